@@ -1,0 +1,1 @@
+"""From (preds, target) to the tally: options, checks, stores."""

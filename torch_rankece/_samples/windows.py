@@ -1,0 +1,41 @@
+"""Walk long rows in pieces, so that temporaries stay in cache and memory stays flat."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+_BEFORE, _AFTER = 1, 2  # the columns of context that a window has on each side
+
+
+def piece_size(device: torch.device) -> int:
+    """Elements to work on at a time: cache-sized on a CPU, few launches on an accelerator."""
+    return 2**16 if device.type == "cpu" else 2**22
+
+
+def spans(rows: int, width: int, device: torch.device) -> Iterator[tuple[int, int]]:
+    step = max(piece_size(device) // rows, 64)
+    for start in range(0, width, step):
+        yield start, min(start + step, width)
+
+
+def window(x: Tensor, start: int, stop: int) -> Tensor:
+    """Columns start to stop with their neighbours, which are zero beyond the ends."""
+    low, high, width = start - _BEFORE, stop + _AFTER, x.shape[-1]
+    piece = x[..., max(low, 0) : high]
+    if low < 0 or high > width:
+        piece = pad(piece, (max(-low, 0), max(high - width, 0)))
+    return piece
+
+
+def at(x: Tensor, shift: int = 0) -> Tensor:
+    """A window's own columns, or for each of them the column `shift` (-1 to 2) further on."""
+    return x[..., _BEFORE + shift : x.shape[-1] - _AFTER + shift]
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The inner product of each row."""
+    if a.shape[0] == 1 == b.shape[0]:
+        return torch.dot(a[0], b[0])[None]  # needs no temporary
+    return (a * b).sum(-1)
