@@ -1,0 +1,38 @@
+"""Calibration metrics for PyTorch: rankECE, binned ECE, intervals and p-values.
+
+The functions are in `torch_rankece.functional`, the diagrams in `torch_rankece.plot`.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+from . import functional
+from ._samples.padding import unpadded
+
+if _typing.TYPE_CHECKING:
+    from ._lightning.callback import CalibrationCallback
+    from ._metrics.classes import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE
+
+__version__ = "0.1.0"
+__all__ = [
+    "SKCE",
+    "BinnedECE",
+    "CalibrationCallback",
+    "CalibrationReport",
+    "CalibrationTest",
+    "RankECE",
+    "functional",
+    "unpadded",
+]
+
+
+def __getattr__(name: str) -> object:
+    # Lightning and torchmetrics take seconds to import, so each is loaded when first needed.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = "._lightning.callback" if name == "CalibrationCallback" else "._metrics.classes"
+    return getattr(_importlib.import_module(module, __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,97 @@
+"""Every override of a private method of `torchmetrics.Metric`, each with its reason."""
+
+import copy
+import functools
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+from torchmetrics import Metric
+
+
+class ListStateMetric(Metric):
+    """A metric whose states are lists of tensors. A list is replaced, never changed."""
+
+    @abstractmethod
+    def _sync_states(self, gather: Callable[..., Any], group: Any) -> None: ...
+
+    @abstractmethod
+    def _merge_states(self, states: dict[str, Any]) -> None: ...
+
+    @abstractmethod
+    def _load_states(self, state_dict: dict[str, Any], prefix: str) -> None: ...
+
+    def _wrap_update(self, update: Callable[..., None]) -> Callable[..., None]:
+        # The original counts a refused batch, and costs as much as a small update itself.
+        @functools.wraps(update)
+        def wrapped(*args: Any, **kwargs: Any) -> None:
+            update(*args, **kwargs)
+            self._note_update()
+
+        return wrapped
+
+    def _note_update(self) -> None:
+        attributes = self.__dict__  # Module.__setattr__ is slow
+        attributes["_computed"] = None
+        attributes["_update_count"] += 1
+
+    def _wrap_compute(self, compute: Callable[[], Any]) -> Callable[[], Any]:
+        # The original returns a cached value before syncing, which hangs the ranks without one. It
+        # also stays synced after an exception, warns on an empty rank, and squeezes one label's
+        # result into a scalar.
+        @functools.wraps(compute)
+        def wrapped() -> Any:
+            if self.distributed_available_fn() or not self.compute_with_cache:
+                return compute()
+            if self._computed is None:
+                self._computed = compute()
+            return self._computed
+
+        return wrapped
+
+    def _sync_dist(self, dist_sync_fn: Any = None, process_group: Any = None) -> None:
+        # The original has an empty rank send float32, and cannot reconcile dtypes.
+        self._sync_states(dist_sync_fn, process_group or self.process_group)
+
+    def _copy_state_dict(self) -> dict[str, Any]:
+        # The original clones every stored tensor before each sync.
+        return {name: getattr(self, name) for name in self._defaults}
+
+    def _reduce_states(self, incoming_state: dict[str, Any]) -> None:
+        # The original aliases the other metric's tensors and keeps a stale result.
+        self._merge_states(incoming_state)
+        self._note_update()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # The original aliases the checkpoint and keeps a stale result.
+        self._load_states(state_dict, prefix)
+        self._computed = None
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Module:
+        # The original casts states along with the model's weights. They only follow its device.
+        self._computed = None
+        before = self.device
+        super()._apply(fn, exclude_state=list(self._defaults))
+        if self.device != before and not self.compute_on_cpu:
+            # MPS has no float64, so states that are bound for it wait on the CPU.
+            device = torch.device("cpu") if self.device.type == "mps" else self.device
+            for name in self._defaults:
+                setattr(self, name, [x.to(device) for x in getattr(self, name)])
+        return self
+
+    def reset(self) -> None:
+        """Forget all samples."""
+        for name in self._defaults:  # the original empties lists that others may still hold
+            setattr(self, name, [])
+        super().reset()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ListStateMetric":
+        # A process group cannot be copied, which would break clone() and MetricTracker.
+        memo[id(self.process_group)] = self.process_group
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
