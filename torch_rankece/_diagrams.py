@@ -122,7 +122,7 @@ class Diagrams:
         strip.minorticks_off()
         strip.yaxis.tick_right()
         strip.yaxis.set_label_position("right")
-        strip.set_ylabel("Samples", fontsize="small")
+        strip.set_ylabel("Samples\n(log scale)", fontsize="small")
 
     def _figures(self) -> str:
         x = {k: float(v) for k, v in self._report.figures(self._row, AdaptiveTest()).items()}

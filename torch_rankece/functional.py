@@ -90,7 +90,7 @@ def rank_ece_interval(
     Example:
         >>> low, high = rank_ece_interval([0.9] * 1000, [1, 0] * 500)
         >>> print(f"{low:.3f} to {high:.3f}")
-        0.137 to 0.186
+        0.136 to 0.185
     """
     samples = Samples.of(Options(**options), preds, target)
     return _measures.RankMeasure(ties, seed).interval(samples, confidence_level, method)

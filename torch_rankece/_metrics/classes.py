@@ -52,7 +52,7 @@ class RankECE(CalibrationMetric):
             >>> metric = RankECE()
             >>> metric.update([0.9] * 1000, [1, 0] * 500)
             >>> [round(float(end), 3) for end in metric.confidence_interval()]
-            [0.137, 0.186]
+            [0.136, 0.185]
         """
         return self._measure.interval(self._everyones(), confidence_level, method)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._samples.tally import Groups, Tally
 from .._samples.windows import at, dot
+from .paper_tests import null_cumulants
 from .rank_ece import rank_ece
 
 IntervalMethod = Literal["asymptotic", "finite"]
@@ -51,8 +52,12 @@ def variance_terms(g: Groups) -> Tensor:
     signal = dot(torch.add(w, m, alpha=-2), s_mu2) * -2 + dot(w.sub_(m, alpha=3), mu4)
     link = mean_square * g.inverse_count
     within = 2 * dot(square_pairs, inverse.square())
-    spread = dot(at(g.positives) * inverse, m - at(g.positives))  # Σ (m - 1) Var(y | z)
-    return torch.stack([within, dot(at(link), at(link, 1)), signal, spread])
+    # Σ (m - 1) Var(y | z), weighted by s since the noisy groups are the ones that matter.
+    spread = dot((m - at(g.positives)).mul_(at(g.positives)), at(link))
+    # Σ a_ij³ κ_i κ_j under calibration; over the variance, it is what one rare pair adds to T.
+    cubes = inverse.square().square_().addcmul_(tied, inverse, value=4)
+    jumps = dot(cubes, (u - z).mul_(at(g.variance)).square_())
+    return torch.stack([within, dot(at(link), at(link, 1)), signal, spread, p2.sum(1), jumps])
 
 
 def rank_ece_interval(tally: Tally, level: float, method: IntervalMethod) -> tuple[Tensor, Tensor]:
@@ -60,15 +65,24 @@ def rank_ece_interval(tally: Tally, level: float, method: IntervalMethod) -> tup
     if method == "finite":
         half = (81 * math.log(2 / (1 - level)) / (32 * n)).sqrt()
         return estimate - half, estimate + half
-    within, between, signal, spread = tally.total(variance_terms)
+    within, between, signal, spread, squares, jumps = tally.total(variance_terms)
     variance = within + between + signal - n * estimate**2
     variance = torch.maximum(variance, within + between / 4)  # the estimate can be negative
-    # With large ties T is like a noncentral chi-square, whose variance grows by `slope` for each
-    # unit of its mean. As in Wilson's interval, each end uses the variance that holds there.
-    slope, quantile = 4 * spread / n, -NormalDist().inv_cdf((1 - level) / 2)
-    shift = quantile**2 * slope / 2
-    half = (quantile**2 * variance + shift**2).sqrt()
-    return estimate + (shift - half) / n, estimate + (shift + half) / n
+    quantile = -NormalDist().inv_cdf((1 - level) / 2)
+
+    # With large ties T is like a noncentral chi-square, whose variance grows by `slope` with each
+    # unit of its mean, so the interval is taken on the square-root scale, where it is constant.
+    # This is exact for a single group. Without ties the slope is 0, which leaves ± quantile · sd.
+    slope = (4 * spread / squares).nan_to_num(0)
+    deviation = (variance + slope**2 / 8).sqrt()
+    above = quantile * (deviation + quantile * slope / 4)
+    step = (deviation / slope).nan_to_num(0).clamp(max=quantile / 2)  # a root stops at 0
+    below = step * (2 * deviation - step * slope)
+
+    # With rare events T counts a few neighbouring pairs of them, and seeing none does not make it
+    # certain. Like Wilson's interval at a count of 0, allow for quantile² unseen pairs.
+    pair = (jumps / tally.total(null_cumulants)[0]).nan_to_num(0)
+    return estimate - below / n, estimate + torch.maximum(above, quantile**2 * pair) / n
 
 
 def binned_half_width(n: Tensor, bins: Tensor, level: float) -> Tensor:

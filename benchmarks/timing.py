@@ -1,0 +1,168 @@
+"""Running time, as ratios to a peer that runs interleaved with us."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+from torchmetrics.classification import BinaryCalibrationError, MulticlassCalibrationError
+
+from torch_rankece import BinnedECE, CalibrationReport, RankECE
+from torch_rankece.functional import calibration_report, rank_ece, skce
+
+Row = tuple[str, ...]
+Work = Callable[[], Any]
+HEADER = ("Work", "Against", "Ours (ms)", "Other (ms)", "Ratio")
+
+
+def seconds(work: Work, device: torch.device) -> float:
+    def now() -> float:
+        if device.type != "cpu":
+            getattr(torch, device.type).synchronize()
+        return time.perf_counter()
+
+    start = now()
+    work()
+    return now() - start
+
+
+def binary(n: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Calibrated float32 predictions, uniform on [0, 1]."""
+    z = torch.rand(n, dtype=torch.float64).float()
+    return z.to(device), (torch.rand(n) < z).long().to(device)
+
+
+def multiclass(n: int, classes: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The logits of a confident and somewhat overconfident classifier."""
+    logits = 8 * torch.randn(n, classes)
+    target = torch.multinomial((logits / 1.2).softmax(1), 1)[:, 0]
+    return logits.to(device), target.to(device)
+
+
+def epoch(make: Callable[[], Metric], data: tuple[Tensor, Tensor], batch_size: int) -> Work:
+    """All updates and one compute."""
+    batches = list(zip(*(x.split(batch_size) for x in data), strict=True))
+
+    def work() -> Any:
+        metric = make()
+        for batch in batches:
+            metric.update(*batch)
+        return metric.compute()
+
+    return work
+
+
+def repeated(call: Callable[..., Any], batch: tuple[Tensor, Tensor], times: int) -> Work:
+    def work() -> None:
+        for _ in range(times):
+            call(*batch)
+
+    return work
+
+
+def plain_rank_ece(z: Tensor, y: Tensor) -> Tensor:
+    z, order = z.sort()
+    residual = y[order] - z
+    return (residual[1:] * residual[:-1]).sum() / len(z)
+
+
+class Timing:
+    def __init__(self, device: torch.device, repeats: int, shrink: int) -> None:
+        self.device, self.repeats, self.shrink = device, repeats, shrink
+
+    def compare(self, name: str, against: str, ours: Work, other: Work, calls: int = 1) -> Row:
+        """The median of the ratios of back-to-back runs, after one pair to warm up."""
+        pairs = [
+            (seconds(ours, self.device), seconds(other, self.device))
+            for _ in range(self.repeats + 1)
+        ][1:]
+        times = (f"{1e3 * statistics.median(x) / calls:.4g}" for x in zip(*pairs, strict=True))
+        return name, against, *times, f"{statistics.median(a / b for a, b in pairs):.2f}"
+
+    def epochs(self) -> Iterator[Row]:
+        for n in 10**6 // self.shrink, 10**7 // self.shrink:
+            data = binary(n, self.device)
+            peer = epoch(BinaryCalibrationError, data, 1024)
+            for kind in RankECE, BinnedECE, CalibrationReport:
+                name = f"`{kind.__name__}`, {n:,} in batches of 1,024"
+                yield self.compare(name, "torchmetrics", epoch(kind, data, 1024), peer)
+        data = multiclass(50_000 // self.shrink, 1000, self.device)
+        ours = partial(RankECE, task="multiclass", num_classes=1000, from_logits=True)
+        yield self.compare(
+            f"`RankECE`, {len(data[0]):,} × 1,000 logits in batches of 256",
+            "torchmetrics",
+            epoch(ours, data, 256),
+            epoch(partial(MulticlassCalibrationError, 1000), data, 256),
+        )
+
+    def updates(self) -> Iterator[Row]:
+        batch, calls = binary(256, self.device), 2000 // self.shrink
+        for kind in RankECE, BinnedECE:
+            for validate in True, False:
+                metrics = kind(validate_args=validate), BinaryCalibrationError(validate_args=validate)
+                ours, peer = (repeated(metric.update, batch, calls) for metric in metrics)
+                name = f"`{kind.__name__}.update` of 256, `validate_args={validate}`"
+                yield self.compare(name, "torchmetrics", ours, peer, calls)
+
+    def functions(self) -> Iterator[Row]:
+        data = binary(10**7 // self.shrink, self.device)
+        yield self.compare(
+            f"`rank_ece`, {len(data[0]):,}",
+            "plain sort, gather and product",
+            partial(rank_ece, *data),
+            partial(plain_rank_ece, *data),
+        )
+        data = binary(10**6 // self.shrink, self.device)
+        for kernel in "laplace", "gaussian":
+            ours = partial(skce, *data, kernel=kernel)
+            name = f"`skce`, {kernel}, {len(data[0]):,}"
+            yield self.compare(name, "`rank_ece`", ours, partial(rank_ece, *data))
+
+    def confident(self) -> Iterator[Row]:
+        """Models so sure of themselves, and just wrong enough, that all 9,999 draws are made."""
+        for n in 10**4, 10**6 // self.shrink:
+            doubt = torch.randn(n, dtype=torch.float64).exp()
+            z = (doubt * 9 / doubt.sum()).float().to(self.device)
+            y = torch.zeros_like(z, dtype=torch.int64)
+            y[z.argsort()[-21 * (n // 100) :: n // 100]] = 1
+            yield self.compare(
+                f"`calibration_report`, {n:,} very confident",
+                "the same, uniform",
+                partial(calibration_report, z, y),
+                partial(calibration_report, *binary(n, self.device)),
+            )
+
+    def classwise(self) -> Iterator[Row]:
+        n = 50_000 // self.shrink
+        ours = partial(
+            CalibrationReport, task="multiclass", num_classes=1000, mode="classwise", from_logits=True
+        )
+        yield self.compare(
+            f"Classwise `CalibrationReport`, {n:,} × 1,000",
+            f"binary, {1000 * n:,}",
+            epoch(ours, multiclass(n, 1000, self.device), 256),
+            epoch(CalibrationReport, binary(1000 * n, self.device), 256_000),
+        )
+
+    def growth(self) -> Iterator[Row]:
+        batch, calls = binary(256, self.device), 20
+        old = RankECE()
+        repeated(old, batch, 10_000 // self.shrink)()
+        young = [RankECE() for _ in range(self.repeats + 1)]
+        for metric in young:
+            repeated(metric, batch, 10)()
+        yield self.compare(
+            f"`forward` after {10_000 // self.shrink:,} batches",
+            "after 10",
+            repeated(old, batch, calls),
+            lambda: repeated(young.pop(), batch, calls)(),
+            calls,
+        )
+        large, small = (binary(n // self.shrink, self.device) for n in (10**7, 10**6))
+        for kind in RankECE, CalibrationReport:
+            name = f"`{kind.__name__}`, {len(large[0]):,}"
+            yield self.compare(name, "a tenth", epoch(kind, large, 1024), epoch(kind, small, 1024))
