@@ -103,7 +103,10 @@ class Timing:
         batch, calls = binary(256, self.device), 2000 // self.shrink
         for kind in RankECE, BinnedECE:
             for validate in True, False:
-                metrics = kind(validate_args=validate), BinaryCalibrationError(validate_args=validate)
+                metrics = (
+                    kind(validate_args=validate),
+                    BinaryCalibrationError(validate_args=validate),
+                )
                 ours, peer = (repeated(metric.update, batch, calls) for metric in metrics)
                 name = f"`{kind.__name__}.update` of 256, `validate_args={validate}`"
                 yield self.compare(name, "torchmetrics", ours, peer, calls)
@@ -139,7 +142,11 @@ class Timing:
     def classwise(self) -> Iterator[Row]:
         n = 50_000 // self.shrink
         ours = partial(
-            CalibrationReport, task="multiclass", num_classes=1000, mode="classwise", from_logits=True
+            CalibrationReport,
+            task="multiclass",
+            num_classes=1000,
+            mode="classwise",
+            from_logits=True,
         )
         yield self.compare(
             f"Classwise `CalibrationReport`, {n:,} × 1,000",

@@ -74,7 +74,9 @@ def main(argv: list[str] | None = None) -> None:
             style = {"color": "black", "zorder": 3} if "default" in test else {}
             ax.plot(line[x], line.value, marker=".", label=test, **style)
         ax.set(title=f"{curve}, {fixed}", xlabel="ρ" if x == "rho" else x, ylabel=LABELS[panel])
-        ax.set(xscale="log" if x == "n" else "linear", yscale="log" if panel == "time" else "linear")
+        ax.set(
+            xscale="log" if x == "n" else "linear", yscale="log" if panel == "time" else "linear"
+        )
         if curve == "Calibrated" and panel != "time":
             ax.axhline(0.05, color="grey", linewidth=1)
     summary = table.pivot_table("value", ["panel", "curve", "n", "rho"], "test", sort=False)

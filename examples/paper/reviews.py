@@ -28,7 +28,9 @@ class Reviews(NamedTuple):
     labels: list[int]
 
 
-def from_hub(repository: str, split: str, columns: tuple[str, ...], most: int, seed: int) -> Reviews:
+def from_hub(
+    repository: str, split: str, columns: tuple[str, ...], most: int, seed: int
+) -> Reviews:
     from datasets import load_dataset
 
     data = load_dataset(repository, split=split).shuffle(seed=seed)[:most]
@@ -83,7 +85,9 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"Line {line} is not {encoding}. Pass --encoding, such as cp1252.") from None
+        raise ValueError(
+            f"Line {line} is not {encoding}. Pass --encoding, such as cp1252."
+        ) from None
     if "\0" in text:
         raise ValueError(f"The file is not {encoding} text. Pass --encoding, such as utf-16-le.")
     return text.lstrip("\ufeff").rstrip("\x1a")

@@ -52,6 +52,8 @@ def main(argv: list[str] | None = None) -> None:
     z, y = cached_scores(pool.texts, args.model, args.out / "scores"), np.array(pool.labels)
     reference = float(binned_ece(z, y, n_bins="sqrt", debias=True))
     print(f"{len(z):,} reviews; debiased squared ECE on √n bins: {reference:.4g}")
+    finer = float(binned_ece(z, y, n_bins="sqrt", debias=True, strategy="quantile"))
+    print(f"The same on quantile bins, which resolve confident predictions: {finer:.4g}")
     if reference <= 0:
         parser.exit(1, "The reference is not positive, so ratios to it mean nothing.\n")
 

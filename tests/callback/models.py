@@ -1,0 +1,68 @@
+"""A small LightningModule and its data, for real Trainer runs."""
+
+import lightning.pytorch as pl
+import torch
+from support import multiclass
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_rankece import CalibrationCallback
+from torch_rankece.functional import calibration_report
+
+TASK = {"task": "multiclass", "num_classes": 4}
+QUIET = {
+    "accelerator": "cpu",
+    "logger": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+    "enable_checkpointing": False,
+}
+
+
+class Steps:
+    """Scales the logits in the batch by a factor for each epoch, so the outputs are known."""
+
+    def __init__(self, returns=None, scales=(1.0,)):
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.zeros(()))
+        self.returns = returns or (lambda logits, y: {"logits": logits})
+        self.scales, self.history = scales, []
+
+    def logits(self, batch):
+        return batch[0] * self.scales[self.current_epoch % len(self.scales)]
+
+    def training_step(self, batch):
+        return {"loss": (self.weight - 1) ** 2, "logits": self.logits(batch)}
+
+    def validation_step(self, batch, batch_idx, dataloader_idx=0):
+        return self.returns(self.logits(batch), batch[1])
+
+    def test_step(self, batch, batch_idx, dataloader_idx=0):
+        return self.returns(self.logits(batch), batch[1])
+
+    def on_validation_end(self):
+        self.history.append(dict(self.trainer.callback_metrics))
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), lr=0.1)
+
+
+class Model(Steps, pl.LightningModule):
+    pass
+
+
+def loader(n=203, seed=0, batch_size=16, **options):
+    return DataLoader(TensorDataset(*multiclass(n, seed=seed)), batch_size, **options)
+
+
+def trainer(*callbacks, **options):
+    return pl.Trainer(callbacks=list(callbacks or [CalibrationCallback(**TASK)]), **QUIET | options)
+
+
+def expected(n=203, seed=0, scale=1.0, name="val_{}", rows=slice(None), **options):
+    logits, y = (x[rows] for x in multiclass(n, seed=seed))
+    report = calibration_report(logits * scale, y, from_logits=True, **TASK, **options)
+    return {name.format(key): value for key, value in report.items()}
+
+
+def logged(run, prefix="val_"):
+    return {key: value for key, value in run.callback_metrics.items() if key.startswith(prefix)}

@@ -1,0 +1,286 @@
+"""The callback in a real Trainer."""
+
+import math
+import warnings
+from collections import namedtuple
+
+import pytest
+import pytorch_lightning
+import torch
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.utilities import CombinedLoader
+from models import QUIET, TASK, Model, Steps, expected, loader, logged, trainer
+from support import assert_same, multiclass
+from torch.utils.data import DataLoader
+
+from torch_rankece import CalibrationCallback, RankECE
+from torch_rankece.functional import calibration_report
+
+SCALES = (4.0, 0.7, 2.5, 3.0, 3.5)  # the second epoch is the best calibrated
+Output = namedtuple("Output", ["loss", "logits"])
+
+
+def validate(model, data=None, **options):
+    run = trainer(CalibrationCallback(**TASK | options))
+    run.validate(model, data or loader(), verbose=False)
+    return dict(run.callback_metrics)
+
+
+def test_every_epoch_is_logged_afresh_and_the_sanity_check_is_not():
+    model = Model(scales=SCALES)
+    trainer(max_epochs=2).fit(model, loader(32), loader())
+    assert_same(model.history, [{}, expected(scale=4.0), expected(scale=0.7)])
+
+
+def test_it_causes_no_warnings():
+    def messages(callback):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            trainer(callback, max_epochs=2).fit(Model(), loader(32), loader())
+        return {str(warning.message) for warning in caught}
+
+    without = messages(pytorch_lightning.Callback())
+    assert messages(CalibrationCallback(**TASK, stages=("train", "val"))) <= without
+
+
+def test_checkpointing_early_stopping_and_a_plateau_scheduler_act_on_it():
+    class Scheduled(Model):
+        def configure_optimizers(self):
+            optimizer = super().configure_optimizers()
+            scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, patience=0)
+            return {"optimizer": optimizer, "lr_scheduler": scheduler, "monitor": "val_rank_ece"}
+
+    checkpoint = ModelCheckpoint(monitor="val_rank_ece")
+    stopping = EarlyStopping("val_rank_ece", patience=2)
+    run = trainer(
+        checkpoint, stopping, CalibrationCallback(**TASK), max_epochs=5, enable_checkpointing=True
+    )
+    run.fit(Scheduled(scales=SCALES), loader(32), loader())
+    assert "epoch=1" in checkpoint.best_model_path
+    assert_same(checkpoint.best_model_score, expected(scale=0.7)["val_rank_ece"])
+    assert stopping.stopped_epoch == 3
+    assert run.optimizers[0].param_groups[0]["lr"] == pytest.approx(0.001)
+
+
+@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true"])
+def test_bfloat16(precision):
+    class Linear(Model):
+        def logits(self, batch):
+            return batch[0] @ torch.eye(4)
+
+    run = trainer(precision=precision, max_epochs=1)
+    run.fit(Linear(), loader(32), loader())
+    logits, y = multiclass(203)
+    report = calibration_report(logits.bfloat16(), y, from_logits=True, **TASK)
+    assert_same(logged(run), {f"val_{key}": value for key, value in report.items()})
+
+
+def test_a_tiny_pvalue_is_logged_whole():
+    found = validate(Model(scales=(1.5,)), loader(1000))
+    assert 0 < found["val_pvalue"] < 1e-60
+    assert_same(found, expected(1000, scale=1.5))
+
+
+def test_all_stages_and_validate_before_fit():
+    run = trainer(CalibrationCallback(**TASK, stages=("train", "val", "test")), max_epochs=2)
+    model = Model()
+    run.validate(model, loader(50), verbose=False)
+    run.fit(model, loader(100, seed=1), loader())
+    assert_same(dict(run.callback_metrics), expected() | expected(100, 1, name="train_{}"))
+    run.test(model, loader(70, seed=2), verbose=False)
+    assert_same(dict(run.callback_metrics), expected(70, 2, name="test_{}"))
+
+
+def test_several_loaders_and_checks_within_an_epoch():
+    model = Model()
+    trainer(max_epochs=1, val_check_interval=2).fit(model, loader(64), [loader(), loader(90, 1)])
+    both = expected(name="val_{}/dataloader_idx_0") | expected(
+        90, 1, name="val_{}/dataloader_idx_1"
+    )
+    assert_same(model.history[1:], [both, both])
+
+
+@pytest.mark.parametrize(
+    "when", [{"every_n_train_steps": 2}, {"save_on_train_epoch_end": False}, {}]
+)
+def test_resuming(when, tmp_path):
+    def fit(*more, path=None):
+        callback = CalibrationCallback(**TASK, stages=("train", "val"))
+        run = trainer(
+            callback, *more, max_epochs=2, val_check_interval=2, enable_checkpointing=bool(more)
+        )
+        model = Model(scales=SCALES)
+        run.fit(model, loader(64, seed=1), loader(), ckpt_path=path)
+        return run, model
+
+    fit(ModelCheckpoint(tmp_path, save_top_k=-1, **when))
+    paths = sorted(tmp_path.glob("epoch=0*"))
+    assert paths
+    for path in paths:
+        run, model = fit(path=path)
+        assert_same(logged(run, ""), expected(scale=0.7) | expected(64, 1, 0.7, "train_{}"))
+        assert all(past.get("val_n", 203) == 203 for past in model.history)
+
+
+@pytest.mark.parametrize(
+    ("returns", "options"),
+    [
+        (lambda logits, y: (logits.softmax(1), y), {}),
+        (lambda logits, y: [logits, y], {"from_logits": True}),
+        (lambda logits, y: {"preds": logits.softmax(1), "target": y}, {}),
+        (lambda logits, y: {"preds": logits}, {"from_logits": True}),
+        (lambda logits, y: {"probs": logits.softmax(1), "labels": y}, {"validate_args": False}),
+        (lambda logits, y: {"preds": logits.argmax(1), "logits": logits}, {}),
+        (lambda logits, y: Output(None, logits), {}),
+        (lambda logits, y: logits, {"extract": lambda out, batch: (out.softmax(1), batch[1])}),
+    ],
+)
+def test_what_a_step_may_return(returns, options):
+    assert_same(validate(Model(returns), **options), expected())
+
+
+def test_a_hugging_face_output_with_labels_in_the_batch():
+    outputs = pytest.importorskip("transformers.modeling_outputs")
+
+    class Transformer(Model):
+        def validation_step(self, batch, batch_idx):
+            return outputs.SequenceClassifierOutput(logits=batch["x"])
+
+    data = [{"x": x, "labels": y} for x, y in zip(*multiclass(203), strict=True)]
+    assert_same(validate(Transformer(), DataLoader(data, 16)), expected())
+
+
+def test_a_later_step_may_skip_its_batch():
+    model = Model(lambda logits, y: {"logits": logits} if len(y) == 16 else None)
+    assert_same(validate(model), expected(rows=slice(192)))
+
+
+@pytest.mark.parametrize("validate_args", [True, False])
+@pytest.mark.parametrize(
+    ("returns", "options", "message"),
+    [
+        (lambda logits, y: None, {}, r'returned \(None\).*return \{"logits"'),
+        (lambda logits, y: logits.sum(), {}, "a tensor of shape.*extract="),
+        (lambda logits, y: {"out": logits}, {}, r"keys \['out'\]"),
+        (lambda logits, y: (logits, y), {}, "from_logits=True"),
+        (lambda logits, y: {"probs": logits}, {"from_logits": True}, r"none of \('logits'"),
+        (lambda logits, y: {"preds": logits.argmax(1)}, {}, "not predicted classes"),
+        (lambda logits, y: {"logits": logits}, {"num_classes": 5}, r"\(N, 5, ...\)"),
+        (lambda logits, y: logits, {"extract": lambda out, batch: out}, "extract must return"),
+    ],
+)
+def test_a_mistake_raises_in_the_sanity_check(returns, options, message, validate_args):
+    run = trainer(CalibrationCallback(**TASK | options, validate_args=validate_args))
+    with pytest.raises(ValueError, match=message):
+        run.fit(Model(returns), loader(), loader())
+    assert run.global_step == 0
+
+
+def test_missing_labels_show_the_fix():
+    with pytest.raises(ValueError, match=r'no labels.*"target": y'):
+        validate(Model(), DataLoader([(x, 0, 0) for x in torch.randn(8, 4)], 4))
+
+
+@pytest.mark.parametrize(
+    "more", [{}, {"validate_args": False}, {"resolution": 64, "figures": True}]
+)
+def test_a_diverged_epoch_logs_nan_and_the_next_recovers(more):
+    model = Model(scales=(1.0, math.nan, 1.0))
+    with pytest.warns(UserWarning, match="hold NaN, so val_rank_ece"):
+        trainer(CalibrationCallback(**TASK, **more), max_epochs=3).fit(model, loader(16), loader())
+    assert model.history[2].keys() == expected().keys()
+    assert all(value.isnan() for value in model.history[2].values())
+    assert_same(model.history[3], model.history[1])
+
+
+def test_keys_names_and_classes():
+    options = {"mode": "classwise", "average": None}
+    found = validate(Model(), keys=["ece"], name_format="{{x}}/{key}@{stage}", **options)
+    each = expected(**options)["val_ece"]
+    assert_same(found, {f"{{x}}/ece_class_{c}@val": each[c] for c in range(4)})
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"keys": ["mce"]},
+        {"stages": ["fit"]},
+        {"stages": []},
+        {"name_format": "{stage}"},
+        {"name_format": "{key}"},
+        {"name_format": "{stage}{key.__class__}"},
+        {"name_format": "{stage}{key"},
+        {"extract": "logits"},
+        {"task": "multiclass"},
+    ],
+)
+def test_bad_options_are_refused_at_once(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        CalibrationCallback(**options)
+
+
+def test_the_other_namespace_with_two_callbacks():
+    class Legacy(Steps, pytorch_lightning.LightningModule):
+        pass
+
+    first, second = (
+        CalibrationCallback(**TASK),
+        CalibrationCallback(**TASK, name_format="{stage}/{key}"),
+    )
+    for callbacks, more in (first, {}), ([first, second], expected(name="val/{}")):
+        run = pytorch_lightning.Trainer(callbacks=callbacks, max_epochs=1, **QUIET)
+        run.fit(Legacy(), loader(16), loader())
+        assert_same(dict(run.callback_metrics), expected() | more)
+
+
+@pytest.mark.parametrize("namespace", ["lightning.pytorch", "pytorch_lightning"])
+def test_lightning_cli(namespace, tmp_path, monkeypatch):
+    pytest.importorskip("jsonargparse")
+    cli, base = pytest.importorskip(f"{namespace}.cli"), pytest.importorskip(namespace)
+
+    class Configured(Steps, base.LightningModule):
+        def __init__(self):
+            super().__init__()
+
+        def val_dataloader(self):
+            return loader()
+
+    (tmp_path / "run.yaml").write_text(
+        """
+        trainer:
+          callbacks:
+            - class_path: torch_rankece.CalibrationCallback
+              init_args: {task: multiclass, num_classes: 4, stages: [val], n_bins: sqrt}
+        """
+    )
+    monkeypatch.setattr("sys.argv", ["main.py", "validate", "--config", "run.yaml"])
+    run = cli.LightningCLI(Configured, trainer_defaults=QUIET).trainer
+    assert_same(logged(run), expected(n_bins="sqrt"))
+
+
+def test_cycled_loaders_warn():
+    class Combined(Model):
+        def training_step(self, batch):
+            return super().training_step(batch[0])
+
+    callback = CalibrationCallback(
+        **TASK, stages=["train"], from_logits=True, extract=lambda out, batch: batch[0]
+    )
+    with pytest.warns(UserWarning, match="max_size_cycle repeats"):
+        loaders = CombinedLoader([loader(16), loader(64)], "max_size_cycle")
+        trainer(callback, max_epochs=1, limit_val_batches=0).fit(Combined(), loaders)
+
+
+def test_a_module_can_log_a_metric_itself():
+    class Logging(Model):
+        def __init__(self):
+            super().__init__(scales=SCALES)
+            self.metric = RankECE(from_logits=True, **TASK)
+
+        def validation_step(self, batch, batch_idx):
+            self.metric(self.logits(batch), batch[1])
+            self.log("val_rank_ece", self.metric, on_step=True, on_epoch=True)
+
+    run = trainer(pytorch_lightning.Callback(), max_epochs=2)
+    run.fit(Logging(), loader(16), loader())
+    assert_same(run.callback_metrics["val_rank_ece_epoch"], expected(scale=0.7)["val_rank_ece"])

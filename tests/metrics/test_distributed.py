@@ -1,0 +1,163 @@
+"""Real gloo runs give the single-process value on every rank."""
+
+from functools import partial
+
+import pytest
+import ranks
+import torch
+import torch.distributed as dist
+from support import assert_same, binary, feed, multiclass
+from torchmetrics import MetricCollection
+from torchmetrics.utilities.distributed import gather_all_tensors
+
+from torch_rankece import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE
+from torch_rankece.functional import calibration_report, calibration_test, rank_ece
+
+Z, Y = binary(1001, levels=300, power=1.1)
+MAKERS = [
+    CalibrationReport,
+    partial(CalibrationReport, resolution=256),
+    partial(RankECE, ties="random"),
+    BinnedECE,
+    partial(BinnedECE, strategy="quantile"),
+    partial(CalibrationTest, method="monte_carlo", n_resamples=99),
+    partial(SKCE, estimator="linear"),
+]
+
+
+def alone(make, *data):
+    return feed(make(sync_on_compute=False), *data).compute()
+
+
+def dealt(rank, world):
+    return Z[rank::world], Y[rank::world]
+
+
+def on_ranks_uneven_shares(rank, world):
+    share = (
+        slice(*[0, 1, 700][rank : rank + 2]) if rank < world - 1 else slice([0, 1, 700][rank], None)
+    )
+    for make in MAKERS:
+        metric = feed(make(), Z[share], Y[share])
+        for _ in range(2):
+            assert_same(metric.compute(), alone(make, Z, Y))
+
+
+def on_ranks_one_is_empty(rank, world):
+    for make in MAKERS:
+        for dtype in torch.float32, torch.float64:
+            metric = make()
+            if rank:
+                z, y = dealt(rank - 1, world - 1)
+                feed(metric, z.to(dtype), y)
+            assert_same(metric.compute(), alone(make, Z.to(dtype), Y))
+
+
+def on_ranks_all_are_empty(rank, world):
+    for make in RankECE, BinnedECE:
+        with pytest.warns(UserWarning, match="at least two"):
+            assert make().compute().isnan()
+
+
+def on_ranks_different_dtypes(rank, world):
+    dtypes = [torch.bfloat16, torch.float64, torch.float16]
+    parts = [(dealt(r, world)[0].to(dtypes[r]), dealt(r, world)[1]) for r in range(world)]
+    z, y = torch.cat([z.double() for z, _ in parts]), torch.cat([y for _, y in parts])
+    assert_same(feed(RankECE(), *parts[rank]).compute(), rank_ece(z, y))
+
+
+def on_ranks_classwise_with_an_empty_rank(rank, world):
+    logits, y = multiclass(101)
+    y[::7] = -1
+    options = {"task": "multiclass", "num_classes": 4, "mode": "classwise", "average": None}
+    options |= {"from_logits": True, "ignore_index": -1}
+    metric = CalibrationReport(**options)
+    if rank:
+        feed(metric, logits[rank - 1 :: world - 1], y[rank - 1 :: world - 1])
+    assert_same(metric.compute(), calibration_report(logits, y, **options))
+
+
+def on_ranks_only_one_updates_between_computes(rank, world):
+    metric = feed(RankECE(), *dealt(rank, world))
+    metric.compute()
+    if rank == 0:
+        metric.update(Z[:9], Y[:9])
+    assert_same(metric.compute(), rank_ece(torch.cat([Z, Z[:9]]), torch.cat([Y, Y[:9]])))
+
+
+def on_ranks_a_bad_value_raises_everywhere_and_the_metric_stays_usable(rank, world):
+    for make in RankECE, BinnedECE, partial(RankECE, resolution=64):
+        metric = feed(make(validate_args=False), *dealt(rank, world))
+        if rank == 1:
+            metric.update([0.5, 7.5], [0, 1])
+        for _ in range(2):
+            with pytest.raises(ValueError, match=r"7\.5"):
+                metric.compute()
+        metric.reset()
+        assert_same(feed(metric, *dealt(rank, world)).compute(), alone(make, Z, Y))
+
+
+def on_ranks_the_extra_methods_sync(rank, world):
+    data, report = dealt(rank, world), calibration_report(Z, Y)
+    assert_same(feed(CalibrationTest(), *data).result(), calibration_test(Z, Y))
+    ends = feed(RankECE(), *data).confidence_interval()
+    assert_same(ends, (report["rank_ece_low"], report["rank_ece_high"]))
+    _, ax = feed(CalibrationReport(), *data).plot_reliability()
+    assert "n = 1,001" in ax.get_legend().get_title().get_text()
+    simulated = feed(CalibrationTest(), Z[rank:30:world] / 3, Y[rank:30:world])
+    assert simulated.compute() == calibration_test(Z[:30] / 3, Y[:30]).pvalue
+
+
+def on_ranks_torchmetrics_options(rank, world):
+    data, expected = dealt(rank, world), rank_ece(Z, Y)
+    assert_same(RankECE()(*data), rank_ece(*data))
+    stepwise = RankECE(dist_sync_on_step=True)
+    assert_same([stepwise(*data), stepwise.compute()], [expected] * 2)
+    assert_same(feed(RankECE(compute_on_cpu=True), *data).compute(), expected)
+    collection = feed(MetricCollection([RankECE(), CalibrationTest()]), *data)
+    assert_same(collection.compute()["RankECE"], expected)
+
+    local = feed(RankECE(sync_on_compute=False), *data)
+    with local.sync_context():
+        assert_same(local.compute(), expected)
+    assert_same(local.compute(), rank_ece(*data))
+
+    for make in RankECE, BinnedECE:
+        calls = []
+
+        def gather(tensor, group, calls=calls):
+            calls.append(tensor)
+            return gather_all_tensors(tensor, group)
+
+        assert_same(feed(make(dist_sync_fn=gather), *data).compute(), alone(make, Z, Y))
+        assert calls
+
+
+def on_ranks_process_group(rank, world):
+    groups = dist.new_group([0]), dist.new_group(list(range(1, world)))
+    data = dealt(rank - 1, world - 1) if rank else (Z[:50], Y[:50])
+    for make in RankECE, BinnedECE:
+        metric = feed(make(process_group=groups[min(rank, 1)]).clone(), *data)
+        assert_same(metric.compute(), alone(make, *((Z, Y) if rank else data)))
+
+
+def on_ranks_a_grid_is_synced_by_one_all_reduce(rank, world):
+    metric = feed(RankECE(resolution=64), *dealt(rank, world))
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+        metric.compute()
+    assert [e.name for e in profile.events() if e.name.startswith("gloo:")] == ["gloo:all_reduce"]
+
+
+@pytest.fixture(scope="module", params=[2, 3])
+def outcomes(request, tmp_path_factory):
+    return ranks.launch(__file__, request.param, tmp_path_factory.mktemp("ranks"))
+
+
+@pytest.mark.parametrize("scenario", ranks.scenarios(globals()))
+def test_on_every_rank(outcomes, scenario):
+    for outcome in outcomes:
+        assert outcome[scenario] is None, outcome[scenario]
+
+
+if __name__ == "__main__":
+    ranks.work(globals())

@@ -1,0 +1,37 @@
+"""Run a file's `on_ranks_*` functions in real processes, and report each as a test."""
+
+import json
+import sys
+import traceback
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+import torch.distributed as dist
+from support import python
+
+
+def scenarios(namespace):
+    return [name for name in namespace if name.startswith("on_ranks_")]
+
+
+def launch(file, processes, folder):
+    """Each rank's failures by scenario; None where it passed."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        python(file, folder, processes=processes)
+    return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(processes)]
+
+
+def work(namespace):
+    dist.init_process_group("gloo", timeout=timedelta(seconds=120))
+    rank, world, outcomes = dist.get_rank(), dist.get_world_size(), {}
+    for name in scenarios(namespace):
+        try:
+            outcomes[name] = namespace[name](rank, world)
+        except BaseException:  # pytest's failures are not Exceptions
+            outcomes[name] = traceback.format_exc()
+            print(outcomes[name], file=sys.stderr)
+        dist.barrier()
+    Path(sys.argv[1], f"{rank}.json").write_text(json.dumps(outcomes))
+    dist.destroy_process_group()

@@ -1,0 +1,43 @@
+"""unpadded()."""
+
+import itertools
+
+import pytest
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler
+
+from torch_rankece import unpadded
+
+
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_the_ranks_together_see_every_sample_once(shuffle):
+    for size, world, batch_size in itertools.product(range(1, 12), (2, 3, 8), (1, 2, 5)):
+        data, seen = list(range(size)), []
+        for rank in range(world):
+            sampler = DistributedSampler(data, world, rank, shuffle=shuffle)
+            for batch, real in unpadded(DataLoader(data, batch_size, sampler=sampler)):
+                seen += batch[real].tolist()
+        assert sorted(seen) == data
+
+
+@pytest.mark.parametrize("where", ["sampler", "loader"])
+def test_drop_last_loses_no_further_sample(where):
+    data = list(range(9))
+    sampler = DistributedSampler(data, 2, 1, shuffle=False, drop_last=where == "sampler")
+    loader = DataLoader(data, 2, sampler=sampler, drop_last=where == "loader")
+    assert [x for batch, real in unpadded(loader) for x in batch[real].tolist()] == [1, 3, 5, 7]
+
+
+def test_any_other_iterable_is_passed_through():
+    assert [batch[real] for batch, real in unpadded([[1, 2], [3]])] == [[1, 2], [3]]
+
+
+class Backwards(BatchSampler):
+    def __iter__(self):
+        return reversed(list(super().__iter__()))
+
+
+def test_a_reordering_batch_sampler_warns_and_drops_nothing():
+    data = list(range(9))
+    loader = DataLoader(data, batch_sampler=Backwards(DistributedSampler(data, 2, 1), 2, False))
+    with pytest.warns(UserWarning, match="Backwards may reorder"):
+        assert sum(len(batch[real]) for batch, real in unpadded(loader)) == 5

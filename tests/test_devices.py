@@ -1,0 +1,145 @@
+"""Devices. Tensors without values reveal any wait for the device, and any stray CPU tensor."""
+
+import contextlib
+from functools import partial
+
+import pytest
+import torch
+from support import ROOT, assert_same, binary, feed, multiclass, python
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from torch_rankece import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE
+from torch_rankece._samples import exact, samples
+from torch_rankece._stats import components, intervals, paper_tests, skce, surprises
+from torch_rankece._stats.bandwidth import median_distance
+from torch_rankece._stats.binned_ece import bin_sums, binned_ece
+from torch_rankece._stats.rank_ece import rank_ece
+
+MAKERS = [
+    CalibrationReport,
+    partial(CalibrationReport, resolution=256),
+    partial(RankECE, ties="random"),
+    BinnedECE,
+    partial(BinnedECE, n_bins=[0, 0.3, 1]),
+    partial(BinnedECE, strategy="quantile"),
+    SKCE,
+    partial(SKCE, kernel="gaussian"),
+    partial(SKCE, estimator="linear"),
+]
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+
+@pytest.fixture(params=["meta", "lazy"])
+def device(request):
+    fake = FakeTensorMode() if request.param == "lazy" else contextlib.nullcontext()
+    with fake:
+        yield torch.empty(0, device=request.param).device
+
+
+@pytest.mark.parametrize("make", [RankECE, partial(RankECE, resolution=256), *MAKERS[3:5]])
+@pytest.mark.parametrize("from_logits", [False, True])
+@pytest.mark.parametrize(
+    ("options", "shapes"),
+    [
+        ({}, [(), ()]),
+        ({}, [(2,), ()]),
+        ({"task": "multiclass", "num_classes": 3}, [(3, 2), (2,)]),
+        ({"task": "multiclass", "num_classes": 3, "mode": "classwise"}, [(3,), ()]),
+        ({"task": "multilabel", "num_labels": 3}, [(3,), (3,)]),
+    ],
+)
+def test_an_unvalidated_update_never_waits(device, make, from_logits, options, shapes):
+    metric = make(validate_args=False, from_logits=from_logits, ignore_index=-1, **options)
+    for n in 8, 8, 40_000, 8:
+        metric.update(*(torch.empty(n, *s, device=device, dtype=torch.float16) for s in shapes))
+    held = [x for part in metric.metric_state.values() for x in part]
+    assert held and {x.device for x in held} == {device}
+
+
+@pytest.mark.parametrize("rows", [1, 3])
+def test_the_statistics_never_wait(device, rows):
+    keys = exact.sort(torch.empty(rows, 100, dtype=torch.int32, device=device))
+    tally = exact.count_groups(keys, width=100)
+    results = [
+        rank_ece(tally),
+        paper_tests.asymptotic(tally),
+        paper_tests.finite(tally),
+        components.approximate(components.components(tally)),
+        surprises.log_surprise_bound(tally),
+        *intervals.rank_ece_interval(tally, 0.95, "asymptotic"),
+        binned_ece(bin_sums(tally, 15), "l2"),
+        binned_ece(bin_sums(tally, (0, 0.5, 1)), "max"),
+        binned_ece(bin_sums(tally, "sqrt", "quantile"), "squared", debias=True),
+    ]
+    if rows == 1:
+        results.append(skce.Quadratic(tally, "laplace", median_distance(tally)).estimate)
+    assert {(x.device, x.dtype, x.shape) for x in results} == {(device, torch.float64, (rows,))}
+
+
+@pytest.mark.parametrize(
+    "make", [*MAKERS, CalibrationTest, partial(CalibrationTest, method="monte_carlo")]
+)
+def test_no_tensor_is_made_on_the_default_device(make):
+    """Covers the steps that do read values, by keeping the data away from the default device."""
+    for z, y in binary(300, levels=100), binary(30, power=3):
+        expected = feed(make(), z, y)
+        extras = [
+            "compute",
+            *(x for x in ("result", "confidence_interval") if hasattr(expected, x)),
+        ]
+        for name in extras[: 1 if isinstance(expected, BinnedECE) else None]:
+            with torch.device("meta"):
+                found = getattr(feed(make(), z, y), name)()
+            assert_same(found, getattr(expected, name)())
+
+
+def test_the_state_follows_the_module():
+    metric = feed(RankECE(), *binary(100)).to("meta")
+    assert {x.device.type for name in metric._defaults for x in getattr(metric, name)} == {"meta"}
+
+
+def test_a_device_without_float64_gets_float32_results(monkeypatch):
+    expected = feed(CalibrationReport(), *binary(300)).compute()
+    monkeypatch.setattr(samples, "has_float64", lambda device: False)
+    found = feed(CalibrationReport(), *binary(300)).compute()
+    assert_same(found, {key: value.float() for key, value in expected.items()})
+
+
+@pytest.mark.parametrize("make", MAKERS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("cuda", marks=needs_cuda),
+        pytest.param(
+            "mps", marks=pytest.mark.skipif(not torch.backends.mps.is_available(), reason="no MPS")
+        ),
+    ],
+)
+def test_an_accelerator_agrees_with_the_cpu(make, name):
+    logits, y = multiclass(5000)
+    probs = logits.softmax(1).half()
+    make = partial(make, task="multiclass", num_classes=4, mode="classwise")
+    found = feed(make(), probs.to(name), y.to(name)).compute()
+    expected = feed(make(), probs, y).compute()
+    torch.testing.assert_close(found, expected, check_device=False, check_dtype=False)
+    assert (found["n"] if isinstance(found, dict) else found).device.type == name
+
+
+@needs_cuda
+def test_cuda_in_deterministic_mode_and_without_syncs():
+    data, metric = [x.cuda() for x in binary(100_000)], CalibrationReport(validate_args=False)
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        torch.cuda.set_sync_debug_mode("error")
+        feed(metric, *data, 1024)
+        torch.cuda.set_sync_debug_mode("default")
+        assert metric.compute()["n"] == 100_000
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+        torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="fewer than two CUDA devices")
+def test_nccl():
+    lines = python(ROOT / "examples/distributed_eval.py", processes=2).splitlines()
+    assert lines[-2].split(":")[1] == lines[-1].split(":")[1]

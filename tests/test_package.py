@@ -1,0 +1,89 @@
+"""Imports, installation and the manual's code."""
+
+import inspect
+import re
+import shutil
+import subprocess
+import zipfile
+
+import pytest
+from support import ROOT, python
+
+import torch_rankece
+from torch_rankece import functional, plot
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_the_functions_import_neither_torchmetrics_nor_lightning_nor_matplotlib():
+    loaded = python("-c", "import sys, torch_rankece.functional; print(*sys.modules)").split()
+    assert not {"torchmetrics", "lightning", "pytorch_lightning", "matplotlib"} & set(loaded)
+
+
+def test_a_metric_imports_nothing_heavy_that_torchmetrics_does_not():
+    code = (
+        "import sys, torchmetrics; before = set(sys.modules); "
+        "from torch_rankece import RankECE; print(*set(sys.modules) - before, '|', *before)"
+    )
+    added, before = (part.split() for part in python("-c", code).split("|"))
+    assert not [name for name in added if re.match("matplotlib|.*lightning|.*_diagrams", name)]
+    assert not {"lightning", "pytorch_lightning"} & set(before)
+
+
+def test_only_plots_need_matplotlib():
+    code = """
+import sys
+sys.modules["matplotlib"] = None
+from torch_rankece import CalibrationCallback, CalibrationReport
+CalibrationCallback()
+print(CalibrationReport()([0.2, 0.6], [0, 1])["n"].item())
+try:
+    CalibrationCallback(figures=True)
+except ImportError as error:
+    print(error)
+"""
+    assert re.search(r"2\.0\n.*pip install matplotlib", python("-c", code))
+
+
+def test_every_public_name_has_an_example():
+    for module in torch_rankece, functional, plot:
+        for name in set(module.__all__) - {"functional"}:
+            item = getattr(module, name)
+            assert ">>>" in item.__doc__, name
+            if name != "CalibrationCallback" and inspect.isclass(item):
+                own = [
+                    x for key, x in vars(item).items() if inspect.isfunction(x) and key[0] != "_"
+                ]
+                assert all(">>>" in method.__doc__ for method in own), name
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_links_to_what_exists_and_its_code_runs(page):
+    text = page.read_text(encoding="utf-8")
+    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    namespace = {"__name__": "manual"}
+    for block in re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL):
+        exec(compile(block, str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs_an_example_outside_the_checkout(source, tmp_path):
+    pytest.importorskip("hatchling")
+    if source == "wheel":
+        python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
+        (requirement,) = tmp_path.glob("*.whl")
+        assert "torch_rankece/py.typed" in zipfile.ZipFile(requirement).namelist()
+    elif shutil.which("git") and (ROOT / ".git").exists():
+        subprocess.run(["git", "clone", "--quiet", ROOT, tmp_path / "clone"], check=True)
+        requirement = f"git+{(tmp_path / 'clone').as_uri()}"
+    else:
+        pytest.skip("not a git checkout")
+    site = tmp_path / "site"
+    options = "--no-deps", "--no-index", "--no-build-isolation", "--target", site
+    python("-m", "pip", "install", *options, requirement)
+    shutil.copy(ROOT / "examples/plain_loop.py", site)  # a script's folder is searched first
+    with (site / "plain_loop.py").open("a") as script:
+        script.write("import torch_rankece; print(torch_rankece.__file__)")
+    output = python(site / "plain_loop.py")
+    assert "epoch 4: rankECE" in output and str(site) in output

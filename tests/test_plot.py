@@ -1,0 +1,80 @@
+"""What the diagrams draw."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from sklearn.calibration import calibration_curve
+from support import binary, feed
+
+from torch_rankece import CalibrationReport
+from torch_rankece.functional import calibration_report
+from torch_rankece.plot import plot_cumulative, plot_reliability
+
+PLOTS = [plot_reliability, plot_cumulative]
+
+
+def test_reliability_matches_scikit_learn_and_scipy():
+    z, y = binary(800, dtype=torch.float64)
+    _, own = plt.subplots()
+    figure, ax = plot_reliability(z, y, n_bins=5, confidence_level=0.9, ax=own)
+    assert ax is own and figure is own.figure and len(plt.get_fignums()) == 1
+    frequency, prediction = calibration_curve(y, z, n_bins=5)
+    np.testing.assert_allclose(ax.lines[1].get_data(), [prediction, frequency])
+    wilson = stats.binomtest(int(y[z < 0.2].sum()), int((z < 0.2).sum())).proportion_ci(
+        0.9, "wilson"
+    )
+    np.testing.assert_allclose(ax.collections[0].get_segments()[0][:, 1], wilson)
+    report, text = calibration_report(z, y, n_bins=5), ax.get_legend().get_title().get_text()
+    assert f"rankECE {report['rank_ece']:.3g}" in text and f"p = {report['pvalue']:.2g}" in text
+
+
+@pytest.mark.parametrize("n", [500, 200_000])
+def test_the_cumulative_curve_is_the_running_sum(n):
+    z, y = binary(n, dtype=torch.float64)
+    _, ax = plot_cumulative(z, y)
+    share, found = ax.lines[1].get_data()
+    running = np.append(0, (y - z)[z.argsort()].cumsum(0) / n)
+    np.testing.assert_allclose(found, running[np.round(share * n).astype(int)], atol=1e-12)
+    assert share[-1] == 1 and len(share) < 10_000
+    band = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert band == pytest.approx(2.2414 * float((z * (1 - z)).sum().sqrt()) / n, rel=1e-4)
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_the_class_with_the_smallest_pvalue_is_drawn_by_default(plot):
+    z, y = (
+        torch.stack(x, 1) for x in zip(*(binary(500, power=p) for p in (1, 3, 1.2)), strict=True)
+    )
+    options = {"task": "multilabel", "num_labels": 3}
+    assert "label 1 (smallest p of 3)" in plot(z, y, **options)[1].get_title()
+    chosen = plot(z, y, class_index=2, **options)[1].lines[1].get_data()
+    np.testing.assert_allclose(chosen, plot(z[:, 2], y[:, 2])[1].lines[1].get_data())
+    with pytest.raises(ValueError, match="class_index"):
+        plot(z, y, class_index=3, **options)
+
+
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+@pytest.mark.parametrize("plot", PLOTS)
+@pytest.mark.parametrize("z", [[0.3] * 4, [0.0, 0.0, 1.0, 1.0], [1 - 1e-9, 1 - 1e-7, 1.0, 1.0]])
+def test_degenerate_predictions_are_drawn(plot, z):
+    figure, ax = plot(z, [0, 1, 1, 1])
+    figure.canvas.draw()
+    assert np.isfinite(ax.lines[1].get_data()).all()
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_too_few_samples_are_said_so(plot):
+    with pytest.warns(UserWarning, match="at least two"):
+        assert "got 0" in plot([], [])[1].texts[0].get_text()
+
+
+@pytest.mark.parametrize("resolution", [None, 65_536])
+@pytest.mark.parametrize("plot", PLOTS)
+def test_the_report_draws_the_same(plot, resolution):
+    data = binary(500, levels=30)
+    _, ax = getattr(feed(CalibrationReport(resolution=resolution), *data), plot.__name__)()
+    np.testing.assert_allclose(
+        ax.lines[1].get_data(), plot(*data)[1].lines[1].get_data(), atol=1e-9
+    )
