@@ -26,7 +26,7 @@ for epoch in range(5):
         for inputs, target in DataLoader(TensorDataset(x[900:], y[900:]), 256):
             report.update(model(inputs), target)
     result = report.compute()
+    interval = f"{result['rank_ece_low']:.4f} to {result['rank_ece_high']:.4f}"
     print(
-        f"epoch {epoch}: rankECE {result['rank_ece']:.4f} "
-        f"({result['rank_ece_low']:.4f} to {result['rank_ece_high']:.4f}), p = {result['pvalue']:.2g}"
+        f"epoch {epoch}: rankECE {result['rank_ece']:.4f} ({interval}), p = {result['pvalue']:.2g}"
     )

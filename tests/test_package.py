@@ -32,8 +32,8 @@ def test_a_metric_imports_nothing_heavy_that_torchmetrics_does_not():
 
 def test_only_plots_need_matplotlib():
     code = """
-import sys
-sys.modules["matplotlib"] = None
+import sys, lightning.pytorch, pytorch_lightning
+sys.modules.update({name: None for name in sys.modules if name.startswith("matplotlib")})
 from torch_rankece import CalibrationCallback, CalibrationReport
 CalibrationCallback()
 print(CalibrationReport()([0.2, 0.6], [0, 1])["n"].item())

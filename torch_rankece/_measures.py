@@ -21,7 +21,7 @@ from ._samples.tally import Tally
 from ._stats import intervals, paper_tests, skce
 from ._stats.adaptive import AdaptiveTest
 from ._stats.bandwidth import median_distance
-from ._stats.binned_ece import BinRule, Norm, Strategy, bin_count, bin_sums, binned_ece
+from ._stats.binned_ece import BinRule, BinSums, Norm, Strategy, bin_count, binned_ece
 from ._stats.components import linear_terms
 from ._stats.intervals import IntervalMethod
 from ._stats.monte_carlo import monte_carlo
@@ -170,7 +170,9 @@ class BinnedMeasure:
 
         if isinstance(samples.store, BinStore):
             return Results(samples, values(samples.checked_data()[0]))
-        return samples.evaluate(lambda tally: values(bin_sums(tally, self.rule, self.strategy)))
+        return samples.evaluate(
+            lambda tally: values(BinSums(tally, self.rule, self.strategy).total())
+        )
 
 
 @dataclass(frozen=True)
@@ -259,7 +261,7 @@ class ReportMeasure:
 
     def figures(self, tally: Tally, adaptive: AdaptiveTest) -> dict[str, Tensor]:
         """Each row's figures, with the tests' p-values as logarithms."""
-        tally.prepare(
+        bins = BinSums(tally, self.rule).total(
             neighbour_products,
             intervals.variance_terms,
             paper_tests.null_cumulants,
@@ -267,7 +269,6 @@ class ReportMeasure:
             linear_terms,
         )
         low, high = intervals.rank_ece_interval(tally, self.level, "asymptotic")
-        bins = bin_sums(tally, self.rule)
         return {
             "rank_ece": rank_ece(tally),
             "rank_ece_low": low,

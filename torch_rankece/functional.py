@@ -268,7 +268,7 @@ def skce(
         kernel: "laplace", exp(-√2 |Δ| / b), or "gaussian", exp(-Δ² / 2b²).
         estimator: "quadratic" uses all pairs, "linear" disjoint random ones. Both take O(n) memory.
         bandwidth: b, or the "median" distance between predictions (1 if that is zero). Beyond
-            16,384 distinct predictions the median is taken over that many quantiles.
+            16,384 distinct predictions the median is taken over 4,096 quantiles.
         seed: Fixes the linear estimator's pairs.
         **options: The shared options; see `torch_rankece.functional`.
 

@@ -60,7 +60,7 @@ def binary_problems(options: Options, preds: Tensor, target: Tensor) -> Binary:
         if options.task == "binary":
             z, y = probs[:, 1], target == 1
         elif options.mode == "confidence":
-            z, top = probs.max(1)
+            z, top = _top(probs)
             y = top == target
         else:
             z, y = probs, target[:, None] == torch.arange(options.columns, device=preds.device)
@@ -79,6 +79,14 @@ def _sigmoid(logits: Tensor) -> Tensor:
 
 def _softmax(logits: Tensor) -> Tensor:
     return logits.clamp(max=torch.finfo(logits.dtype).max).softmax(1)  # +inf would give NaN
+
+
+def _top(probs: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's maximum, and the first class that attains it."""
+    if not probs.is_cpu or type(probs) is not Tensor:
+        return probs.max(1)
+    top = torch.from_numpy(probs.numpy().argmax(1))  # vectorised, unlike torch's on a CPU
+    return probs.gather(1, top[:, None])[:, 0], top
 
 
 def _as_tensor(name: str, values: Any, dtype: type | None) -> Tensor:

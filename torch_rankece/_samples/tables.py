@@ -89,7 +89,7 @@ class BinStore(TableStore):
 
     def _entries(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if self.edges is None:
-            cell = uniform_bin(z, self.cells)
+            cell = _uniform_bin(z, self.cells)
         else:
             inner = torch.tensor(self.edges[1:-1], dtype=z.dtype, device="cpu")
             cell = torch.bucketize(z, inner.to(z.device, non_blocking=True), right=True)
@@ -97,12 +97,11 @@ class BinStore(TableStore):
         return cell, residual, residual.square()
 
 
-def uniform_bin(z: Tensor, bins: int | Tensor) -> Tensor:
+def _uniform_bin(z: Tensor, bins: int) -> Tensor:
     """The bin [j/K, (j+1)/K) of each prediction, with the edges rounded to its precision."""
     nearest = (z.double() * bins).round_()
     # A tensor divisor, because CUDA divides by a number by multiplying with its reciprocal.
-    divisor = bins if isinstance(bins, Tensor) else nearest.new_full((1,), bins)
-    below = z < (nearest / divisor).to(z.dtype)
+    below = z < (nearest / nearest.new_full((1,), bins)).to(z.dtype)
     return nearest.sub_(below.double()).clamp_(max=bins - 1).long()
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .windows import piece_size, spans, window
+from .windows import at, piece_size, spans, window
 
 MAX_EXPANDED = 300_000_000
 
@@ -58,8 +58,19 @@ class Groups:
         """S² - Q, the sum of r_i r_j over ordered pairs in a group."""
         return self.residual_sum.square().sub_(self.residual_squares)
 
+    def ties(self) -> "Groups":
+        """A window's own groups, for sums to which only those of two or more samples add.
 
-# Gives a window's share of one or more sums, with the tally's rows as the last dimension.
+        On a CPU it pays to pick those out. Elsewhere that would wait for the device.
+        """
+        parts = [at(x) for x in (self.value, self.count, self.positives)]
+        if self.count.is_cpu:
+            tied = (parts[1] > 1).any(0).nonzero()[:, 0]
+            parts = [x.gather(1, tied.expand(len(x), -1)) for x in parts]
+        return Groups(*parts)
+
+
+# Gives a window's share of one or more sums, for each row.
 Terms = Callable[[Groups], Tensor]
 
 
@@ -78,9 +89,10 @@ class Tally:
     precision: torch.dtype  # to which bin edges are rounded
     _totals: dict[Terms, Tensor] = field(default_factory=dict, init=False, repr=False)
 
-    def windows(self) -> Iterator[Groups]:
+    def windows(self, least: int = 0) -> Iterator[Groups]:
+        """The groups in runs that overlap by their neighbours, at least `least` wide."""
         rows, width = self.value.shape
-        for span in spans(rows, width, self.value.device):
+        for span in spans(rows, width, self.value.device, least):
             yield Groups(*(window(x, *span) for x in (self.value, self.count, self.positives)))
 
     def total(self, terms: Terms) -> Tensor:
@@ -88,13 +100,12 @@ class Tally:
         self.prepare(terms)
         return self._totals[terms]
 
-    def prepare(self, *wanted: Terms) -> None:
+    def prepare(self, *wanted: Terms, least: int = 0) -> None:
         """Work out several totals in one pass, in which they share each window's sums."""
         missing = [terms for terms in wanted if terms not in self._totals]
-        if missing:
-            shares = [[terms(groups) for terms in missing] for groups in self.windows()]
-            for terms, parts in zip(missing, zip(*shares, strict=True), strict=True):
-                self._totals[terms] = torch.stack(parts).sum(0)
+        for groups in self.windows(least) if missing else ():
+            for terms in missing:
+                self._totals[terms] = terms(groups) + self._totals.get(terms, 0)
 
     def groups(self) -> Groups:
         """All groups at once, without a window's neighbours."""

@@ -14,8 +14,8 @@ def piece_size(device: torch.device) -> int:
     return 2**16 if device.type == "cpu" else 2**22
 
 
-def spans(rows: int, width: int, device: torch.device) -> Iterator[tuple[int, int]]:
-    step = max(piece_size(device) // rows, 64)
+def spans(rows: int, width: int, device: torch.device, least: int = 0) -> Iterator[tuple[int, int]]:
+    step = max(piece_size(device) // rows, least, 64)
     for start in range(0, width, step):
         yield start, min(start + step, width)
 

@@ -1,4 +1,4 @@
-"""The adaptive test: an approximation, checked by simulation where it cannot be trusted."""
+"""The adaptive test: an approximation, replaced by simulation where it cannot be trusted."""
 
 import math
 
@@ -10,8 +10,8 @@ from . import resampling
 from .components import Components, approximate, components
 from .surprises import Sampler, log_surprise_bound
 
-SIMULATE_BELOW_VARIANCE = 10.0  # Σ v
-SIMULATE_BELOW_PVALUE = 0.2  # larger p-values decide nothing
+_SIMULATE_BELOW_VARIANCE = 10.0  # Σ v
+_SIMULATE_BELOW_PVALUE = 0.5  # larger p-values decide nothing
 # Besag and Clifford's sequential rule: stop at this many draws as extreme as the sample.
 _ENOUGH = 100
 
@@ -19,39 +19,39 @@ _ENOUGH = 100
 class AdaptiveTest:
     """Gives the log p-values of the successive tallies of one evaluation.
 
-    Simulation only ever raises a p-value, or replaces it by a proved bound. So if
-    `only_smallest` is set, as for Bonferroni's combination, rows that cannot be the smallest are
-    left at a lower bound that is not the smallest either.
+    If `only_smallest` is set, as for Bonferroni's combination, a row's simulation stops as soon as
+    it cannot give the smallest p-value so far, and the row gets 1.
     """
 
     def __init__(
         self, only_smallest: bool = False, draws: int | None = None, seed: int = 0
     ) -> None:
         self._only_smallest, self._draws, self._seed = only_smallest, int(draws or 9999), seed
-        self._smallest = 0.0
+        self._to_beat = math.inf
 
     def __call__(self, tally: Tally) -> Tensor:
         parts = components(tally)
-        approximation = approximate(parts)
-        usable = tally.n >= 2
-        doubtful = usable & (parts.variance[:, 0] < SIMULATE_BELOW_VARIANCE)
-        doubtful &= approximation < math.log(SIMULATE_BELOW_PVALUE)
-        self._smallest = min(
-            self._smallest, float(approximation.where(usable & ~doubtful, 0).min())
-        )
-        if not doubtful.any():
-            return approximation
-
-        # What a row gets if no draw is as extreme; the bound can go below 1 / (draws + 1).
-        floor = log_surprise_bound(tally).clamp(max=-math.log(self._draws + 1))
-        log_p = torch.where(doubtful, torch.maximum(approximation, floor), approximation)
+        approximation = approximate(parts).where(tally.n >= 2, 0)
+        doubtful = parts.variance[:, 0] < _SIMULATE_BELOW_VARIANCE
+        doubtful &= approximation < math.log(_SIMULATE_BELOW_PVALUE)
+        log_p = approximation.masked_fill(doubtful, 0)
+        self._note(float(log_p.min()))
         rows = doubtful.nonzero()[:, 0]
-        for lowest, row in sorted(zip(log_p[rows].tolist(), rows.tolist(), strict=True)):
-            if self._only_smallest and lowest >= self._smallest:
-                break
-            lowest = max(lowest, self._simulate(tally.row(row), parts, row))
-            log_p[row], self._smallest = lowest, min(self._smallest, lowest)
+        if not len(rows):
+            return log_p
+
+        # What a row gets if no draw is as extreme: the bound can go below 1 / (draws + 1).
+        floors = log_surprise_bound(tally).clamp(max=-math.log(self._draws + 1))
+        queue = zip(*(x.tolist() for x in (floors[rows], approximation[rows], rows)), strict=True)
+        for floor, _, row in sorted(queue):  # the most promising first
+            if floor < self._to_beat:
+                log_p[row] = found = max(floor, self._simulate(tally.row(row), parts, row))
+                self._note(found)
         return log_p
+
+    def _note(self, log_p: float) -> None:
+        if self._only_smallest:
+            self._to_beat = min(self._to_beat, log_p)
 
     def _simulate(self, row: Tally, parts: Components, index: int) -> float:
         """The log of the simulated p-value, or -inf if no draw is as extreme as the sample."""
@@ -60,12 +60,14 @@ class AdaptiveTest:
         used = int(parts.weight[index].count_nonzero())
         own = Components(*(x[index : index + 1, :used] for x in parts))
         threshold = approximate(own) * (1 - 1e-6)  # an equal statistic may round differently
-        hits = done = 0
+        hits, done, log_p = 0, 0, -math.inf
         while done < self._draws:
-            size = min(max(done, 1024), 8192, self._draws - done)
+            size = min(max(done, 768), 8192, self._draws - done)
             drawn = approximate(own._replace(statistic=sampler.draw(size, rng)))
             where = (drawn <= threshold).nonzero()[:, 0]
             if hits + len(where) >= _ENOUGH:
                 return math.log(_ENOUGH / (done + int(where[_ENOUGH - hits - 1]) + 1))
             hits, done = hits + len(where), done + size
-        return math.log((hits + 1) / (done + 1)) if hits else -math.inf
+            if hits and (log_p := math.log((hits + 1) / (self._draws + 1))) >= self._to_beat:
+                return 0.0
+        return log_p

@@ -5,16 +5,17 @@ from torch import Tensor
 
 from .._samples.tally import Tally
 
-EXACT_UP_TO = 2**14  # distinct predictions
+_EXACT_UP_TO = 2**14  # distinct predictions
+_QUANTILES = 2**12
 _ONE = 0x3FF0000000000000  # the bits of 1.0
 
 
 def median_distance(row: Tally) -> Tensor:
     """The median of |z_i - z_j| over pairs i < j, or 1 if that is zero."""
     z, count = row.value[0], row.count[0]
-    if len(z) > EXACT_UP_TO:  # evenly spaced quantiles stand in for the predictions
-        steps = torch.arange(EXACT_UP_TO, dtype=torch.float64, device=z.device) + 0.5
-        ranks = (steps * (row.max_n / EXACT_UP_TO)).long()
+    if len(z) > _EXACT_UP_TO:  # evenly spaced quantiles stand in for the predictions
+        steps = torch.arange(_QUANTILES, dtype=torch.float64, device=z.device) + 0.5
+        ranks = (steps * (row.max_n / _QUANTILES)).long()
         z = z[torch.searchsorted(count.cumsum(0), ranks, right=True)]
         count = torch.ones_like(ranks)
     z, count = z.double(), count.double()

@@ -5,9 +5,9 @@ from typing import Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._samples.tables import uniform_bin
-from .._samples.tally import Groups, Tally
+from .._samples.tally import Groups, Tally, Terms
 from .._samples.windows import at
 
 Norm = Literal["squared", "l1", "l2", "max"]
@@ -38,40 +38,48 @@ def bin_count(rule: BinRule, n: Tensor) -> Tensor:
     return torch.full_like(n, rule if isinstance(rule, int) else len(rule) - 1)
 
 
-def _residual_sums(g: Groups) -> tuple[Tensor, Tensor, Tensor]:
-    return g.count, g.residual_sum, g.residual_squares
+def _residual_sums(g: Groups) -> list[Tensor]:
+    return [g.count, g.residual_sum, g.residual_squares]
 
 
-def bin_sums(
-    tally: Tally,
-    rule: BinRule,
-    strategy: Strategy = "uniform",
-    parts: Callable[[Groups], tuple[Tensor, Tensor, Tensor]] = _residual_sums,
-) -> Tensor:
-    """Add up three quantities in each bin: by default, those that `binned_ece` takes."""
-    most = int(bin_count(rule, torch.tensor(tally.max_n, dtype=torch.float64, device="cpu")))
-    bin_of = _bin_finder(tally, rule, strategy, most)
-    bins = tally.n.new_zeros(3, len(tally.n), most)
-    for g in tally.windows():
-        index = bin_of(at(g.value).to(tally.precision).contiguous())
-        for total, part in zip(bins, parts(g), strict=True):
-            total.scatter_add_(1, index, at(part))
-    return bins
+class BinSums:
+    """A tally's terms that add up quantities in each bin: by default, those of `binned_ece`."""
+
+    def __init__(
+        self,
+        tally: Tally,
+        rule: BinRule,
+        strategy: Strategy = "uniform",
+        parts: Callable[[Groups], list[Tensor]] = _residual_sums,
+    ) -> None:
+        self._tally, self._parts = tally, parts
+        self._edges = _upper_edges(tally, rule, strategy)
+
+    def __call__(self, g: Groups) -> Tensor:
+        z = at(g.value)
+        ends = torch.searchsorted(z.to(self._tally.precision).contiguous(), self._edges)
+        # Running sums from the column before the window; only their differences are used.
+        running = torch.stack(self._parts(g)).cumsum_(2)
+        return running.gather(2, pad(ends, (1, 0)).expand(len(running), -1, -1)).diff()
+
+    def total(self, *sharing: Terms) -> Tensor:
+        """The sums, of shape (quantities, rows, bins). Other totals can share the pass."""
+        # Each window looks up every edge, so it should not be narrower than their number.
+        self._tally.prepare(self, *sharing, least=self._edges.shape[1])
+        return self._tally.total(self)
 
 
-def _bin_finder(
-    tally: Tally, rule: BinRule, strategy: Strategy, most: int
-) -> Callable[[Tensor], Tensor]:
+def _upper_edges(tally: Tally, rule: BinRule, strategy: Strategy) -> Tensor:
+    """Of shape (rows, bins). A row's last edge is infinite, which closes its last bin."""
     device, bins = tally.n.device, bin_count(rule, tally.n)[:, None]
-    if isinstance(rule, tuple):
-        edges = torch.tensor(rule[1:-1], dtype=tally.precision, device="cpu").to(device)
-        return lambda z: torch.bucketize(z, edges, right=True)
-    if strategy == "uniform":
-        return lambda z: uniform_bin(z, bins)
-    # An edge is the prediction at rank jn/K, so a tie lies wholly on one side of it.
+    most = int(bin_count(rule, torch.tensor(tally.max_n, dtype=torch.float64, device="cpu")))
     j = torch.arange(1, most + 1, device=device)
-    rank = j * tally.n.long()[:, None] // bins.long()
-    group = torch.searchsorted(tally.count.cumsum(1), rank, right=True)
-    edges = tally.value.gather(1, group.clamp(max=tally.value.shape[1] - 1)).to(tally.precision)
-    edges = edges.masked_fill(j >= bins, torch.inf)
-    return lambda z: torch.searchsorted(edges, z, right=True)
+    if isinstance(rule, tuple):
+        edges = torch.tensor(rule[1:], dtype=torch.float64, device="cpu").to(device)
+    elif strategy == "uniform":
+        edges = j / bins
+    else:  # the prediction at rank jn/K, so that a tie lies wholly on one side of it
+        rank = j * tally.n.long()[:, None] // bins.long()
+        group = torch.searchsorted(tally.count.cumsum(1), rank, right=True)
+        edges = tally.value.gather(1, group.clamp(max=tally.value.shape[1] - 1))
+    return torch.where(j < bins, edges.to(tally.precision), torch.inf)

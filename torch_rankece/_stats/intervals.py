@@ -26,38 +26,41 @@ def variance_terms(g: Groups) -> Tensor:
     its neighbours' residuals. Without ties m = w = 1, and with P_i = r_i r_(i+1) this is
     Σ P_i² + 2 Σ P_i P_(i+1) - 2 Σ P_i P_(i+2).
     """
-    m, inverse, z, u = at(g.count), at(g.inverse_count), at(g.value), at(g.complement)
-    mean, mean_square = g.residual_mean, g.residual_squares * g.inverse_count
-
-    # Power sums of the residuals give the sums over distinct pairs, triples and quadruples.
-    above, below = (at(x) for x in g.signed_sums)
-    p1, p2, pairs = at(g.residual_sum), at(g.residual_squares), at(g.residual_pairs)
-    above, below = above * u.square(), below * z.square()
-    p4 = (above * u).addcmul_(below, z)
-    cross = above.sub_(below).mul_(p1).sub_(p4)  # Σ r_i³ r_j
-    square_pairs = p2.square().sub_(p4)  # Σ r_i² r_j²
-    triples = (p2 * pairs).sub_(cross, alpha=2)  # Σ r_i² r_j r_k
-    quadruples = pairs.square().sub_(triples, alpha=4).sub_(square_pairs, alpha=2)
-
-    large = (m - 3).clamp_(0, 1)
-    small = 1 - large
-    per_triple = large.div_(((m - 1) * (m - 2)).mul_(m).clamp_(min=1))
-    around = (at(mean, -1) * at(mean, 1)).mul_(small)
-    s_mu2 = (around * at(mean_square)).addcmul_(triples, per_triple)
-    mu4 = around.mul_(at(mean)).mul_(at(mean, 2))
-    mu4.addcdiv_(quadruples.mul_(per_triple), (m - 3).clamp_(min=1))
-
-    tied = 1 - inverse
-    w = (inverse * at(g.inverse_count, 1)).add_(tied, alpha=2)
-    signal = dot(torch.add(w, m, alpha=-2), s_mu2) * -2 + dot(w.sub_(m, alpha=3), mu4)
+    m, inverse, mean = at(g.count), at(g.inverse_count), g.residual_mean
+    mean_square = g.residual_squares * g.inverse_count
     link = mean_square * g.inverse_count
-    within = 2 * dot(square_pairs, inverse.square())
-    # Σ (m - 1) Var(y | z), weighted by s since the noisy groups are the ones that matter.
-    spread = dot((m - at(g.positives)).mul_(at(g.positives)), at(link))
+    between = dot(at(link), at(link, 1))
+    around = (4 - m).clamp_(0, 1).mul_(at(mean, -1)).mul_(at(mean, 1))  # 0 for large groups
+    borrowed = _signal(
+        m, inverse, around * at(mean_square), around.mul_(at(mean)).mul_(at(mean, 2))
+    )
+    within, own, spread = _tie_terms(g.ties())
     # Σ a_ij³ κ_i κ_j under calibration; over the variance, it is what one rare pair adds to T.
-    cubes = inverse.square().square_().addcmul_(tied, inverse, value=4)
-    jumps = dot(cubes, (u - z).mul_(at(g.variance)).square_())
-    return torch.stack([within, dot(at(link), at(link, 1)), signal, spread, p2.sum(1), jumps])
+    cubes = inverse.square().square_().addcmul_(1 - inverse, inverse, value=4)
+    jumps = dot(cubes, at(g.complement - g.value).mul_(at(g.variance)).square_())
+    squares = at(g.residual_squares).sum(1)
+    return torch.stack([within, between, borrowed + own, spread, squares, jumps])
+
+
+def _tie_terms(g: Groups) -> tuple[Tensor, Tensor, Tensor]:
+    """Power sums of a group's residuals give the sums over its distinct pairs and so on."""
+    m, inverse, squares, pairs = g.count, g.inverse_count, g.residual_squares, g.residual_pairs
+    above, below = g.signed_sums[0] * g.complement.square(), g.signed_sums[1] * g.value.square()
+    fourths = above * g.complement + below * g.value
+    square_pairs = squares.square() - fourths  # Σ r_i² r_j²
+    triples = squares * pairs - 2 * ((above - below) * g.residual_sum - fourths)  # Σ r_i² r_j r_k
+    quadruples = pairs.square() - 4 * triples - 2 * square_pairs
+    per_triple = (m - 3).clamp(0, 1) / (m * (m - 1) * (m - 2)).clamp(min=1)  # 0 for small groups
+    own = _signal(m, inverse, triples * per_triple, quadruples * per_triple / (m - 3).clamp(min=1))
+    # Σ (m - 1) Var(y | z), weighted by s since the noisy groups are the ones that matter.
+    inverse2 = inverse.square()
+    spread = dot((m - g.positives) * g.positives, squares * inverse2)
+    return 2 * dot(square_pairs, inverse2), own, spread
+
+
+def _signal(m: Tensor, inverse: Tensor, s_mu2: Tensor, mu4: Tensor) -> Tensor:
+    w = (inverse - 1).square_().add_(1)  # 2(m - 1)/m + 1/m²
+    return 4 * dot(m, s_mu2) - 2 * dot(w, s_mu2) + dot(w, mu4) - 3 * dot(m, mu4)
 
 
 def rank_ece_interval(tally: Tally, level: float, method: IntervalMethod) -> tuple[Tensor, Tensor]:

@@ -65,17 +65,20 @@ def _expanded(z: Tensor, bandwidth: Tensor) -> PairSum:
     position = x.floor()
     offset = x.sub_(position).sub_(0.5)
     position, box, size = position.unique_consecutive(return_inverse=True, return_counts=True)
-    shared = (size > 1).double()
+    shared, ends = (size > 1).double(), size.cumsum(0)
     couplings = _couplings().to(z.device)
 
     def pair_sum(weights: Tensor) -> Tensor:
         moments = weights.new_zeros(_ORDER, len(weights), len(position))
         for start, stop in spans(len(weights), len(z), z.device):
-            term = weights[:, start:stop].clone()
-            index = box[start:stop].expand_as(term)
-            for moment in moments:
-                moment.scatter_add_(1, index, term)
-                term *= offset[start:stop]
+            terms = weights.new_empty(_ORDER, len(weights), stop - start)
+            terms[0] = weights[:, start:stop]
+            for p in range(1, _ORDER):
+                torch.mul(terms[p - 1], offset[start:stop], out=terms[p])
+            # A box's points are consecutive, so its sums are differences of running sums.
+            first, last = box[[start, stop - 1]].tolist()
+            running = terms.cumsum_(2)[..., ends[first : last + 1].clamp(max=stop) - start - 1]
+            moments[..., first : last + 1] += pad(running, (1, 0)).diff()
         moments = moments.permute(1, 2, 0).contiguous()
         # A point alone in its box has only its own term there, which is skipped, not subtracted.
         inside = ((moments @ couplings[0]) * moments).sum(2) @ shared

@@ -101,8 +101,8 @@ class _Merger:
         previous = (start - at(blocks.count, -1)).mul_(1 / self._size).floor_()
         opens = start.mul_(1 / self._size).floor_() != previous
         self._index = opens.cumsum(1).add_(self._index[:, -1:])
-        for total, part in zip(self._sums, blocks, strict=True):
-            total.scatter_add_(1, self._index, at(part))
+        parts = at(torch.stack(blocks))
+        self._sums.scatter_add_(2, self._index.expand_as(parts), parts)
 
     def windows(self) -> Iterator[Blocks]:
         _, rows, width = self._sums.shape
