@@ -128,7 +128,7 @@ def test_an_accelerator_agrees_with_the_cpu(make, name):
 @needs_cuda
 def test_cuda_in_deterministic_mode_and_without_syncs():
     data, metric = [x.cuda() for x in binary(100_000)], CalibrationReport(validate_args=False)
-    torch.use_deterministic_algorithms(True, warn_only=True)
+    torch.use_deterministic_algorithms(True)
     try:
         torch.cuda.set_sync_debug_mode("error")
         feed(metric, *data, 1024)

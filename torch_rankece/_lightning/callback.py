@@ -2,10 +2,10 @@
 
 import contextlib
 import importlib
-import string
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, get_args
+from functools import partial
+from typing import Any
 
 import lightning.pytorch
 import pytorch_lightning
@@ -17,13 +17,13 @@ from .._metrics.classes import CalibrationReport
 from .._metrics.sync import identical_on_all_ranks
 from .._samples.checks import NaNPredictionsError, check_batch
 from .._samples.inputs import arrange
-from .._samples.options import Average, Mode, Task, check_choice, check_flag
-from .._samples.samples import Results, Samples
+from .._samples.options import Average, Mode, Task, check_flag
+from .._samples.samples import Samples
 from . import outputs as step_outputs
 from .figures import log_figure
+from .names import Names, Stage
 from .streams import Stream, data_parallel_group, open_streams
 
-Stage = Literal["train", "val", "test"]
 _STEPS = {"train": "training_step", "val": "validation_step", "test": "test_step"}
 
 
@@ -97,9 +97,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
             "confidence_level": confidence_level,
         }
         CalibrationReport(**self._settings, from_logits=from_logits, validate_args=validate_args)
-        self._stages = _selection("stages", stages, get_args(Stage))
-        self._keys = _selection("keys", REPORT_KEYS if keys is None else keys, REPORT_KEYS)
-        _check_name_format(name_format, needs_stage=len(self._stages) > 1)
+        self._names = Names(stages, keys, name_format)
         check_flag("prog_bar", prog_bar)
         check_flag("figures", figures)
         if extract is not None and not callable(extract):
@@ -107,14 +105,14 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         if figures:  # a missing matplotlib should show now, not after the first epoch
             importlib.import_module(".._diagrams", __package__)
         self._from_logits, self._validate, self._extract = from_logits, validate_args, extract
-        self._name_format, self._prog_bar, self._figures = name_format, prog_bar, figures
+        self._prog_bar, self._figures = prog_bar, figures
         self._process_group = process_group
         self._streams: dict[str, list[Stream]] = {}
 
     @property
     def state_key(self) -> str:
         """Tells several of these callbacks in one Trainer apart."""
-        return f"CalibrationCallback{(self._name_format, self._stages, self._keys)}"
+        return f"CalibrationCallback{self._names}"
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._streams.pop("train", None)  # a resumed epoch has no on_train_epoch_start
@@ -164,7 +162,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         self._close(trainer, pl_module, "test")
 
     def _open(self, trainer: Any, stage: str) -> None:
-        if stage in self._stages:
+        if stage in self._names.stages:
             self._streams[stage] = open_streams(trainer, stage)
 
     def _new_report(self, trainer: Any, from_logits: bool) -> CalibrationReport:
@@ -178,7 +176,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         ).to(trainer.strategy.root_device)
 
     def _update(self, trainer: Any, stage: str, outputs: Any, batch: Any, loader: int) -> None:
-        if stage not in self._stages:
+        if stage not in self._names.stages:
             return
         streams = self._streams[stage]
         stream = streams[loader if len(streams) > 1 else 0]
@@ -215,38 +213,28 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
             stream.reports.clear()
             if trainer.world_size > 1:
                 _warn_if_not_combined(report, stream)
-            suffix = f"/dataloader_idx_{index}" if len(streams) > 1 else ""
-            self._log(trainer, pl_module, report, stage, suffix)
+            name = partial(self._names.name, stage, loader=index if len(streams) > 1 else None)
+            self._log(trainer, pl_module, report, name)
 
     def _log(
-        self, trainer: Any, pl_module: Any, report: CalibrationReport, stage: str, suffix: str
+        self, trainer: Any, pl_module: Any, report: CalibrationReport, name: Callable[[str], str]
     ) -> None:
-        def name(key: str) -> str:
-            return self._name_format.format(stage=stage, key=key) + suffix
-
         samples = report._everyones()
         try:
             values, drawable = report._value(samples), True
         except NaNPredictionsError:
             warnings.warn(f"The predictions hold NaN, so {name('rank_ece')} is NaN.", stacklevel=2)
-            values, drawable = _all_nan(report, samples), False
-        for key in self._keys:
-            value = values[key]
-            named = (
-                {key: value}
-                if value.ndim == 0
-                else {f"{key}_class_{i}": x for i, x in enumerate(value)}
+            values, drawable = _all_nan(samples), False
+        for key, value in self._names.scalars(values):
+            # Every rank has the same value, so its maximum is exact, where a mean would round.
+            pl_module.log(
+                name(key),
+                value,
+                prog_bar=self._prog_bar,
+                sync_dist=True,
+                reduce_fx="max",
+                add_dataloader_idx=False,
             )
-            for label, scalar in named.items():
-                # Every rank has the same value, so its maximum is exact, where a mean would round.
-                pl_module.log(
-                    name(label),
-                    scalar,
-                    prog_bar=self._prog_bar,
-                    sync_dist=True,
-                    reduce_fx="max",
-                    add_dataloader_idx=False,
-                )
         if self._figures and drawable and trainer.is_global_zero:
             from .._diagrams import Diagrams, new_axes
 
@@ -257,9 +245,11 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
             log_figure(trainer, name("cumulative"), diagrams.cumulative(new_axes(False))[0])
 
 
-def _all_nan(report: CalibrationReport, samples: Samples) -> dict[str, Tensor]:
-    n = torch.full((samples.options.rows,), torch.inf, dtype=torch.float64, device=samples.home)
-    return dict.fromkeys(REPORT_KEYS, Results(samples, {"n": n}).mean("unknown"))
+def _all_nan(samples: Samples) -> dict[str, Tensor]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about having no samples
+        nothing = samples.emptied().evaluate(lambda tally: {})
+    return dict.fromkeys(REPORT_KEYS, nothing.n * torch.nan)
 
 
 def _warn_if_not_combined(report: CalibrationReport, stream: Stream) -> None:
@@ -271,26 +261,4 @@ def _warn_if_not_combined(report: CalibrationReport, stream: Stream) -> None:
             "p-values. Shard the data (use_distributed_sampler=True, or by rank in an iterable "
             "data set), or pass the data-parallel process_group.",
             stacklevel=2,
-        )
-
-
-def _selection(name: str, chosen: Any, choices: tuple[str, ...]) -> tuple[str, ...]:
-    chosen = [chosen] if isinstance(chosen, str) else chosen
-    if not isinstance(chosen, Sequence) or not chosen:
-        raise ValueError(f"{name} must list one or more of {choices}; got {chosen!r}.")
-    for item in chosen:
-        check_choice(f"Each of {name}", item, choices)
-    return tuple(dict.fromkeys(chosen))
-
-
-def _check_name_format(name_format: str, needs_stage: bool) -> None:
-    try:
-        fields = {part[1:] for part in string.Formatter().parse(name_format) if part[1] is not None}
-    except (TypeError, ValueError):
-        fields = set()
-    key, stage = ("key", "", None), ("stage", "", None)
-    if fields != {key, stage} and (needs_stage or fields != {key}):
-        raise ValueError(
-            "name_format must hold {key}, also {stage} if there are several stages, and no other "
-            f"field, as in '{{stage}}/{{key}}'; got {name_format!r}."
         )

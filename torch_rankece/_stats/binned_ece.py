@@ -56,11 +56,10 @@ class BinSums:
         self._edges = _upper_edges(tally, rule, strategy)
 
     def __call__(self, g: Groups) -> Tensor:
-        z = at(g.value)
-        ends = torch.searchsorted(z.to(self._tally.precision).contiguous(), self._edges)
-        # Running sums from the column before the window; only their differences are used.
-        running = torch.stack(self._parts(g)).cumsum_(2)
-        return running.gather(2, pad(ends, (1, 0)).expand(len(running), -1, -1)).diff()
+        z = at(g.value).to(self._tally.precision).contiguous()
+        ends = pad(torch.searchsorted(z, self._edges), (1, 0))
+        # The running sums start at the column before the window; only differences are used.
+        return torch.stack([part.cumsum(1).gather(1, ends) for part in self._parts(g)]).diff()
 
     def total(self, *sharing: Terms) -> Tensor:
         """The sums, of shape (quantities, rows, bins). Other totals can share the pass."""

@@ -91,18 +91,18 @@ class _Merger:
     def __init__(self, n: Tensor, width: int, size: int) -> None:
         self._size = size
         self._sums = n.new_zeros(len(Blocks._fields), len(n), width)
-        self._end = n.new_zeros(len(n), 1)
-        self._index = self._end.long()
+        self._rank = n.new_zeros(len(n), 1)
+        self._index = self._rank.long()
 
     def add(self, blocks: Blocks) -> None:
-        count = at(blocks.count)
-        self._end = count.cumsum(1).add_(self._end[:, -1:])
-        start = self._end - count
-        previous = (start - at(blocks.count, -1)).mul_(1 / self._size).floor_()
-        opens = start.mul_(1 / self._size).floor_() != previous
-        self._index = opens.cumsum(1).add_(self._index[:, -1:])
-        parts = at(torch.stack(blocks))
-        self._sums.scatter_add_(2, self._index.expand_as(parts), parts)
+        # First ranks, from the block before the window on. Dividing by a power of 2 is exact.
+        count = blocks.count[:, : 1 + at(blocks.count).shape[1]]
+        rank = count.cumsum(1).sub_(count).add_(self._rank)
+        self._rank = rank[:, -1:].clone()
+        opens = rank.mul_(1 / self._size).floor_().diff().clamp_(max=1).long()
+        self._index = opens.cumsum_(1).add_(self._index[:, -1:])
+        for total, part in zip(self._sums, blocks, strict=True):
+            total.scatter_add_(1, self._index, at(part))
 
     def windows(self) -> Iterator[Blocks]:
         _, rows, width = self._sums.shape
