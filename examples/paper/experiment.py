@@ -1,6 +1,8 @@
 """What the paper's experiments share: arguments, the estimators, and writing the results."""
 
 import argparse
+import io
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,8 @@ Array = NDArray[np.float64]
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the tables hold signs that not all consoles have
+        sys.stdout.reconfigure(errors="replace")
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--quick", action="store_true", help="a small run of a few seconds")
     result.add_argument("--seed", type=int, default=0)

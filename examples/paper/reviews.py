@@ -1,6 +1,7 @@
 """Read labelled reviews from the Hugging Face hub or from a CSV or TSV file."""
 
 import codecs
+import contextlib
 import csv
 import io
 from collections import Counter
@@ -64,7 +65,10 @@ def from_file(
                 "separator."
             )
         label = cells[label_at].strip() if label_at < len(cells) else ""
-        key = label.casefold().removesuffix(".0")
+        key = label.casefold()
+        if key not in labels:
+            with contextlib.suppress(ValueError):
+                key = f"{float(label):.12g}"  # spreadsheets write 1 as 1.0 or 1E+00
         if key not in labels:
             raise ValueError(
                 f"Line {line} has the label {label[:40]!r}, not one of {list(labels)}. Use "

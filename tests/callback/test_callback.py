@@ -7,7 +7,7 @@ from collections import namedtuple
 import pytest
 import pytorch_lightning
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
 from lightning.pytorch.utilities import CombinedLoader
 from models import QUIET, TASK, Model, Steps, expected, loader, logged, trainer
 from support import assert_same, multiclass
@@ -39,7 +39,7 @@ def test_it_causes_no_warnings():
             trainer(callback, max_epochs=2).fit(Model(), loader(32), loader())
         return {str(warning.message) for warning in caught}
 
-    without = messages(pytorch_lightning.Callback())
+    without = messages(Callback())
     assert messages(CalibrationCallback(**TASK, stages=("train", "val"))) <= without
 
 
@@ -281,6 +281,6 @@ def test_a_module_can_log_a_metric_itself():
             self.metric(self.logits(batch), batch[1])
             self.log("val_rank_ece", self.metric, on_step=True, on_epoch=True)
 
-    run = trainer(pytorch_lightning.Callback(), max_epochs=2)
+    run = trainer(Callback(), max_epochs=2)
     run.fit(Logging(), loader(16), loader())
     assert_same(run.callback_metrics["val_rank_ece_epoch"], expected(scale=0.7)["val_rank_ece"])

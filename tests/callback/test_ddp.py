@@ -5,7 +5,6 @@ import warnings
 
 import pytest
 import ranks
-import torch
 import torch.distributed as dist
 from lightning.pytorch import strategies
 from models import TASK, Model, expected, loader, logged, trainer
@@ -136,8 +135,6 @@ def outcomes(request, tmp_path_factory):
 
 @pytest.mark.parametrize("scenario", ranks.scenarios(globals()))
 def test_on_every_rank(outcomes, scenario):
-    if "tensor_parallel" in scenario and torch.__version__ < "2.4":
-        pytest.skip("ModelParallelStrategy needs torch 2.4")
     for outcome in outcomes:
         assert outcome[scenario] is None, outcome[scenario]
 

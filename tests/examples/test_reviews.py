@@ -23,6 +23,7 @@ def read(tmp_path, content, **options):
         TSV.encode("utf-16"),
         CSV.replace("\n", "\r\n").encode("utf-8-sig"),
         "My reviews\n\n" + TSV + "\t\n",
+        TSV.replace("\n1", "\n1E+00"),
         TSV.partition("\n")[2],
         'label\ttext\n1\t"""Great"" café,\nreally"\n0\tBad; no\n',
         'id;Text;Label\n7;"""Great"" café, really";positive\n8;"Bad; no";0.0\n',

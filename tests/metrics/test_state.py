@@ -212,6 +212,20 @@ def test_classwise_wrapper():
     assert_same(feed(wrapper, *data).compute(), dict(zip(names, expected, strict=True)))
 
 
+@pytest.mark.parametrize("kind", [RankECE, BinnedECE])
+def test_a_wrapped_metric_survives_a_cast_and_a_checkpoint(kind):
+    def make():
+        return ClasswiseWrapper(kind(task="multilabel", num_labels=2, average=None))
+
+    data = Z.reshape(-1, 2), Y.reshape(-1, 2)
+    wrapper, expected = feed(make(), *data).to(torch.bfloat16), feed(make(), *data).compute()
+    assert_same(wrapper.compute(), expected)
+    wrapper.persistent(True)
+    loaded = make()
+    loaded.load_state_dict(wrapper.state_dict())
+    assert_same(loaded.compute(), expected)
+
+
 def test_running_wrapper():
     running = Running(BinnedECE(), window=2)
     for batch in large(), A, B:

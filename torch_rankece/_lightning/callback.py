@@ -255,7 +255,7 @@ def _all_nan(samples: Samples) -> dict[str, Tensor]:
 def _warn_if_not_combined(report: CalibrationReport, stream: Stream) -> None:
     if not report.distributed_available_fn():
         raise RuntimeError("CalibrationCallback needs torch.distributed to combine several ranks.")
-    if identical_on_all_ranks(report._samples(), report.process_group) and not stream.sharded:
+    if identical_on_all_ranks(report._own(), report.process_group) and not stream.sharded:
         warnings.warn(
             "Every rank saw the same samples, and these repeats inflate rankECE and shrink "
             "p-values. Shard the data (use_distributed_sampler=True, or by rank in an iterable "

@@ -74,7 +74,7 @@ class CalibrationMetric(ListStateMetric):
         name = self._names[2]
         waiting = self.__dict__[name]
         if preds.device != self._device or (waiting and not _alike(waiting, preds, target)):
-            self._samples()
+            self._own()
             self._device, waiting = preds.device, []
         batches = len(waiting) // 2 + 1
         if batches < _WAITING_BATCHES and batches * preds.numel() < _WAITING_VALUES:
@@ -85,7 +85,7 @@ class CalibrationMetric(ListStateMetric):
     def forward(self, preds: Tensor, target: Tensor) -> Any:
         """Add a batch and return its own value. The cost does not grow with the state."""
         preds, target = self._accept(preds, target)
-        self._samples()
+        self._own()
         self._device = preds.device
         history = self._packed(preds.device)
         own = everyone = history.emptied().add(preds, target)
@@ -116,7 +116,7 @@ class CalibrationMetric(ListStateMetric):
     @property
     def metric_state(self) -> dict[str, Any]:
         """The states by name, with no batch left waiting."""
-        self._samples()
+        self._own()
         return {name: list(getattr(self, name)) for name in self._names}
 
     def state_dict(  # type: ignore[override]
@@ -125,7 +125,7 @@ class CalibrationMetric(ListStateMetric):
         """This rank's state if `persistent(True)` was called; as in torchmetrics, else nothing."""
         result = {} if destination is None else destination
         if self._persistent[self._names[0]]:
-            result.update({prefix + k: v for k, v in storage.write(self._samples()).items()})
+            result.update({prefix + k: v for k, v in storage.write(self._own()).items()})
         return torch.nn.Module.state_dict(
             self, destination=result, prefix=prefix, keep_vars=keep_vars
         )
@@ -149,7 +149,7 @@ class CalibrationMetric(ListStateMetric):
             return samples.emptied().merge(data, unchecked)
         return samples
 
-    def _samples(self) -> Samples:
+    def _own(self) -> Samples:
         """This rank's samples. Only `update` works in place, since the state may be shared."""
         samples = self._packed()
         if waiting := getattr(self, self._names[2]):
@@ -159,18 +159,18 @@ class CalibrationMetric(ListStateMetric):
 
     def _everyones(self) -> Samples:
         if self._is_synced or not self.sync_on_compute:
-            return self._samples()
+            return self._own()
         with self.sync_context(dist_sync_fn=self.dist_sync_fn):
-            return self._samples()
+            return self._own()
 
     def _keep(self, samples: Samples) -> None:
         self.__dict__.update(zip(self._names, (samples.data, samples.unchecked, []), strict=True))
 
     def _sync_states(self, gather: Callable[..., Any], group: Any) -> None:
-        self._keep(sync.combine(self._samples(), gather, group))
+        self._keep(sync.combine(self._own(), gather, group))
 
     def _merge_states(self, states: dict[str, Any]) -> None:
-        samples = self._samples()
+        samples = self._own()
         if "version" in states:
             self._keep(storage.read(states, samples))
             return

@@ -16,6 +16,10 @@ class ListStateMetric(Metric):
     """A metric whose states are lists of tensors. A list is replaced, never changed."""
 
     @abstractmethod
+    def _own(self) -> object:
+        """Pack the waiting batches, and give this rank's samples."""
+
+    @abstractmethod
     def _sync_states(self, gather: Callable[..., Any], group: Any) -> None: ...
 
     @abstractmethod
@@ -74,6 +78,7 @@ class ListStateMetric(Metric):
     def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Module:
         # The original casts states along with the model's weights. They only follow its device.
         self._computed = None
+        self._own()
         before = self.device
         super()._apply(fn, exclude_state=list(self._defaults))
         if self.device != before and not self.compute_on_cpu:
@@ -82,6 +87,13 @@ class ListStateMetric(Metric):
             for name in self._defaults:
                 setattr(self, name, [x.to(device) for x in getattr(self, name)])
         return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # ClasswiseWrapper casts its metric's states itself, after `_apply` has declined to. Once
+        # nothing is waiting, a state of floats has only one dtype, so any other is such a cast.
+        old = self.__dict__.get(name) if name.startswith(("data|", "unchecked|")) else None
+        if not (old and value and value[0].is_floating_point() and value[0].dtype != old[0].dtype):
+            super().__setattr__(name, value)
 
     def reset(self) -> None:
         """Forget all samples."""
