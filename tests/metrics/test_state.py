@@ -226,6 +226,21 @@ def test_a_wrapped_metric_survives_a_cast_and_a_checkpoint(kind):
     assert_same(loaded.compute(), expected)
 
 
+@pytest.mark.parametrize("call", ["update", "__call__"])
+def test_a_compiled_step_is_not_recompiled_as_the_state_grows(call):
+    metric = RankECE()
+    method = getattr(metric, call)
+    step = torch.compile(lambda z, y: method(z * 1, y), backend="eager")
+    batches = list(zip(Z.split(20), Y.split(20), strict=True))
+    torch.compiler.reset()
+    for batch in batches[:3]:
+        step(*batch)
+    with torch.compiler.set_stance("fail_on_recompile"):
+        for batch in batches[3:]:
+            step(*batch)
+    assert_same(metric.compute(), rank_ece(Z, Y))
+
+
 def test_running_wrapper():
     running = Running(BinnedECE(), window=2)
     for batch in large(), A, B:

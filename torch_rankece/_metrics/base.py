@@ -14,7 +14,7 @@ from .._samples.inputs import arrange
 from .._samples.options import Average, Mode, Options, Task
 from .._samples.samples import Samples, Store, tally_store
 from . import storage, sync
-from .workarounds import ListStateMetric
+from .workarounds import ListStateMetric, uncompiled
 
 # Small batches wait as copies and are packed together: their cost is all in the number of calls.
 _WAITING_VALUES, _WAITING_BATCHES = 2**15, 64
@@ -82,6 +82,7 @@ class CalibrationMetric(ListStateMetric):
         else:
             self._keep(self._packed().add(*_joined([*waiting, preds, target]), in_place=True))
 
+    @uncompiled
     def forward(self, preds: Tensor, target: Tensor) -> Any:
         """Add a batch and return its own value. The cost does not grow with the state."""
         preds, target = self._accept(preds, target)

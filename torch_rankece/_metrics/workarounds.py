@@ -4,12 +4,32 @@ import copy
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn import Module
 from torchmetrics import Metric
+
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def uncompiled(method: Callable[P, R]) -> Callable[P, R]:
+    """Keep torch.compile out, as it would recompile for each length of a list state.
+
+    Unlike `torch.compiler.disable`, this costs nothing and imports nothing if nobody compiles.
+    """
+
+    @functools.wraps(method)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        plain: Callable[P, R] = method
+        if torch.compiler.is_compiling():
+            plain = torch.compiler.disable(method)
+        return plain(*args, **kwargs)
+
+    return call
 
 
 class ListStateMetric(Metric):
@@ -31,6 +51,7 @@ class ListStateMetric(Metric):
     def _wrap_update(self, update: Callable[..., None]) -> Callable[..., None]:
         # The original counts a refused batch, and costs as much as a small update itself.
         @functools.wraps(update)
+        @uncompiled
         def wrapped(*args: Any, **kwargs: Any) -> None:
             update(*args, **kwargs)
             self._note_update()
