@@ -14,7 +14,15 @@ from torch import Tensor
 from torch_rankece import CalibrationReport, RankECE
 
 PEAK_HEADER = ("Metric", "Predictions", "n", "State (bytes a sample)", "Peak (bytes a sample)")
-STREAM_HEADER = ("Predictions", "n", "p-value", "rankECE", "State (MiB)", "Process growth (MiB)")
+STREAM_HEADER = (
+    "Predictions",
+    "Seed",
+    "n",
+    "p-value",
+    "rankECE",
+    "State (MiB)",
+    "Process growth (MiB)",
+)
 BATCH = 100_000
 
 
@@ -58,16 +66,16 @@ def exact_case(make: Any, kind: str, n: int, device: torch.device) -> Row:
     return f"`{make.__name__}`", kind, f"{n:,}", *(f"{size / n:.1f}" for size in sizes)
 
 
-def stream_case(kind: str, n: int, device: torch.device) -> Row:
+def stream_case(kind: str, seed: int, n: int, device: torch.device) -> Row:
     """The growth is from the first tenth of the stream to its end."""
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     metric, early = CalibrationReport(resolution=65_536), 0
     for start in range(0, n, BATCH):
         metric.update(*draw(kind, start, BATCH, device))
         early = used(device) if start <= n // 10 else early
     sizes, report = (state_bytes(metric), used(device) - early), metric.compute()
-    figures = f"{report['n']:,.0f}", f"{report['pvalue']:.2f}", f"{report['rank_ece']:.1e}"
-    return kind, *figures, *(f"{size / 2**20:.1f}" for size in sizes)
+    figures = f"{report['n']:,.0f}", f"{report['pvalue']:.2g}", f"{report['rank_ece']:.1e}"
+    return kind, str(seed), *figures, *(f"{max(size, 0) / 2**20:.1f}" for size in sizes)
 
 
 def isolated(case: Any, *args: Any) -> Row:
@@ -84,4 +92,5 @@ def peaks(device: torch.device, shrink: int) -> Iterator[Row]:
 
 def streams(device: torch.device, shrink: int) -> Iterator[Row]:
     for kind in "uniform", "logits N(9, 2.5²)":
-        yield isolated(stream_case, kind, 10**9 // shrink, device)
+        for seed in range(3):  # one p-value alone says little
+            yield isolated(stream_case, kind, seed, 10**9 // shrink, device)

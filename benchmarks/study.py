@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ from markdown_table import print_table
 from scenarios import ALTERNATIVES, CURVES, NULLS, PREDICTIONS, Model
 from torch import Tensor
 
-from torch_rankece.functional import calibration_test, rank_ece, rank_ece_interval
+from torch_rankece.functional import calibration_test, rank_ece, rank_ece_interval, skce_test
 
 ALPHAS = (0.05, 0.01, 0.001)
 SIZES = (10, 100, 1000, 10_000)
+OTHERS = {
+    name: partial(calibration_test, method=name) for name in ("asymptotic", "finite", "monte_carlo")
+} | {"SKCE": skce_test}
 
 
 def simulate(model: Model, n: int, repeats: int, seed: int, of: Callable[..., Tensor]) -> Tensor:
@@ -26,14 +30,10 @@ def simulate(model: Model, n: int, repeats: int, seed: int, of: Callable[..., Te
 
 
 def rejections(
-    model: Model, n: int, repeats: int, seed: int = 0, method: Any = "adaptive"
+    model: Model, n: int, repeats: int, seed: int = 0, test: Callable[..., Any] = calibration_test
 ) -> list[float]:
     """The share of rejected data sets at each of ALPHAS."""
-
-    def pvalues(*data: Any, **options: Any) -> Tensor:
-        return calibration_test(*data, method=method, **options).pvalue
-
-    found = simulate(model, n, repeats, seed, pvalues)
+    found = simulate(model, n, repeats, seed, lambda *data, **more: test(*data, **more).pvalue)
     return [float((found <= alpha).double().mean()) for alpha in ALPHAS]
 
 
@@ -59,9 +59,16 @@ def level_rows(repeats: int, seed: int) -> Iterator[list[str]]:
         yield [name, *(" / ".join(f"{100 * x:.2f}" for x in cell) for cell in rates)]
 
 
+def rare_rows(repeats: int, seed: int) -> Iterator[list[str]]:
+    for name, test in OTHERS.items():
+        rates = rejections(NULLS["logits N(−6, 1)"], 1000, repeats, seed, test)
+        yield [name, *(f"{100 * x:.2f}" for x in rates)]
+
+
 def power_rows(repeats: int, seed: int) -> Iterator[list[str]]:
     for name, (model, n, baseline, best) in ALTERNATIVES.items():
-        found = (rejections(model, n, repeats, seed, m)[0] for m in ("adaptive", "asymptotic"))
+        tests = calibration_test, OTHERS["asymptotic"]
+        found = (rejections(model, n, repeats, seed, test)[0] for test in tests)
         yield [name, f"{n:,}", *(f"{x:.3f}" for x in found), f"{baseline:.2f}", f"{best:.2f}"]
 
 
@@ -73,7 +80,7 @@ def coverage_rows(n: int, repeats: int, seed: int) -> Iterator[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ["level", "power", "coverage"]
+    parts = ["level", "rare", "power", "coverage"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--repeats", type=int, default=10_000, help="data sets a cell")
     parser.add_argument("--seed", type=int, default=2026)
@@ -82,6 +89,10 @@ def main() -> None:
         title = "Level: % rejected at α = 0.05 / 0.01 / 0.001"
         header = ["Predictions", *(f"n = {n:,}" for n in SIZES)]
         print_table(title, header, level_rows(args.repeats, args.seed))
+    if "rare" in args.only:
+        title = "The other tests on logits N(−6, 1), n = 1,000: % rejected"
+        header = ["Test", *(f"α = {alpha}" for alpha in ALPHAS)]
+        print_table(title, header, rare_rows(max(args.repeats // 5, 2), args.seed))
     if "power" in args.only:
         header = ["Case", "n", "Adaptive", "Asymptotic", "Baseline", "Best rival"]
         print_table("Power at α = 0.05", header, power_rows(args.repeats, args.seed))

@@ -68,7 +68,7 @@ def draw_ratios(ax: Axes, table: pd.DataFrame, x: str, title: str) -> None:
 
 def save(out: Path, name: str, figure: Figure, table: pd.DataFrame, summary: pd.DataFrame) -> None:
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    columns = int(figure.get_figwidth() / 1.6)
+    columns = int(figure.get_figwidth() / (0.7 + 0.07 * max(map(len, labels))))
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
     out.mkdir(parents=True, exist_ok=True)
     figure.savefig(out / f"{name}.png", dpi=100)

@@ -77,6 +77,8 @@ def main(argv: list[str] | None = None) -> None:
         ax.set(
             xscale="log" if x == "n" else "linear", yscale="log" if panel == "time" else "linear"
         )
+        ax.set_xticks(line[x], [f"{value:,}" for value in line[x]])
+        ax.minorticks_off()
         if curve == "Calibrated" and panel != "time":
             ax.axhline(0.05, color="grey", linewidth=1)
     summary = table.pivot_table("value", ["panel", "curve", "n", "rho"], "test", sort=False)

@@ -42,4 +42,4 @@ def test_the_benchmark_runs():
 
 def test_the_study_runs():
     output = python(ROOT / "benchmarks/study.py", "--repeats", 4)
-    assert output.count("\n| --- |") == 4
+    assert output.count("\n| --- |") == 5

@@ -78,6 +78,7 @@ def test_coverage(name, curve):
 
 
 def test_coverage_where_a_normal_interval_fails():
+    assert coverage(Model(PREDICTIONS["logits N(−6, 1)"]), 200, 1000)[0] > 0.93
     assert (
         coverage(Model(PREDICTIONS["logits N(−6, 1)"], CURVES["temperature 1.1"]), 5000, 400)[0]
         > 0.93

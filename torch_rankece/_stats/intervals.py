@@ -83,9 +83,12 @@ def rank_ece_interval(tally: Tally, level: float, method: IntervalMethod) -> tup
     below = step * (2 * deviation - step * slope)
 
     # With rare events T counts a few neighbouring pairs of them, and seeing none does not make it
-    # certain. Like Wilson's interval at a count of 0, allow for quantile² unseen pairs.
-    pair = (jumps / tally.total(null_cumulants)[0]).nan_to_num(0)
-    return estimate - below / n, estimate + torch.maximum(above, quantile**2 * pair) / n
+    # certain. Like Wilson's interval at a count of 0, allow for quantile² unseen pairs above, and
+    # below for the variance that the predictions themselves imply.
+    implied = tally.total(null_cumulants)[0]
+    unseen = quantile**2 * (jumps / implied).nan_to_num(0)
+    below = below.where(above >= unseen, below.maximum(quantile * implied.sqrt()))
+    return estimate - below / n, estimate + above.maximum(unseen) / n
 
 
 def binned_half_width(n: Tensor, bins: Tensor, level: float) -> Tensor:
