@@ -36,9 +36,11 @@ def binary(n: int, device: torch.device) -> tuple[Tensor, Tensor]:
     return z.to(device), (torch.rand(n) < z).long().to(device)
 
 
-def multiclass(n: int, classes: int, device: torch.device) -> tuple[Tensor, Tensor]:
+def multiclass(
+    n: int, classes: int, device: torch.device, scale: float = 8
+) -> tuple[Tensor, Tensor]:
     """The logits of a confident and somewhat overconfident classifier."""
-    logits = 8 * torch.randn(n, classes)
+    logits = scale * torch.randn(n, classes)
     target = torch.multinomial((logits / 1.2).softmax(1), 1)[:, 0]
     return logits.to(device), target.to(device)
 
@@ -148,12 +150,14 @@ class Timing:
             mode="classwise",
             from_logits=True,
         )
-        yield self.compare(
-            f"Classwise `CalibrationReport`, {n:,} × 1,000",
-            f"binary, {1000 * n:,}",
-            epoch(ours, multiclass(n, 1000, self.device), 256),
-            epoch(CalibrationReport, binary(1000 * n, self.device), 256_000),
-        )
+        other = epoch(CalibrationReport, binary(1000 * n, self.device), 256_000)
+        for scale, note in (8, ""), (25, ", so confident that classes are simulated"):
+            yield self.compare(
+                f"Classwise `CalibrationReport`, {n:,} × 1,000{note}",
+                f"binary, {1000 * n:,}",
+                epoch(ours, multiclass(n, 1000, self.device, scale), 256),
+                other,
+            )
 
     def growth(self) -> Iterator[Row]:
         batch, calls = binary(256, self.device), 20

@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.nn import Module
 from torchmetrics import Metric
 
-
 P = ParamSpec("P")
 R = TypeVar("R")
 
