@@ -24,6 +24,10 @@ def tally(z):
     return next(Samples.of(Options(), z, np.arange(len(z)) % 2).tallies())
 
 
+def simulated(z, draws):
+    return torch.cat(list(Sampler(tally(z)).draw(draws, torch.Generator().manual_seed(0))))
+
+
 def statistics(z, labels, sizes):
     r = labels - z
     forms = [np.einsum("ki,ij,kj->k", r, coefficients(z, size), r) / 2 for size in sizes]
@@ -56,7 +60,7 @@ def test_simulated_statistics_have_the_enumerated_law(z):
     labels, probability = all_labels(z)
     mix = np.array([1, np.e, np.pi, 7.1])  # one number that depends on every component
     exact = statistics(z, labels, [1, 8]) @ mix
-    drawn = Sampler(tally(z)).draw(20_000, torch.Generator().manual_seed(0)).numpy() @ mix
+    drawn = simulated(z, 20_000).numpy() @ mix
     support = np.sort(exact)
     nearest = support[np.searchsorted(support, drawn - 1e-9)]
     np.testing.assert_allclose(drawn, nearest, atol=1e-9)
@@ -68,7 +72,7 @@ def test_simulated_statistics_have_the_enumerated_law(z):
 def test_simulated_statistics_have_the_right_moments_at_every_scale():
     z = special.expit(np.random.default_rng(0).normal(0, 1, 1000) + np.repeat([-6, 6], 500))
     found = components(tally(z))
-    drawn = Sampler(tally(z)).draw(40_000, torch.Generator().manual_seed(0))
+    drawn = simulated(z, 40_000)
     assert (drawn.mean(0).abs() < 4 * (found.variance[0] / 40_000).sqrt()).all()
     torch.testing.assert_close(drawn.var(0), found.variance[0], rtol=0.15, atol=0)
 

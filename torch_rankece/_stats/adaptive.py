@@ -61,13 +61,12 @@ class AdaptiveTest:
         own = Components(*(x[index : index + 1, :used] for x in parts))
         threshold = approximate(own) * (1 - 1e-6)  # an equal statistic may round differently
         hits, done, log_p = 0, 0, -math.inf
-        while done < self._draws:
-            size = min(max(done, 768), 8192, self._draws - done)
-            drawn = approximate(own._replace(statistic=sampler.draw(size, rng)))
+        for statistics in sampler.draw(self._draws, rng):
+            drawn = approximate(own._replace(statistic=statistics))
             where = (drawn <= threshold).nonzero()[:, 0]
             if hits + len(where) >= _ENOUGH:
                 return math.log(_ENOUGH / (done + int(where[_ENOUGH - hits - 1]) + 1))
-            hits, done = hits + len(where), done + size
+            hits, done = hits + len(where), done + len(drawn)
             if hits and (log_p := math.log((hits + 1) / (self._draws + 1))) >= self._to_beat:
                 return 0.0
         return log_p

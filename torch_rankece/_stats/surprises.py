@@ -6,6 +6,7 @@ each pair of them. A draw then costs its number of surprises, not n.
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -56,9 +57,23 @@ class Sampler:
             mean = pad(total / size, (1, 1))
             self._scales.append((group, size, (2 * total + mean[:-2] + mean[2:]) / size))
 
-    def draw(self, draws: int, rng: torch.Generator) -> Tensor:
-        """The statistics of `draws` redrawn data sets: shape (draws, components)."""
-        group, real = self._surprises(draws, rng)
+    def draw(self, draws: int, rng: torch.Generator) -> Iterator[Tensor]:
+        """The statistics of `draws` redrawn data sets, in parts of shape (some, components).
+
+        The parts start small, since the caller can often stop early.
+        """
+        done = 0
+        while done < draws:
+            size = min(max(done, 768), 8192, draws - done)
+            gaps = torch.empty(size, self._width, dtype=torch.float64, device=rng.device)
+            time = gaps.exponential_(generator=rng).cumsum(1)
+            yield from map(
+                self._statistics, time.tensor_split([96] if done == 0 and size > 96 else [])
+            )
+            done += size
+
+    def _statistics(self, time: Tensor) -> Tensor:
+        group, real = self._surprises(time)
         z = self._z[group]
         step = (1 - 2 * (z > 0.5).double()) * real  # what the surprise adds to its residual
         before, own = pad(step.cumsum(1), (1, 0)), 2 * _residual(z)
@@ -75,14 +90,12 @@ class Sampler:
             changes.append(dot(step, slope[block] + (pairs - own) / size[block]))
         return self._start + torch.stack(changes, dim=1)
 
-    def _surprises(self, draws: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+    def _surprises(self, time: Tensor) -> tuple[Tensor, Tensor]:
         """The groups of each draw's surprises in ascending order, and which entries are real.
 
-        Each sample owns a stretch of length -log(1 - q) of a line. A unit Poisson process hits it
-        with probability exactly q, independently of all the others.
+        Each sample owns a stretch of length -log(1 - q) of a line. A unit Poisson process, with
+        arrivals at `time`, hits it with probability exactly q, independently of all the others.
         """
-        gaps = torch.empty(draws, self._width, dtype=torch.float64, device=rng.device)
-        time = gaps.exponential_(generator=rng).cumsum(1)
         time = time[:, : max(int((time < self._total).sum(1).max()), 1)]
         time = time.contiguous().to(self._z.device)
         group = (torch.searchsorted(self._hazard, time, right=True) - 1).clamp(max=len(self._z) - 1)
