@@ -12,7 +12,7 @@ from torch_rankece import SKCE, BinnedECE, CalibrationReport, CalibrationTest, R
 from torch_rankece._samples import exact, samples
 from torch_rankece._stats import components, intervals, paper_tests, skce, surprises
 from torch_rankece._stats.bandwidth import median_distance
-from torch_rankece._stats.binned_ece import BinSums, binned_ece
+from torch_rankece._stats.binned_ece import bin_sums, binned_ece
 from torch_rankece._stats.rank_ece import rank_ece
 
 MAKERS = [
@@ -67,9 +67,9 @@ def test_the_statistics_never_wait(device, rows):
         components.approximate(components.components(tally)),
         surprises.log_surprise_bound(tally),
         *intervals.rank_ece_interval(tally, 0.95, "asymptotic"),
-        binned_ece(BinSums(tally, 15).total(), "l2"),
-        binned_ece(BinSums(tally, (0, 0.5, 1)).total(), "max"),
-        binned_ece(BinSums(tally, "sqrt", "quantile").total(), "squared", debias=True),
+        binned_ece(bin_sums(tally, 15), "l2"),
+        binned_ece(bin_sums(tally, (0, 0.5, 1)), "max"),
+        binned_ece(bin_sums(tally, "sqrt", "quantile"), "squared", debias=True),
     ]
     if rows == 1:
         results.append(skce.Quadratic(tally, "laplace", median_distance(tally)).estimate)

@@ -13,7 +13,7 @@ from ._samples.samples import Samples
 from ._samples.tally import Tally
 from ._stats import curves
 from ._stats.adaptive import AdaptiveTest
-from ._stats.binned_ece import BinSums, Strategy
+from ._stats.binned_ece import Strategy, bin_sums
 
 try:
     from matplotlib.axes import Axes
@@ -113,7 +113,7 @@ class Diagrams:
 
     def _histogram(self, ax: Axes) -> None:
         """Counts on a log scale: a confident network has nearly all of them in one bar."""
-        counts = BinSums(self._row, _HISTOGRAM_BINS).total()[0, 0].cpu().numpy()
+        counts = bin_sums(self._row, _HISTOGRAM_BINS)[0, 0].cpu().numpy()
         strip = ax.inset_axes((0, 0, 1, 0.17), xlim=ax.get_xlim(), xticks=[], yscale="log")
         edges = np.linspace(0, 1, _HISTOGRAM_BINS + 1)
         strip.stairs(counts.clip(0.5), edges, baseline=0.5, fill=True, color=_GREY, alpha=0.6)

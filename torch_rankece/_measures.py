@@ -21,7 +21,7 @@ from ._samples.tally import Tally
 from ._stats import intervals, paper_tests, skce
 from ._stats.adaptive import AdaptiveTest
 from ._stats.bandwidth import median_distance
-from ._stats.binned_ece import BinRule, BinSums, Norm, Strategy, bin_count, binned_ece
+from ._stats.binned_ece import BinRule, Norm, Strategy, bin_count, bin_sums, binned_ece
 from ._stats.components import linear_terms
 from ._stats.intervals import IntervalMethod
 from ._stats.monte_carlo import monte_carlo
@@ -170,9 +170,7 @@ class BinnedMeasure:
 
         if isinstance(samples.store, BinStore):
             return Results(samples, values(samples.checked_data()[0]))
-        return samples.evaluate(
-            lambda tally: values(BinSums(tally, self.rule, self.strategy).total())
-        )
+        return samples.evaluate(lambda tally: values(bin_sums(tally, self.rule, self.strategy)))
 
 
 @dataclass(frozen=True)
@@ -261,13 +259,14 @@ class ReportMeasure:
 
     def figures(self, tally: Tally, adaptive: AdaptiveTest) -> dict[str, Tensor]:
         """Each row's figures, with the tests' p-values as logarithms."""
-        bins = BinSums(tally, self.rule).total(
+        sums = (
             neighbour_products,
             intervals.variance_terms,
             paper_tests.null_cumulants,
             paper_tests.neighbour_variances,
             linear_terms,
         )
+        bins = bin_sums(tally, self.rule, sharing=sums)
         low, high = intervals.rank_ece_interval(tally, self.level, "asymptotic")
         return {
             "rank_ece": rank_ece(tally),

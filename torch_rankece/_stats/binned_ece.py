@@ -42,30 +42,28 @@ def _residual_sums(g: Groups) -> list[Tensor]:
     return [g.count, g.residual_sum, g.residual_squares]
 
 
-class BinSums:
-    """A tally's terms that add up quantities in each bin: by default, those of `binned_ece`."""
+def bin_sums(
+    tally: Tally,
+    rule: BinRule,
+    strategy: Strategy = "uniform",
+    parts: Callable[[Groups], list[Tensor]] = _residual_sums,
+    sharing: tuple[Terms, ...] = (),
+) -> Tensor:
+    """Add up quantities in each bin, to shape (quantities, rows, bins).
 
-    def __init__(
-        self,
-        tally: Tally,
-        rule: BinRule,
-        strategy: Strategy = "uniform",
-        parts: Callable[[Groups], list[Tensor]] = _residual_sums,
-    ) -> None:
-        self._tally, self._parts = tally, parts
-        self._edges = _upper_edges(tally, rule, strategy)
+    By default they are those of `binned_ece`. The totals of `sharing` come from the same pass.
+    """
+    edges, precision = _upper_edges(tally, rule, strategy), tally.precision
 
-    def __call__(self, g: Groups) -> Tensor:
-        z = at(g.value).to(self._tally.precision).contiguous()
-        ends = pad(torch.searchsorted(z, self._edges), (1, 0))
+    # The tally remembers these terms, so they must not refer to it: a cycle would keep it alive.
+    def terms(g: Groups) -> Tensor:
+        ends = pad(torch.searchsorted(at(g.value).to(precision).contiguous(), edges), (1, 0))
         # The running sums start at the column before the window; only differences are used.
-        return torch.stack([part.cumsum(1).gather(1, ends) for part in self._parts(g)]).diff()
+        return torch.stack([part.cumsum(1).gather(1, ends) for part in parts(g)]).diff()
 
-    def total(self, *sharing: Terms) -> Tensor:
-        """The sums, of shape (quantities, rows, bins). Other totals can share the pass."""
-        # Each window looks up every edge, so it should not be narrower than their number.
-        self._tally.prepare(self, *sharing, least=self._edges.shape[1])
-        return self._tally.total(self)
+    # Each window looks up every edge, so it should not be narrower than their number.
+    tally.prepare(terms, *sharing, least=edges.shape[1])
+    return tally.total(terms)
 
 
 def _upper_edges(tally: Tally, rule: BinRule, strategy: Strategy) -> Tensor:

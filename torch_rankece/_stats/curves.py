@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from .._samples.tally import Tally
 from .._samples.windows import at
-from .binned_ece import BinRule, BinSums, Strategy
+from .binned_ece import BinRule, Strategy, bin_sums
 
 _POINTS = 4000  # more than a figure has pixels across
 
@@ -35,9 +35,7 @@ class Cumulative(NamedTuple):
 
 def reliability(row: Tally, rule: BinRule, strategy: Strategy, level: float) -> Reliability:
     """Each bin's mean prediction, and its share of positives with Wilson's interval."""
-    sums = BinSums(
-        row, rule, strategy, lambda g: [g.count, g.positives, g.count * g.value]
-    ).total()[:, 0]
+    sums = bin_sums(row, rule, strategy, lambda g: [g.count, g.positives, g.count * g.value])[:, 0]
     count, positives, total = sums[:, sums[0] > 0]
     frequency, square = positives / count, NormalDist().inv_cdf((1 - level) / 2) ** 2
     centre = (positives + square / 2) / (count + square)
