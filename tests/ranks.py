@@ -15,12 +15,14 @@ def scenarios(namespace):
     return [name for name in namespace if name.startswith("on_ranks_")]
 
 
-def launch(file, processes, folder):
-    """Each rank's failures by scenario; None where it passed."""
+@pytest.fixture(scope="module", params=[2, 3])
+def outcomes(request, tmp_path_factory):
+    """Each rank's failures by scenario, for the requesting file; None where it passed."""
+    folder = tmp_path_factory.mktemp("ranks")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        python(file, folder, processes=processes)
-    return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(processes)]
+        python(request.path, folder, processes=request.param)
+    return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(request.param)]
 
 
 def work(namespace):

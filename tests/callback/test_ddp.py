@@ -128,9 +128,7 @@ def on_ranks_a_single_device_trainer_waits_for_nobody(rank, world):
         assert_same(logged(run), expected())
 
 
-@pytest.fixture(scope="module", params=[2, 3])
-def outcomes(request, tmp_path_factory):
-    return ranks.launch(__file__, request.param, tmp_path_factory.mktemp("ddp"))
+outcomes = ranks.outcomes
 
 
 @pytest.mark.parametrize("scenario", ranks.scenarios(globals()))

@@ -148,9 +148,7 @@ def on_ranks_a_grid_is_synced_by_one_all_reduce(rank, world):
     assert [e.name for e in profile.events() if e.name.startswith("gloo:")] == ["gloo:all_reduce"]
 
 
-@pytest.fixture(scope="module", params=[2, 3])
-def outcomes(request, tmp_path_factory):
-    return ranks.launch(__file__, request.param, tmp_path_factory.mktemp("ranks"))
+outcomes = ranks.outcomes
 
 
 @pytest.mark.parametrize("scenario", ranks.scenarios(globals()))

@@ -17,11 +17,9 @@ class Reading(NamedTuple):
 
 
 def read(outputs: Any, batch: Any, from_logits: bool, step: str) -> Reading:
-    if isinstance(outputs, tuple | list) and len(outputs) == 2 and not hasattr(outputs, "_fields"):
-        return Reading(outputs[0], outputs[1], from_logits)
     names = _PREDICTIONS[1:] if from_logits else _PREDICTIONS
     name, preds = _first(outputs, names)
-    if preds is None and hasattr(outputs, "_fields") and len(outputs) == 2:
+    if preds is None and isinstance(outputs, tuple | list) and len(outputs) == 2:
         return Reading(outputs[0], outputs[1], from_logits)
     if preds is None:
         loss = '"loss": loss, ' if step == "training_step" else ""

@@ -11,6 +11,8 @@ from torch import Tensor
 from torch.nn import Module
 from torchmetrics import Metric
 
+from .._samples.samples import has_float64
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -102,8 +104,7 @@ class ListStateMetric(Metric):
         before = self.device
         super()._apply(fn, exclude_state=list(self._defaults))
         if self.device != before and not self.compute_on_cpu:
-            # MPS has no float64, so states that are bound for it wait on the CPU.
-            device = torch.device("cpu") if self.device.type == "mps" else self.device
+            device = self.device if has_float64(self.device) else torch.device("cpu")
             for name in self._defaults:
                 setattr(self, name, [x.to(device) for x in getattr(self, name)])
         return self
