@@ -9,11 +9,13 @@ from support import ROOT, assert_same, binary, feed, multiclass, python
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from torch_rankece import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE
-from torch_rankece._samples import exact, samples
-from torch_rankece._stats import components, intervals, paper_tests, skce, surprises
-from torch_rankece._stats.bandwidth import median_distance
-from torch_rankece._stats.binned_ece import bin_sums, binned_ece
-from torch_rankece._stats.rank_ece import rank_ece
+from torch_rankece._state import exact, samples
+from torch_rankece._stats.estimates import intervals
+from torch_rankece._stats.estimates.binned_ece import bin_sums, binned_ece
+from torch_rankece._stats.estimates.rank_ece import rank_ece
+from torch_rankece._stats.kernels import skce
+from torch_rankece._stats.kernels.bandwidth import median_distance
+from torch_rankece._stats.tests import components, paper, surprises
 
 MAKERS = [
     CalibrationReport,
@@ -62,8 +64,8 @@ def test_the_statistics_never_wait(device, rows):
     tally = exact.count_groups(keys, width=100)
     results = [
         rank_ece(tally),
-        paper_tests.asymptotic(tally),
-        paper_tests.finite(tally),
+        paper.asymptotic(tally),
+        paper.finite(tally),
         components.approximate(components.components(tally)),
         surprises.log_surprise_bound(tally),
         *intervals.rank_ece_interval(tally, 0.95, "asymptotic"),

@@ -1,9 +1,11 @@
 """Imports, installation and the manual's code."""
 
 import inspect
+import os
 import re
 import shutil
 import subprocess
+import sys
 import zipfile
 
 import pytest
@@ -87,3 +89,31 @@ def test_an_installed_copy_runs_an_example_outside_the_checkout(source, tmp_path
         script.write("import torch_rankece; print(torch_rankece.__file__)")
     output = python(site / "plain_loop.py")
     assert "epoch 4: rankECE" in output and str(site) in output
+
+
+def test_imports_point_one_way():
+    order = ["_inputs", "_tally", "_state", "_stats", "_distributed", "functional", "plot"]
+    order += ["_metrics", "_lightning"]
+    for rank, folder in enumerate(order):
+        for path in (ROOT / "torch_rankece" / folder).rglob("*.py"):
+            depth = len(path.relative_to(ROOT / "torch_rankece").parts)
+            used = re.findall(rf"from \.{{{depth}}}(\w+)", path.read_text(encoding="utf-8"))
+            assert set(used) <= set(order[: rank + 1]), path
+
+
+def test_type_checkers_see_the_shared_options_everywhere():
+    names = [name for name in torch_rankece.__all__ if name[0].isupper()]
+    calls = [f"torch_rankece.{name}(from_logits='yes')" for name in names]
+    for name in filter(str.islower, functional.__all__):
+        parameters = inspect.signature(getattr(functional, name)).parameters.values()
+        data = "[0.5], " * sum(x.kind == x.POSITIONAL_OR_KEYWORD for x in parameters)
+        calls.append(f"torch_rankece.functional.{name}({data}from_logits='yes')")
+    # Following only our own imports takes seconds, where reading torch's takes a minute.
+    command = [sys.executable, "-m", "mypy", "--no-site-packages", "--follow-imports=silent"]
+    done = subprocess.run(
+        [*command, "-c", "\n".join(["import torch_rankece", *calls])],
+        env=os.environ | {"MYPYPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout.count('Argument "from_logits"') == len(calls), done.stdout

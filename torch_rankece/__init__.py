@@ -7,11 +7,11 @@ import importlib as _importlib
 import typing as _typing
 
 from . import functional
-from ._samples.padding import unpadded
+from ._distributed.padding import unpadded
 
 if _typing.TYPE_CHECKING:
     from ._lightning.callback import CalibrationCallback
-    from ._metrics.classes import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE
+    from ._metrics import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,7 +30,7 @@ def __getattr__(name: str) -> object:
     # Lightning and torchmetrics take seconds to import, so each is loaded when first needed.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "._lightning.callback" if name == "CalibrationCallback" else "._metrics.classes"
+    module = "._lightning.callback" if name == "CalibrationCallback" else "._metrics"
     return getattr(_importlib.import_module(module, __name__), name)
 
 

@@ -4,6 +4,7 @@ import contextlib
 import importlib
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,14 +12,16 @@ import lightning.pytorch
 import pytorch_lightning
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
-from .._measures import REPORT_KEYS, Bins
-from .._metrics.classes import CalibrationReport
-from .._metrics.sync import identical_on_all_ranks
-from .._samples.checks import NaNPredictionsError, check_batch
-from .._samples.inputs import arrange
-from .._samples.options import Average, Mode, Task, check_flag
-from .._samples.samples import Samples
+from .._distributed import sync
+from .._inputs.arguments import check_flag
+from .._inputs.options import Options, StateOptions
+from .._inputs.shapes import arrange
+from .._inputs.values import NaNPredictionsError, check_batch
+from .._state.samples import Samples, tally_store
+from ..functional._binned_ece import Bins
+from ..functional._calibration_report import REPORT_KEYS, ReportMeasure
 from . import outputs as step_outputs
 from .figures import log_figure
 from .names import Names, Stage
@@ -36,15 +39,6 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
     all ranks, without the distributed sampler's padding.
 
     Args:
-        task: "binary", "multiclass" or "multilabel".
-        num_classes: For multiclass.
-        num_labels: For multilabel.
-        mode: For multiclass, "confidence" or "classwise".
-        average: "macro", or None to log each class as `val_rank_ece_class_0` and so on.
-        from_logits: Whether the predictions are logits. The key `logits` implies it.
-        ignore_index: A label whose entries are left out.
-        validate_args: Check every batch, or only the first and then all at the epoch's end.
-        resolution: A number of grid values that makes the state constant in size.
         n_bins: The bins of `binned_ece`, `ece` and the reliability diagram.
         confidence_level: Of the interval for rankECE.
         stages: Any of "train", "val" and "test".
@@ -54,6 +48,8 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         prog_bar: Also show the logged keys in the progress bar.
         figures: Also log a reliability diagram and the cumulative residuals. Needs matplotlib.
         process_group: The ranks to combine; by default all that hold different samples.
+        **options: Those that `torch_rankece.functional` lists, and `resolution`. The key `logits`
+            implies `from_logits`. An epoch's first batch is checked whatever `validate_args` is.
 
     Example:
         >>> from lightning.pytorch import Trainer
@@ -65,15 +61,6 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
     def __init__(
         self,
         *,
-        task: Task = "binary",
-        num_classes: int | None = None,
-        num_labels: int | None = None,
-        mode: Mode = "confidence",
-        average: Average = "macro",
-        from_logits: bool = False,
-        ignore_index: int | None = None,
-        validate_args: bool = True,
-        resolution: int | None = None,
         n_bins: Bins = 15,
         confidence_level: float = 0.95,
         stages: Sequence[Stage] = ("val", "test"),
@@ -83,30 +70,23 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         prog_bar: bool = False,
         figures: bool = False,
         process_group: Any = None,
+        **options: Unpack[StateOptions],
     ) -> None:
         super().__init__()
-        self._settings: dict[str, Any] = {
-            "task": task,
-            "num_classes": num_classes,
-            "num_labels": num_labels,
-            "mode": mode,
-            "average": average,
-            "ignore_index": ignore_index,
-            "resolution": resolution,
-            "n_bins": n_bins,
-            "confidence_level": confidence_level,
-        }
-        CalibrationReport(**self._settings, from_logits=from_logits, validate_args=validate_args)
+        shared: dict[str, Any] = dict(options)
+        resolution = shared.pop("resolution", None)
+        self._options = Options(**shared)
+        self._store = tally_store(self._options, resolution)
+        self._report = ReportMeasure(self._options, n_bins, confidence_level)
         self._names = Names(stages, keys, name_format)
         check_flag("prog_bar", prog_bar)
         check_flag("figures", figures)
         if extract is not None and not callable(extract):
             raise ValueError(f"extract must be a function of (outputs, batch); got {extract!r}.")
         if figures:  # a missing matplotlib should show now, not after the first epoch
-            importlib.import_module(".._diagrams", __package__)
-        self._from_logits, self._validate, self._extract = from_logits, validate_args, extract
+            importlib.import_module("..plot", __package__)
+        self._extract, self._process_group = extract, process_group
         self._prog_bar, self._figures = prog_bar, figures
-        self._process_group = process_group
         self._streams: dict[str, list[Stream]] = {}
 
     @property
@@ -165,15 +145,10 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         if stage in self._names.stages:
             self._streams[stage] = open_streams(trainer, stage)
 
-    def _new_report(self, trainer: Any, from_logits: bool) -> CalibrationReport:
+    def _empty(self, trainer: Any, from_logits: bool = False) -> Samples:
         # Unchecked, so that NaN is recorded and every rank learns of it at the epoch's end.
-        return CalibrationReport(
-            **self._settings,
-            from_logits=from_logits,
-            validate_args=False,
-            process_group=self._process_group or data_parallel_group(trainer),
-            sync_on_compute=trainer.world_size > 1,
-        ).to(trainer.strategy.root_device)
+        options = replace(self._options, from_logits=from_logits, validate_args=False)
+        return Samples(options, self._store, trainer.strategy.root_device)
 
     def _update(self, trainer: Any, stage: str, outputs: Any, batch: Any, loader: int) -> None:
         if stage not in self._names.stages:
@@ -184,44 +159,45 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         # A step may skip a batch by returning None, which Lightning can pass on as {}.
         if outputs is None or (isinstance(outputs, dict) and not outputs):
             optimising = stage == "train" and trainer.lightning_module.automatic_optimization
-            if optimising or (stream.reports and self._extract is None):
+            if optimising or (stream.samples and self._extract is None):
                 return
+        from_logits = self._options.from_logits
         if self._extract is None:
-            reading = step_outputs.read(outputs, batch, self._from_logits, _STEPS[stage])
+            reading = step_outputs.read(outputs, batch, from_logits, _STEPS[stage])
         else:
-            reading = step_outputs.read_extracted(self._extract(outputs, batch), self._from_logits)
+            reading = step_outputs.read_extracted(self._extract(outputs, batch), from_logits)
         real = stream.without_padding(reading.preds, reading.target)
         if real is None:
             return
-        first = reading.from_logits not in stream.reports
-        if first:
-            stream.reports[reading.from_logits] = self._new_report(trainer, reading.from_logits)
-        report = stream.reports[reading.from_logits]
-        if first or self._validate:
+        known = stream.samples.get(reading.from_logits)
+        samples = known or self._empty(trainer, reading.from_logits)
+        preds, target = arrange(samples.options, *real)
+        if known is None or self._options.validate_args:
             with contextlib.suppress(NaNPredictionsError):
-                check_batch(report._options, *arrange(report._options, *real))
-        report.update(*real)
+                check_batch(samples.options, preds, target)
+        stream.samples[reading.from_logits] = samples.receive(preds, target)
 
     def _close(self, trainer: Any, pl_module: Any, stage: str) -> None:
         streams = self._streams.pop(stage, [])
         if trainer.sanity_checking:
             return
         for index, stream in enumerate(streams):
-            report = self._new_report(trainer, self._from_logits)
-            for part in stream.reports.values():
-                report.merge_state(part)
-            stream.reports.clear()
+            samples = self._empty(trainer)
+            while stream.samples:
+                part = stream.samples.popitem()[1].packed()
+                samples = samples.merge(part.data, part.unchecked)
             if trainer.world_size > 1:
-                _warn_if_not_combined(report, stream)
+                group = self._process_group or data_parallel_group(trainer)
+                _warn_if_not_combined(samples, stream, group)
+                samples = sync.combine(samples, None, group)
             name = partial(self._names.name, stage, loader=index if len(streams) > 1 else None)
-            self._log(trainer, pl_module, report, name)
+            self._log(trainer, pl_module, samples, name)
 
     def _log(
-        self, trainer: Any, pl_module: Any, report: CalibrationReport, name: Callable[[str], str]
+        self, trainer: Any, pl_module: Any, samples: Samples, name: Callable[[str], str]
     ) -> None:
-        samples = report._everyones()
         try:
-            values, drawable = report._value(samples), True
+            values, drawable = self._report.value(samples), True
         except NaNPredictionsError:
             warnings.warn(f"The predictions hold NaN, so {name('rank_ece')} is NaN.", stacklevel=2)
             values, drawable = _all_nan(samples), False
@@ -236,9 +212,9 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
                 add_dataloader_idx=False,
             )
         if self._figures and drawable and trainer.is_global_zero:
-            from .._diagrams import Diagrams, new_axes
+            from ..plot._draw import Diagrams, new_axes
 
-            diagrams = Diagrams(samples, report._measure, None)
+            diagrams = Diagrams(samples, self._report, None)
             log_figure(
                 trainer, name("reliability"), diagrams.reliability("uniform", new_axes(False))[0]
             )
@@ -246,16 +222,16 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
 
 
 def _all_nan(samples: Samples) -> dict[str, Tensor]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about having no samples
-        nothing = samples.emptied().evaluate(lambda tally: {})
-    return dict.fromkeys(REPORT_KEYS, nothing.n * torch.nan)
+    options = samples.options
+    shape = (options.rows,) if options.per_class and options.average is None else ()
+    nan = torch.full(shape, torch.nan, dtype=torch.float64, device=samples.home)
+    return dict.fromkeys(REPORT_KEYS, samples.deliver(nan))
 
 
-def _warn_if_not_combined(report: CalibrationReport, stream: Stream) -> None:
-    if not report.distributed_available_fn():
+def _warn_if_not_combined(samples: Samples, stream: Stream, group: Any) -> None:
+    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
         raise RuntimeError("CalibrationCallback needs torch.distributed to combine several ranks.")
-    if identical_on_all_ranks(report._own(), report.process_group) and not stream.sharded:
+    if sync.identical_on_all_ranks(samples, group) and not stream.sharded:
         warnings.warn(
             "Every rank saw the same samples, and these repeats inflate rankECE and shrink "
             "p-values. Shard the data (use_distributed_sampler=True, or by rank in an iterable "

@@ -6,8 +6,8 @@ from typing import Any, Literal, get_args
 
 from torch import Tensor
 
-from .._measures import REPORT_KEYS
-from .._samples.options import check_choice
+from .._inputs.arguments import check_choice
+from ..functional._calibration_report import REPORT_KEYS
 
 Stage = Literal["train", "val", "test"]
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .._metrics.classes import CalibrationReport
-from .._samples import padding
-from .._samples.padding import Padding
+from .._distributed import padding
+from .._distributed.padding import Padding
+from .._state.samples import Samples
 
 
 @dataclass
@@ -19,7 +19,7 @@ class Stream:
     sharded: bool  # known to give each rank different samples
     batches: int = 0
     # By from_logits, which is only known once a step has returned.
-    reports: dict[bool, CalibrationReport] = field(default_factory=dict)
+    samples: dict[bool, Samples] = field(default_factory=dict)
 
     def without_padding(self, preds: Any, target: Any) -> tuple[Any, Any] | None:
         """The real samples of the latest batch, or None if it has none."""

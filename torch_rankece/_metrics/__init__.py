@@ -1,1 +1,7 @@
-"""The torchmetrics classes."""
+"""The `torchmetrics.Metric` classes."""
+
+from .binned_ece import BinnedECE as BinnedECE
+from .calibration_report import CalibrationReport as CalibrationReport
+from .calibration_test import CalibrationTest as CalibrationTest
+from .rank_ece import RankECE as RankECE
+from .skce import SKCE as SKCE

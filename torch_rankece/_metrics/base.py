@@ -8,17 +8,29 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities.exceptions import TorchMetricsUserError
+from typing_extensions import Unpack
 
-from .._samples.checks import check_batch
-from .._samples.inputs import arrange
-from .._samples.options import Average, Mode, Options, Task
-from .._samples.samples import Samples, Store, tally_store
-from . import storage, sync
+from .._distributed import sync
+from .._inputs.options import Options, StateOptions
+from .._state import format as stored
+from .._state.samples import Samples, accept, tally_store
+from .._state.store import Store
+from .._state.waiting import alike, extended
 from .workarounds import ListStateMetric, uncompiled
 
-# Small batches wait as copies and are packed together: their cost is all in the number of calls.
-_WAITING_VALUES, _WAITING_BATCHES = 2**15, 64
 _STATES = ("data", "unchecked", "waiting")
+
+
+class MetricOptions(StateOptions, total=False):
+    """Ours, and those of `torchmetrics.Metric`."""
+
+    compute_on_cpu: bool
+    compute_with_cache: bool
+    dist_sync_fn: sync.Gather | None
+    dist_sync_on_step: bool
+    distributed_available_fn: Callable[[], bool] | None
+    process_group: Any
+    sync_on_compute: bool
 
 
 class CalibrationMetric(ListStateMetric):
@@ -28,36 +40,17 @@ class CalibrationMetric(ListStateMetric):
     higher_is_better: bool | None = False
     full_state_update = False
 
-    def __init__(
-        self,
-        *,
-        task: Task = "binary",
-        num_classes: int | None = None,
-        num_labels: int | None = None,
-        mode: Mode = "confidence",
-        average: Average = "macro",
-        from_logits: bool = False,
-        ignore_index: int | None = None,
-        validate_args: bool = True,
-        resolution: int | None = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(**kwargs)
-        self._options = Options(
-            task=task,
-            num_classes=num_classes,
-            num_labels=num_labels,
-            mode=mode,
-            average=average,
-            from_logits=from_logits,
-            ignore_index=ignore_index,
-            validate_args=validate_args,
-        )
+    def __init__(self, **options: Unpack[MetricOptions]) -> None:
+        rest: dict[str, Any] = dict(options)
+        shared = {name: rest.pop(name) for name in options if name in Options.__annotations__}
+        resolution = rest.pop("resolution", None)
+        super().__init__(**rest)
+        self._options = own = Options(**shared)
         self._store = self._choose_store(resolution)
         # MetricCollection shares states that have equal names, so a name holds every setting that
         # affects `update`.
-        layout = storage.layout(self._options, self._store)
-        settings = f"{layout}|{from_logits} {ignore_index} {validate_args} {self.compute_on_cpu}"
+        settings = f"{own.from_logits} {own.ignore_index} {own.validate_args} {self.compute_on_cpu}"
+        settings = f"{stored.layout(own, self._store)}|{settings}"
         self._names = tuple(f"{state}|{settings}" for state in _STATES)
         for name in self._names:
             self.add_state(name, default=[], dist_reduce_fx="cat")
@@ -71,24 +64,17 @@ class CalibrationMetric(ListStateMetric):
     def update(self, preds: Tensor, target: Tensor) -> None:
         """Add a batch. If it is refused, the state stays as it was."""
         preds, target = self._accept(preds, target)
-        name = self._names[2]
-        waiting = self.__dict__[name]
-        if preds.device != self._device or (waiting and not _alike(waiting, preds, target)):
-            self._own()
-            self._device, waiting = preds.device, []
-        batches = len(waiting) // 2 + 1
-        if batches < _WAITING_BATCHES and batches * preds.numel() < _WAITING_VALUES:
-            self.__dict__[name] = [*waiting, preds.clone(), target.clone()]
+        queue = self.__dict__[self._names[2]]
+        if alike(queue, preds, target) and (longer := extended(queue, preds, target)):
+            self.__dict__[self._names[2]] = longer  # the usual case, which is worth a short cut
         else:
-            self._keep(self._packed().add(*_joined([*waiting, preds, target]), in_place=True))
+            self._keep(self._held().receive(preds, target))
 
     @uncompiled
     def forward(self, preds: Tensor, target: Tensor) -> Any:
         """Add a batch and return its own value. The cost does not grow with the state."""
         preds, target = self._accept(preds, target)
-        self._own()
-        self._device = preds.device
-        history = self._packed(preds.device)
+        history = self._held().packed(preds.device)
         own = everyone = history.emptied().add(preds, target)
         if self.dist_sync_on_step and self.distributed_available_fn():
             everyone = sync.combine(own, self.dist_sync_fn, self.process_group)
@@ -126,7 +112,7 @@ class CalibrationMetric(ListStateMetric):
         """This rank's state if `persistent(True)` was called; as in torchmetrics, else nothing."""
         result = {} if destination is None else destination
         if self._persistent[self._names[0]]:
-            result.update({prefix + k: v for k, v in storage.write(self._own()).items()})
+            result.update({prefix + k: v for k, v in stored.write(self._own()).items()})
         return torch.nn.Module.state_dict(
             self, destination=result, prefix=prefix, keep_vars=keep_vars
         )
@@ -134,28 +120,20 @@ class CalibrationMetric(ListStateMetric):
     def _accept(self, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         if self._is_synced:
             raise TorchMetricsUserError("A synced metric takes no batch. Call unsync() first.")
-        preds, target = arrange(self._options, preds, target)
-        if self._options.validate_args:
-            check_batch(self._options, preds, target)
-        return preds, target
+        return accept(self._options, preds, target)
 
-    def _packed(self, device: torch.device | None = None) -> Samples:
-        """This rank's samples without the waiting batches."""
-        data, unchecked, waiting = (getattr(self, name) for name in self._names)
+    def _held(self) -> Samples:
+        """The states as they stand."""
+        data, unchecked, waiting = map(self.__dict__.__getitem__, self._names)
         # In a MetricCollection, another metric may have received the batches and their device.
         held = waiting or data
-        device = device or (held[0].device if held and not held[0].is_cpu else self._device)
-        samples = Samples(self._options, self._store, device, data, unchecked, self.compute_on_cpu)
-        if data and data[0].device != samples.home:
-            return samples.emptied().merge(data, unchecked)
-        return samples
+        device = held[0].device if held and not held[0].is_cpu else self._device
+        options, store = self._options, self._store
+        return Samples(options, store, device, self.compute_on_cpu, data, unchecked, waiting)
 
     def _own(self) -> Samples:
-        """This rank's samples. Only `update` works in place, since the state may be shared."""
-        samples = self._packed()
-        if waiting := getattr(self, self._names[2]):
-            samples = samples.add(*_joined(waiting))
-            self._keep(samples)
+        """This rank's samples, with no batch left waiting."""
+        self._keep(samples := self._held().packed())
         return samples
 
     def _everyones(self) -> Samples:
@@ -165,7 +143,9 @@ class CalibrationMetric(ListStateMetric):
             return self._own()
 
     def _keep(self, samples: Samples) -> None:
-        self.__dict__.update(zip(self._names, (samples.data, samples.unchecked, []), strict=True))
+        attributes, (data, unchecked, waiting) = self.__dict__, self._names
+        attributes[data], attributes[unchecked], attributes[waiting] = samples[-3:]
+        attributes["_device"] = samples.device
 
     def _sync_states(self, gather: Callable[..., Any], group: Any) -> None:
         self._keep(sync.combine(self._own(), gather, group))
@@ -173,7 +153,7 @@ class CalibrationMetric(ListStateMetric):
     def _merge_states(self, states: dict[str, Any]) -> None:
         samples = self._own()
         if "version" in states:
-            self._keep(storage.read(states, samples))
+            self._keep(stored.read(states, samples))
             return
         found = {name.split("|")[0]: name for name in states if "|" in name}
         if found.keys() != set(_STATES):
@@ -181,28 +161,14 @@ class CalibrationMetric(ListStateMetric):
                 f"Expected the state of a torch_rankece metric; got the keys {list(states)}. "
                 "A state_dict is empty unless persistent(True) was called."
             )
-        storage.check_layout(found["data"].split("|")[1], samples)
+        stored.check_layout(found["data"].split("|")[1], samples)
         data, unchecked, waiting = (states[found[state]] for state in _STATES)
         samples = samples.merge([x.clone() for x in data], unchecked)
-        self._keep(samples.add(*_joined(waiting)) if waiting else samples)
+        self._keep(samples._replace(waiting=waiting).packed())
 
     def _load_states(self, state_dict: dict[str, Any], prefix: str) -> None:
-        names = [name for name in storage.ENTRIES if prefix + name in state_dict]
+        names = [name for name in stored.ENTRIES if prefix + name in state_dict]
         if names:
             entries = {name: state_dict.pop(prefix + name) for name in names}
-            self._keep(storage.read(entries, self._packed().emptied()))
+            self._keep(stored.read(entries, self._held().emptied()))
             self._note_update()
-
-
-def _alike(waiting: list[Tensor], preds: Tensor, target: Tensor) -> bool:
-    first = waiting[0]
-    return (
-        first.dtype == preds.dtype and first.ndim == preds.ndim and waiting[1].dtype == target.dtype
-    )
-
-
-def _joined(batches: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """One batch from a list in which preds and target alternate."""
-    if len(batches) == 2:
-        return batches[0], batches[1]
-    return torch.cat(batches[::2]), torch.cat(batches[1::2])

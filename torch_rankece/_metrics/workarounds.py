@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import Module
 from torchmetrics import Metric
 
-from .._samples.samples import has_float64
+from .._state.samples import has_float64
 
 P = ParamSpec("P")
 R = TypeVar("R")

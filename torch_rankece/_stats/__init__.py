@@ -1,1 +1,1 @@
-"""The statistics, each a plain torch function of a tally with one result per row."""
+"""Formulas on a tally."""

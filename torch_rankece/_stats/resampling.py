@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._samples.windows import piece_size
+from .._tally.windows import piece_size
+
+DEFAULT_RESAMPLES = 999
 
 
 def generator(seed: int, device: torch.device) -> torch.Generator:

@@ -1,0 +1,1 @@
+"""Combining ranks, and the samples that they repeat."""

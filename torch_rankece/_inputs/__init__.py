@@ -1,0 +1,1 @@
+"""What users pass: options, conversion, shapes and value checks."""

@@ -1,0 +1,35 @@
+"""Checks of a single argument."""
+
+from numbers import Integral, Real
+from typing import Any
+
+_MAX_RESAMPLES = 10_000_000
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if not isinstance(value, str | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+
+
+def check_integer(name: str, value: Any, low: int, high: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise ValueError(f"{name} must be an integer from {low:,} to {high:,}; got {value!r}.")
+
+
+def check_confidence_level(value: Any) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"confidence_level must be between 0 and 1, such as 0.95; got {value!r}.")
+
+
+def check_seed(seed: int) -> None:
+    check_integer("seed", seed, 0, 2**63 - 1)
+
+
+def check_resamples(n_resamples: int | None) -> None:
+    if n_resamples is not None:
+        check_integer("n_resamples", n_resamples, 1, _MAX_RESAMPLES)

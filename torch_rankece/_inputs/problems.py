@@ -1,0 +1,55 @@
+"""Reduce a batch to binary problems, without reading a value."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .options import Options
+
+
+class Binary(NamedTuple):
+    """Binary problems, one a row: probabilities, labels and the entries to leave out."""
+
+    z: Tensor
+    y: Tensor
+    ignored: Tensor | None
+
+
+def binary_problems(options: Options, preds: Tensor, target: Tensor) -> Binary:
+    """Reduce an arranged batch to tensors of shape (problems, samples)."""
+    ignored = None if options.ignore_index is None else target == options.ignore_index
+    if preds.ndim == target.ndim:
+        z, y = _sigmoid(preds) if options.from_logits else preds, target == 1
+    else:
+        probs = _softmax(preds) if options.from_logits else preds
+        if options.task == "binary":
+            z, y = probs[:, 1], target == 1
+        elif options.mode == "confidence":
+            z, top = _top(probs)
+            y = top == target
+        else:
+            z, y = probs, target[:, None] == torch.arange(options.columns, device=preds.device)
+    return Binary(_rows(z.clamp(0, 1)), _rows(y), None if ignored is None else _rows(ignored))
+
+
+def _rows(x: Tensor) -> Tensor:
+    return x[None] if x.ndim == 1 else x.T
+
+
+def _sigmoid(logits: Tensor) -> Tensor:
+    # torch.sigmoid rounds the last few elements of a tensor differently from the others. Equal
+    # logits would then tie or not depending on the batch size.
+    return logits.neg().exp_().add_(1).reciprocal_()
+
+
+def _softmax(logits: Tensor) -> Tensor:
+    return logits.clamp(max=torch.finfo(logits.dtype).max).softmax(1)  # +inf would give NaN
+
+
+def _top(probs: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's maximum, and the first class that attains it."""
+    if not probs.is_cpu or type(probs) is not Tensor:
+        return probs.max(1)
+    top = torch.from_numpy(probs.numpy().argmax(1))  # vectorised, unlike torch's on a CPU
+    return probs.gather(1, top[:, None])[:, 0], top

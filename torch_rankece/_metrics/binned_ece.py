@@ -1,0 +1,56 @@
+"""The class `BinnedECE`."""
+
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .._state.samples import Samples
+from .._state.store import Store
+from .._stats.estimates.binned_ece import Norm, Strategy
+from ..functional._binned_ece import BinnedMeasure, Bins
+from .base import CalibrationMetric, MetricOptions
+
+
+class BinnedECE(CalibrationMetric):
+    """Binned ECE. With a fixed number of uniform bins, or edges, it keeps only sums per bin.
+
+    Args:
+        n_bins: A number, "sqrt" or "cbrt" of n (rounded down), or edges from 0 to 1.
+        strategy: "uniform" widths, or "quantile" for equal counts without splitting a tie.
+        norm: "squared" (comparable with rankECE), its root "l2", the familiar "l1", or "max".
+        debias: Leave out each residual's product with itself. For "squared" only.
+        **options: As in `RankECE`. Fixed bins need no `resolution`, and stay exact with one.
+
+    Example:
+        >>> metric = BinnedECE(n_bins=10, norm="l1")
+        >>> metric([0.95, 1.0], [1, 0])
+        tensor(0.4750, dtype=torch.float64)
+    """
+
+    def __init__(
+        self,
+        *,
+        n_bins: Bins = 15,
+        strategy: Strategy = "uniform",
+        norm: Norm = "squared",
+        debias: bool = False,
+        **options: Unpack[MetricOptions],
+    ) -> None:
+        self._measure = BinnedMeasure(n_bins, strategy, norm, debias)
+        super().__init__(**options)
+
+    def _choose_store(self, resolution: int | None) -> Store:
+        return self._measure.store(self._options, resolution)
+
+    def _value(self, samples: Samples) -> Tensor:
+        return self._measure.value(samples)
+
+    def confidence_interval(self, confidence_level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """`(low, high)`, as `binned_ece_interval` gives. Every rank must call it.
+
+        Example:
+            >>> metric = BinnedECE()
+            >>> metric.update([0.9] * 10_000, [1, 0] * 5000)
+            >>> [round(float(end), 3) for end in metric.confidence_interval()]
+            [0.077, 0.243]
+        """
+        return self._measure.interval(self._everyones(), confidence_level)

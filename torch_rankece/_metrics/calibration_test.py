@@ -1,0 +1,55 @@
+"""The class `CalibrationTest`."""
+
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .._state.samples import Samples
+from ..functional._calibration_test import TestMeasure, TestMethod
+from ..functional._results import CalibrationTestResult
+from .base import CalibrationMetric, MetricOptions
+
+
+class CalibrationTest(CalibrationMetric):
+    """The p-value of the hypothesis that the predictions are calibrated.
+
+    Args:
+        method: "adaptive", "asymptotic", "finite" or "monte_carlo"; see `calibration_test`.
+        n_resamples: Simulated data sets, for the methods that draw any.
+        seed: Fixes the simulation. The global generator is not used.
+        **options: As in `RankECE`.
+
+    Example:
+        >>> metric = CalibrationTest()
+        >>> metric.update([0.9] * 1000, [1, 0] * 500)
+        >>> bool(metric.compute() < 1e-100)
+        True
+    """
+
+    higher_is_better = True
+    plot_lower_bound = 0.0
+    plot_upper_bound = 1.0
+
+    def __init__(
+        self,
+        *,
+        method: TestMethod = "adaptive",
+        n_resamples: int | None = None,
+        seed: int = 0,
+        **options: Unpack[MetricOptions],
+    ) -> None:
+        super().__init__(**options)
+        self._measure = TestMeasure(method, n_resamples, seed)
+
+    def _value(self, samples: Samples) -> Tensor:
+        return self._measure.result(samples).pvalue
+
+    def result(self) -> CalibrationTestResult:
+        """`statistic`, `pvalue`, `log10_pvalue` and `n`. Every rank must call it.
+
+        Example:
+            >>> metric = CalibrationTest(method="finite")
+            >>> metric.update([0.9] * 1000, [1, 0] * 500)
+            >>> round(float(metric.result().log10_pvalue))
+            -60
+        """
+        return self._measure.result(self._everyones())

@@ -1,0 +1,64 @@
+"""The class `RankECE`."""
+
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .._state.samples import Samples
+from .._stats.estimates.intervals import IntervalMethod
+from ..functional._rank_ece import RankMeasure, Ties
+from .base import CalibrationMetric, MetricOptions
+
+
+class RankECE(CalibrationMetric):
+    """rankECE, an estimate of the squared calibration error that needs no bins. Can be negative.
+
+    Args:
+        ties: "average" over all orderings of equal predictions, or one "random" ordering.
+        seed: Fixes the random ordering.
+        **options: The options that `torch_rankece.functional` lists (`task`, `num_classes`,
+            `from_logits` and so on); `resolution`, a number of grid values that makes the state
+            constant in size; and those of `torchmetrics.Metric`.
+
+    Example:
+        >>> import torch
+        >>> metric = RankECE()
+        >>> metric.update(torch.tensor([0.125, 0.75]), torch.tensor([1, 0]))
+        >>> metric.update(torch.tensor([0.25, 0.875]), torch.tensor([1, 0]))
+        >>> metric.compute()
+        tensor(0.1875, dtype=torch.float64)
+    """
+
+    def __init__(
+        self, *, ties: Ties = "average", seed: int = 0, **options: Unpack[MetricOptions]
+    ) -> None:
+        super().__init__(**options)
+        self._measure = RankMeasure(ties, seed)
+
+    def _value(self, samples: Samples) -> Tensor:
+        return self._measure.value(samples)
+
+    def confidence_interval(
+        self, confidence_level: float = 0.95, method: IntervalMethod = "asymptotic"
+    ) -> tuple[Tensor, Tensor]:
+        """`(low, high)`, as `rank_ece_interval` gives. Every rank must call it.
+
+        Example:
+            >>> metric = RankECE()
+            >>> metric.update([0.9] * 1000, [1, 0] * 500)
+            >>> [round(float(end), 3) for end in metric.confidence_interval()]
+            [0.136, 0.185]
+        """
+        return self._measure.interval(self._everyones(), confidence_level, method)
+
+    def excess_risk_bound(
+        self, pieces: int = 1, confidence_level: float = 0.95, method: IntervalMethod = "asymptotic"
+    ) -> Tensor:
+        """What the function `excess_risk_bound` gives. Every rank must call it.
+
+        Example:
+            >>> metric = RankECE()
+            >>> metric.update([0.5] * 10_000, [1, 0] * 5000)
+            >>> round(float(metric.excess_risk_bound()), 2)
+            0.04
+        """
+        return self._measure.excess_risk(self._everyones(), pieces, confidence_level, method)

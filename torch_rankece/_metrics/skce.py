@@ -1,0 +1,54 @@
+"""The class `SKCE`."""
+
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .._state.samples import Samples
+from .._stats.kernels.skce import Kernel
+from ..functional._results import CalibrationTestResult
+from ..functional._skce import Bandwidth, Estimator, KernelMeasure
+from .base import CalibrationMetric, MetricOptions
+
+
+class SKCE(CalibrationMetric):
+    """The squared kernel calibration error.
+
+    Args:
+        kernel: "laplace" or "gaussian"; see `skce`.
+        estimator: "quadratic" uses all pairs, "linear" disjoint random ones.
+        bandwidth: A number, or the "median" distance between predictions.
+        n_resamples: Bootstrap draws of `result()`; 999 by default.
+        seed: Fixes the bootstrap or the pairs. The global generator is not used.
+        **options: As in `RankECE`.
+
+    Example:
+        >>> SKCE()([0.25, 0.25, 0.25], [1, 1, 1])
+        tensor(1.1250, dtype=torch.float64)
+    """
+
+    def __init__(
+        self,
+        *,
+        kernel: Kernel = "laplace",
+        estimator: Estimator = "quadratic",
+        bandwidth: Bandwidth = "median",
+        n_resamples: int | None = None,
+        seed: int = 0,
+        **options: Unpack[MetricOptions],
+    ) -> None:
+        super().__init__(**options)
+        self._measure = KernelMeasure(kernel, estimator, bandwidth, n_resamples, seed)
+
+    def _value(self, samples: Samples) -> Tensor:
+        return self._measure.value(samples)
+
+    def result(self) -> CalibrationTestResult:
+        """The test that `skce_test` makes. Every rank must call it.
+
+        Example:
+            >>> metric = SKCE()
+            >>> metric.update([0.9] * 100, [1, 0] * 50)
+            >>> metric.result().pvalue
+            tensor(0.0010, dtype=torch.float64)
+        """
+        return self._measure.result(self._everyones())

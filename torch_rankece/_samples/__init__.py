@@ -1,1 +1,0 @@
-"""From (preds, target) to the tally: options, checks, stores."""

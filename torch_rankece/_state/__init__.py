@@ -1,0 +1,1 @@
+"""What is kept: the samples, their stores and the stored format."""

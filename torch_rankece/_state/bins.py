@@ -1,0 +1,42 @@
+"""The store of binned ECE on fixed bins."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .table import TableStore
+
+
+@dataclass(frozen=True)
+class BinStore(TableStore):
+    """The count, Σ r and Σ r² of each bin: all that binned ECE needs."""
+
+    edges: tuple[float, ...] | None  # None for equal widths
+    dtype = torch.float64
+
+    @property
+    def layout(self) -> str:
+        if self.edges is None:
+            return f"bins={self.cells}"
+        digest = hashlib.sha256(np.array(self.edges, dtype="<f8").tobytes()).hexdigest()
+        return f"bins={self.cells}:{digest[:16]}"
+
+    def _entries(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if self.edges is None:
+            cell = _uniform_bin(z, self.cells)
+        else:
+            inner = torch.tensor(self.edges[1:-1], dtype=z.dtype, device="cpu")
+            cell = torch.bucketize(z, inner.to(z.device, non_blocking=True), right=True)
+        residual = y.double() - z
+        return cell, residual, residual.square()
+
+
+def _uniform_bin(z: Tensor, bins: int) -> Tensor:
+    """The bin [j/K, (j+1)/K) of each prediction, with the edges rounded to its precision."""
+    nearest = (z.double() * bins).round_()
+    # A tensor divisor, because CUDA divides by a number by multiplying with its reciprocal.
+    below = z < (nearest / nearest.new_full((1,), bins)).to(z.dtype)
+    return nearest.sub_(below.double()).clamp_(max=bins - 1).long()

@@ -1,0 +1,117 @@
+"""Everything seen so far. Functions, metrics and the callback all keep their batches in this."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._inputs.options import Options
+from .._inputs.problems import Binary, binary_problems
+from .._inputs.shapes import arrange
+from .._inputs.values import check_batch, check_record, empty_record, record
+from .._tally.tally import Tally
+from .exact import ExactStore
+from .grid import GridStore
+from .store import Store
+from .table import check_cells
+from .waiting import alike, extended, joined
+
+
+def tally_store(options: Options, resolution: int | None) -> Store:
+    if resolution is None:
+        return ExactStore(options.rows)
+    check_cells("resolution", resolution, options.rows, least=2)
+    return GridStore(options.rows, int(resolution))
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def accept(options: Options, preds: Any, target: Any) -> tuple[Tensor, Tensor]:
+    """Arrange a batch, and check its values if `validate_args` is set."""
+    preds, target = arrange(options, preds, target)
+    if options.validate_args:
+        check_batch(options, preds, target)
+    return preds, target
+
+
+class Samples(NamedTuple):
+    """Its lists are replaced, never changed, since `MetricCollection` shares them."""
+
+    options: Options
+    store: Store
+    device: torch.device  # of the results
+    on_cpu: bool = False
+    data: list[Tensor] = []  # noqa: RUF012
+    unchecked: list[Tensor] = []  # noqa: RUF012  the record of values still to check, if any
+    waiting: list[Tensor] = []  # noqa: RUF012
+
+    @classmethod
+    def of(cls, options: Options, preds: Any, target: Any, store: Store | None = None) -> "Samples":
+        preds, target = accept(options, preds, target)
+        return cls(options, store or ExactStore(options.rows), preds.device).add(preds, target)
+
+    @property
+    def home(self) -> torch.device:
+        """Where the data is kept and the statistics run."""
+        return torch.device("cpu") if self.on_cpu or not has_float64(self.device) else self.device
+
+    def receive(self, preds: Tensor, target: Tensor) -> "Samples":
+        """Take an accepted batch, now or later. Only this may change a table in place."""
+        samples = self if alike(self.waiting, preds, target) else self.packed(preds.device)
+        if queue := extended(samples.waiting, preds, target):
+            return samples._replace(waiting=queue)
+        rest = samples._replace(waiting=[]).packed()
+        return rest.add(*joined([*samples.waiting, preds, target]), in_place=True)
+
+    def packed(self, device: torch.device | None = None) -> "Samples":
+        """With no batch left waiting, and all data at home. Everything below needs this."""
+        samples = self._replace(device=device or self.device, waiting=[])
+        if self.data and self.data[0].device != samples.home:
+            samples = samples.emptied().merge(self.data, self.unchecked)
+        return samples.add(*joined(self.waiting)) if self.waiting else samples
+
+    def add(self, preds: Tensor, target: Tensor, in_place: bool = False) -> "Samples":
+        """Add an accepted batch at once."""
+        options, unchecked = self.options, self.unchecked
+        if not options.validate_args:
+            unchecked = _worst([*unchecked, record(options, preds, target).to(self.home)])
+        batch = binary_problems(options, preds, target)
+        if options.validate_args and batch.ignored is not None and len(batch.ignored) == 1:
+            # The check has waited for the device already, so dropping them costs no more.
+            kept = (~batch.ignored[0]).nonzero()[:, 0]
+            batch = Binary(batch.z[:, kept], batch.y[:, kept], None)
+        if batch.z.device != self.home:
+            batch = Binary._make(x if x is None else x.to(self.home) for x in batch)
+        return self._replace(data=self.store.add(self.data, batch, in_place), unchecked=unchecked)
+
+    def merge(self, data: list[Tensor], unchecked: list[Tensor]) -> "Samples":
+        """Add tensors of the same layout, which the caller gives up."""
+        data, unchecked = ([x.to(self.home) for x in part] for part in (data, unchecked))
+        merged = self.store.merge(self.data, data)
+        return self._replace(data=merged, unchecked=_worst(self.unchecked + unchecked))
+
+    def emptied(self) -> "Samples":
+        return self._replace(data=[], unchecked=[], waiting=[])
+
+    def whole(self) -> tuple[Tensor, Tensor]:
+        """The data as one new tensor, and the record."""
+        extremes = self.unchecked[0].clone() if self.unchecked else empty_record(self.home)
+        return self.store.whole(self.data, self.home), extremes
+
+    def checked_data(self) -> list[Tensor]:
+        for extremes in self.unchecked:
+            check_record(self.options, extremes)
+        return self.data or [self.store.whole([], self.home)]
+
+    def deliver(self, result: Tensor) -> Tensor:
+        return (result if has_float64(self.device) else result.float()).to(self.device)
+
+    def tallies(self) -> Iterator[Tally]:
+        return self.store.tallies(self.checked_data())
+
+
+def _worst(records: list[Tensor]) -> list[Tensor]:
+    return [torch.stack(records).amax(0)] if len(records) > 1 else records

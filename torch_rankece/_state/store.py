@@ -1,0 +1,55 @@
+"""What every store does."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .._inputs.problems import Binary
+from .._tally.tally import Tally
+
+
+class Ranks(Protocol):
+    """The collectives from which a store builds its sync."""
+
+    def total(self, tensor: Tensor) -> Tensor: ...
+
+    def each(self, tensor: Tensor) -> list[Tensor]: ...
+
+
+@dataclass(frozen=True)
+class Store(ABC):
+    """A way to keep `rows` binary problems. Its `data`, a list of tensors, is held elsewhere."""
+
+    rows: int
+
+    @property
+    @abstractmethod
+    def layout(self) -> str:
+        """Equal for stores whose data can be merged."""
+
+    @abstractmethod
+    def add(self, data: list[Tensor], batch: Binary, in_place: bool) -> list[Tensor]: ...
+
+    @abstractmethod
+    def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]: ...
+
+    @abstractmethod
+    def whole(self, data: list[Tensor], device: torch.device) -> Tensor:
+        """The data as one new tensor."""
+
+    @abstractmethod
+    def fits(self, whole: Tensor) -> bool: ...
+
+    @abstractmethod
+    def combine(self, whole: Tensor, ranks: Ranks) -> list[Tensor]:
+        """The data of all ranks. Every rank must take the same steps, whatever it holds."""
+
+    @abstractmethod
+    def checksum(self, whole: Tensor) -> Tensor: ...
+
+    def tallies(self, data: list[Tensor]) -> Iterator[Tally]:
+        raise NotImplementedError(f"The store {self.layout!r} does not determine a tally.")

@@ -1,0 +1,67 @@
+"""What the constant-memory stores share: a table of sums over fixed cells."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .._inputs.arguments import check_integer
+from .._inputs.problems import Binary
+from .._tally.windows import spans
+from .store import Ranks, Store
+
+MAX_CELLS = 2**24  # bins or grid values of one problem
+MAX_TOTAL_CELLS = 2**27  # of all problems together: 3 GiB
+
+
+def check_cells(name: str, cells: int, rows: int, least: int) -> None:
+    check_integer(name, cells, least, MAX_CELLS)
+    if int(cells) * rows > MAX_TOTAL_CELLS:
+        raise ValueError(
+            f"{name}={cells:,} for each of {rows:,} classes would exhaust memory: the product may "
+            f"be at most {MAX_TOTAL_CELLS:,}. Use {name}={MAX_TOTAL_CELLS // rows:,} or less."
+        )
+
+
+@dataclass(frozen=True)
+class TableStore(Store):
+    """Keeps one tensor of shape (3, rows, cells), which adds up across batches and ranks."""
+
+    cells: int
+    dtype: ClassVar[torch.dtype]
+
+    @abstractmethod
+    def _entries(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each sample's cell, and what it adds to the second and third sum. The first counts."""
+
+    def add(self, data: list[Tensor], batch: Binary, in_place: bool) -> list[Tensor]:
+        # A tensor made under inference mode cannot be changed outside it.
+        frozen = data and data[0].is_inference() and not torch.is_inference_mode_enabled()
+        table = data[0] if data and in_place and not frozen else self.whole(data, batch.z.device)
+        for start, stop in spans(self.rows, batch.z.shape[1], table.device):
+            z = batch.z[:, start:stop].nan_to_num().contiguous()  # NaN is ignored or raises later
+            cell, *sums = self._entries(z, batch.y[:, start:stop])
+            entries = torch.stack([torch.ones_like(sums[0]), *sums])
+            if batch.ignored is not None:
+                entries.masked_fill_(batch.ignored[:, start:stop], 0)
+            table.scatter_add_(2, cell.expand_as(entries), entries)
+        return [table]
+
+    def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]:
+        return [data[0] + other[0]] if data and other else data or other
+
+    def whole(self, data: list[Tensor], device: torch.device) -> Tensor:
+        if data:
+            return data[0].clone()
+        return torch.zeros(3, self.rows, self.cells, dtype=self.dtype, device=device)
+
+    def fits(self, whole: Tensor) -> bool:
+        return whole.dtype == self.dtype and whole.shape == (3, self.rows, self.cells)
+
+    def combine(self, whole: Tensor, ranks: Ranks) -> list[Tensor]:
+        return [ranks.total(whole)]
+
+    def checksum(self, whole: Tensor) -> Tensor:
+        return (whole * torch.arange(1, self.cells + 1, device=whole.device)).sum()

@@ -1,0 +1,82 @@
+"""Binned ECE."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._tally.tally import Groups, Tally, Terms
+from ..._tally.windows import at
+
+Norm = Literal["squared", "l1", "l2", "max"]
+Strategy = Literal["uniform", "quantile"]
+BinRule = int | Literal["sqrt", "cbrt"] | tuple[float, ...]
+
+_ROOTS = {"sqrt": 2, "cbrt": 3}
+
+
+def binned_ece(bins: Tensor, norm: Norm, debias: bool = False) -> Tensor:
+    """From each bin's count, Σ r and Σ r², stacked to shape (3, rows, bins)."""
+    count, residual_sum, residual_squares = bins.unbind()
+    n, size = count.sum(1), count.clamp(min=1)
+    if norm == "l1":
+        return residual_sum.abs().sum(1) / n
+    if norm == "max":
+        return (residual_sum.abs() / size).amax(1)
+    squares = residual_sum**2 - residual_squares if debias else residual_sum**2
+    squared = (squares / size).sum(1) / n
+    return squared.sqrt() if norm == "l2" else squared
+
+
+def bin_count(rule: BinRule, n: Tensor) -> Tensor:
+    """K for each row. Roots of n are rounded down."""
+    if isinstance(rule, str):
+        nearest = (n ** (1 / _ROOTS[rule])).round()
+        return (nearest - (nearest ** _ROOTS[rule] > n).double()).clamp(min=1)
+    return torch.full_like(n, rule if isinstance(rule, int) else len(rule) - 1)
+
+
+def _residual_sums(g: Groups) -> list[Tensor]:
+    return [g.count, g.residual_sum, g.residual_squares]
+
+
+def bin_sums(
+    tally: Tally,
+    rule: BinRule,
+    strategy: Strategy = "uniform",
+    parts: Callable[[Groups], list[Tensor]] = _residual_sums,
+    sharing: tuple[Terms, ...] = (),
+) -> Tensor:
+    """Add up quantities in each bin, to shape (quantities, rows, bins).
+
+    By default they are those of `binned_ece`. The totals of `sharing` come from the same pass.
+    """
+    edges, precision = _upper_edges(tally, rule, strategy), tally.precision
+
+    # The tally remembers these terms, so they must not refer to it: a cycle would keep it alive.
+    def terms(g: Groups) -> Tensor:
+        ends = pad(torch.searchsorted(at(g.value).to(precision).contiguous(), edges), (1, 0))
+        # The running sums start at the column before the window; only differences are used.
+        return torch.stack([part.cumsum(1).gather(1, ends) for part in parts(g)]).diff()
+
+    # Each window looks up every edge, so it should not be narrower than their number.
+    tally.prepare(terms, *sharing, least=edges.shape[1])
+    return tally.total(terms)
+
+
+def _upper_edges(tally: Tally, rule: BinRule, strategy: Strategy) -> Tensor:
+    """Of shape (rows, bins). A row's last edge is infinite, which closes its last bin."""
+    device, bins = tally.n.device, bin_count(rule, tally.n)[:, None]
+    most = int(bin_count(rule, torch.tensor(tally.max_n, dtype=torch.float64, device="cpu")))
+    j = torch.arange(1, most + 1, device=device)
+    if isinstance(rule, tuple):
+        edges = torch.tensor(rule[1:], dtype=torch.float64, device="cpu").to(device)
+    elif strategy == "uniform":
+        edges = j / bins
+    else:  # the prediction at rank jn/K, so that a tie lies wholly on one side of it
+        rank = j * tally.n.long()[:, None] // bins.long()
+        group = torch.searchsorted(tally.count.cumsum(1), rank, right=True)
+        edges = tally.value.gather(1, group.clamp(max=tally.value.shape[1] - 1))
+    return torch.where(j < bins, edges.to(tally.precision), torch.inf)

@@ -1,0 +1,1 @@
+"""Statistics that weigh pairs of residuals by a kernel."""

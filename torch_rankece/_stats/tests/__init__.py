@@ -1,0 +1,1 @@
+"""Whether there is any error. Each test gives the log of its p-value."""

@@ -1,0 +1,73 @@
+"""The parts of the adaptive test, and their combination into one approximate p-value."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._tally.tally import Groups, Tally
+from ..._tally.windows import at, dot
+from .scales import block_sizes, scales
+from .tails import log_pearson_tail
+
+LINEAR = 2  # bias and temperature come first, then the scales
+# The paper's statistic gets half of the error rate. The other three kinds share the rest equally.
+_FINEST, _OTHER = 1 / 2, 1 / 6
+# Beyond float32's last step below 1, a prediction says more about rounding than about the model.
+_LOGIT_FLOOR = 2.0**-24
+
+
+class Components(NamedTuple):
+    """Each is of shape (rows, components)."""
+
+    statistic: Tensor
+    variance: Tensor
+    third: Tensor
+    jumps: Tensor
+    weight: Tensor
+
+
+def temperature_score(z: Tensor) -> Tensor:
+    """The weight on a residual that is locally most powerful against a wrong temperature."""
+    return torch.logit(z, eps=_LOGIT_FLOOR)
+
+
+def linear_terms(g: Groups) -> Tensor:
+    """Σ w r, Σ w² v and Σ w³ κ, for w = 1 and w = logit z: shape (3, 2, rows)."""
+    r, z = at(g.residual_sum), at(g.value)
+    v = at(g.count) * at(g.variance)
+    kappa = v * (at(g.complement) - z)
+    w = temperature_score(z)
+    w2 = w.square()
+    sums = r.sum(1), dot(w, r), v.sum(1), dot(w2, v), kappa.sum(1), dot(w2 * w, kappa)
+    return torch.stack(sums).view(3, LINEAR, -1)
+
+
+def components(tally: Tally) -> Components:
+    linear = tally.total(linear_terms).transpose(1, 2)
+    # All of a linear statistic's third cumulant comes from jumps.
+    statistic, variance, third, jumps = torch.cat(
+        [torch.cat([linear, linear[2:]]), scales(tally)], 2
+    )
+    weight = torch.full_like(statistic, _OTHER)
+    weight[:, LINEAR] = _FINEST
+    for index, size in enumerate(block_sizes(tally.max_n)[1:], start=LINEAR + 1):
+        weight[:, index] *= tally.n > size
+    coarse = weight[:, LINEAR + 1 :]
+    coarse /= coarse.count_nonzero(1).clamp(min=1)[:, None]
+    return Components(statistic, variance, third, jumps, weight / weight.sum(1, keepdim=True))
+
+
+def approximate(c: Components) -> Tensor:
+    """The log p-value: Pearson III tails, combined by weighted Simes."""
+    two_sided = torch.arange(c.weight.shape[1], device=c.weight.device) < LINEAR
+    side = 1 - 2 * (two_sided & (c.statistic < 0)).double()
+    # A continuity correction. Sums of rare events move in steps of about jumps / variance, and a
+    # smooth tail taken at the step itself is up to five times too small.
+    half_step = (c.jumps / c.variance).nan_to_num(0, 0, 0).abs() / 2
+    log_p = log_pearson_tail(side * c.statistic - half_step, c.variance, side * c.third)
+    log_p = (log_p + math.log(2) * two_sided.double()).where(c.weight > 0, torch.inf)
+    log_p, order = log_p.sort(1)
+    covered = c.weight.expand_as(log_p).gather(1, order).cumsum(1)
+    return (log_p - covered.log()).amin(1).clamp(max=0)

@@ -1,0 +1,29 @@
+"""The exact test: rankECE against its values under labels redrawn from the predictions."""
+
+import torch
+from torch import Tensor
+
+from ..._tally.tally import Groups, Tally
+from ..._tally.windows import at, spans
+from .. import resampling
+from ..estimates.rank_ece import neighbour_products
+
+
+def _squares(g: Groups) -> Tensor:
+    return at(g.residual_squares).sum(1)
+
+
+def monte_carlo(row: Tally, draws: int, seed: int) -> Tensor:
+    """The log p-value of one row."""
+    device, width = row.value.device, row.value.shape[1]
+    rng = resampling.generator(seed, device)
+    # Σ r² bounds the size of the terms, and so the rounding error of an equal statistic.
+    threshold = row.total(neighbour_products) - 1e-12 * row.total(_squares)
+    as_extreme = torch.zeros_like(threshold)
+    for size in resampling.rounds(draws, width, device):
+        positives = row.count.new_empty(size, width)
+        for start, stop in spans(1, width, device):
+            count, z = row.count[:, start:stop], row.value[:, start:stop].double()
+            positives[:, start:stop] = resampling.binomial(count, z, size, width == row.max_n, rng)
+        as_extreme += (row.relabelled(positives).total(neighbour_products) >= threshold).sum()
+    return resampling.log_pvalue(as_extreme, draws)

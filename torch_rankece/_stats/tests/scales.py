@@ -1,0 +1,108 @@
+"""The rankECE formula on blocks of 1, 8, 64, ... consecutive ranks, with its null cumulants.
+
+Each scale is a quadratic form Σ_{i<j} a_ij r_i r_j, with a = 2/m inside a block of m samples and
+1/(m m') between neighbouring blocks. Given the predictions, and with κ = v(1 - 2z), calibration
+gives it mean 0, variance Σ a_ij² v_i v_j and third cumulant
+
+    Σ a_ij³ κ_i κ_j + 6 Σ_{i<j<k} a_ij a_jk a_ik v_i v_j v_k,
+
+whose first sum ("jumps") comes from single rare pairs and whose second from the chi-square shape.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._tally.tally import Groups, Tally
+from ..._tally.windows import at, dot, spans, window
+
+RATIO = 8
+
+
+class Blocks(NamedTuple):
+    """A window of blocks: the sums over each of 1, r, r², v, v², v³ and κ."""
+
+    count: Tensor  # type: ignore[assignment]
+    r: Tensor
+    r2: Tensor
+    v: Tensor
+    v2: Tensor
+    v3: Tensor
+    kappa: Tensor
+
+    @classmethod
+    def of(cls, g: Groups) -> "Blocks":
+        v = g.count * g.variance
+        v2 = v * g.variance
+        kappa = v * (g.complement - g.value)
+        return cls(g.count, g.residual_sum, g.residual_squares, v, v2, v2 * g.variance, kappa)
+
+
+def block_sizes(n: int) -> list[int]:
+    """1, 8, 64, ..., as long as that leaves more than one block."""
+    sizes = [1]
+    while sizes[-1] * RATIO < n:
+        sizes.append(sizes[-1] * RATIO)
+    return sizes
+
+
+def scales(tally: Tally) -> Tensor:
+    """The statistic, variance, third cumulant and jumps of each scale: (4, rows, scales)."""
+    sizes = block_sizes(tally.max_n)
+    windows: Iterable[Blocks] = map(Blocks.of, tally.windows())
+    width, found = tally.value.shape[1], []
+    for size in sizes:
+        width = min(width, tally.max_n // (size * RATIO) + 1)
+        coarser = _Merger(tally.n, width, size * RATIO)
+        parts = []
+        for blocks in windows:
+            parts.append(_moments(blocks))
+            coarser.add(blocks)
+        found.append(torch.stack(parts).sum(0))
+        windows = coarser.windows()
+    return torch.stack(found, dim=-1)
+
+
+def _moments(b: Blocks) -> Tensor:
+    inverse = 1 / b.count.clamp(min=1)
+    inverse2, inverse3 = inverse**2, inverse**3
+    mean = b.r * inverse
+    statistic = dot(at(b.r**2 - b.r2), at(inverse)) + dot(at(mean), at(mean, 1))
+
+    # Sums over the ordered pairs and triples of distinct samples in a block. Σ κ² = Σ v² - 4 Σ v³.
+    v_pairs = b.v**2 - b.v2
+    v_triples = b.v * (v_pairs - 2 * b.v2) + 2 * b.v3
+    kappa_pairs = b.kappa**2 - (b.v2 - 4 * b.v3)
+    v, kappa, pairs = b.v * inverse2, b.kappa * inverse3, v_pairs * inverse3
+
+    variance = 2 * dot(at(v_pairs), at(inverse2)) + dot(at(v), at(v, 1))
+    jumps = 4 * dot(at(kappa_pairs), at(inverse3)) + dot(at(kappa), at(kappa, 1))
+    straddling = dot(at(pairs), at(v, 1)) + dot(at(v), at(pairs, 1))
+    third = jumps + 8 * dot(at(v_triples), at(inverse3)) + 6 * straddling
+    return torch.stack([statistic, variance, third, jumps])
+
+
+class _Merger:
+    """Adds up blocks whose first ranks lie in the same stretch of `size`, so no tie is split."""
+
+    def __init__(self, n: Tensor, width: int, size: int) -> None:
+        self._size = size
+        self._sums = n.new_zeros(len(Blocks._fields), len(n), width)
+        self._rank = n.new_zeros(len(n), 1)
+        self._index = self._rank.long()
+
+    def add(self, blocks: Blocks) -> None:
+        # First ranks, from the block before the window on. Dividing by a power of 2 is exact.
+        count = blocks.count[:, : 1 + at(blocks.count).shape[1]]
+        rank = self._rank + count.cumsum(1) - count
+        opens = (rank / self._size).floor().diff() > 0
+        self._rank, self._index = rank[:, -1:], self._index[:, -1:] + opens.cumsum(1)
+        for total, part in zip(self._sums, blocks, strict=True):
+            total.scatter_add_(1, self._index, at(part))
+
+    def windows(self) -> Iterator[Blocks]:
+        _, rows, width = self._sums.shape
+        for span in spans(rows, width, self._sums.device):
+            yield Blocks(*window(self._sums, *span))

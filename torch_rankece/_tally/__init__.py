@@ -1,0 +1,1 @@
+"""The tally, and the windows in which formulas walk it."""

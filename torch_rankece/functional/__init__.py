@@ -1,0 +1,35 @@
+"""The statistics as functions of all predictions and labels at once.
+
+Every function takes `preds` (probabilities or logits) and `target` (labels) as tensors, arrays or
+lists, and returns float64 tensors on the device of `preds`. All share these keyword options:
+
+    task: "binary" (default), "multiclass" with `num_classes`, or "multilabel" with `num_labels`.
+    mode: For multiclass, "confidence" (default; the top probability against whether the top class
+        is right) or "classwise" (each class against the rest).
+    average: For classwise and multilabel, "macro" (default) or None for a value per class.
+    from_logits: Whether `preds` are logits. Default False; never guessed.
+    ignore_index: A label whose entries are left out.
+    validate_args: Check the values first (default), or only when the result is computed.
+
+Bad input raises ValueError. Fewer than two samples give NaN and a warning.
+"""
+
+from ._binned_ece import binned_ece, binned_ece_interval
+from ._calibration_report import calibration_report
+from ._calibration_test import calibration_test
+from ._rank_ece import excess_risk_bound, rank_ece, rank_ece_interval
+from ._results import CalibrationTestResult
+from ._skce import skce, skce_test
+
+__all__ = [
+    "CalibrationTestResult",
+    "binned_ece",
+    "binned_ece_interval",
+    "calibration_report",
+    "calibration_test",
+    "excess_risk_bound",
+    "rank_ece",
+    "rank_ece_interval",
+    "skce",
+    "skce_test",
+]
