@@ -70,7 +70,9 @@ def main() -> None:
         enable_progress_bar=False,
     )
     trainer.fit(Classifier(), DataLoader(train, 32, shuffle=True), DataLoader(val, 256))
-    diagram = Path(logger.log_dir, "calibration", f"val_reliability_step_{trainer.global_step}.png")
+    diagram = Path(
+        logger.log_dir, "calibration", f"val_reliability_step_{trainer.global_step - 1}.png"
+    )
     print(f"A small p-value is evidence of miscalibration. The last epoch's diagram: {diagram}")
 
 

@@ -15,14 +15,20 @@ def scenarios(namespace):
     return [name for name in namespace if name.startswith("on_ranks_")]
 
 
-@pytest.fixture(scope="module", params=[2, 3])
-def outcomes(request, tmp_path_factory):
-    """Each rank's failures by scenario, for the requesting file; None where it passed."""
-    folder = tmp_path_factory.mktemp("ranks")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(folder)
-        python(request.path, folder, processes=request.param)
-    return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(request.param)]
+def outcomes_on(*worlds):
+    @pytest.fixture(scope="module", params=worlds)
+    def outcomes(request, tmp_path_factory):
+        """Each rank's failures by scenario, for the requesting file; None where it passed."""
+        folder = tmp_path_factory.mktemp("ranks")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.chdir(folder)
+            python(request.path, folder, processes=request.param)
+        return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(request.param)]
+
+    return outcomes
+
+
+outcomes = outcomes_on(2, 3)
 
 
 def work(namespace):

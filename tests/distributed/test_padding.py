@@ -3,7 +3,8 @@
 import itertools
 
 import pytest
-from torch.utils.data import BatchSampler, DataLoader, DistributedSampler
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
+from tqdm import tqdm
 
 from torch_rankece import unpadded
 
@@ -41,3 +42,45 @@ def test_a_reordering_batch_sampler_warns_and_drops_nothing():
     loader = DataLoader(data, batch_sampler=Backwards(DistributedSampler(data, 2, 1), 2, False))
     with pytest.warns(UserWarning, match="Backwards may reorder"):
         assert sum(len(batch[real]) for batch, real in unpadded(loader)) == 5
+
+
+@pytest.mark.parametrize("more", [{}, {"split_batches": True}, {"even_batches": False}])
+@pytest.mark.parametrize("iterable", [False, True])
+def test_the_loaders_of_accelerate(more, iterable):
+    prepare = pytest.importorskip("accelerate.data_loader").prepare_data_loader
+    for size, world, batch_size in itertools.product(range(1, 27), (2, 3), (6, 12)):
+        data, seen = Counted(size) if iterable else list(range(size)), []
+        for rank in range(world):
+            loader = prepare(DataLoader(data, batch_size), None, world, rank, **more)
+            seen += [x for batch, real in unpadded(loader) for x in batch[real].tolist()]
+        assert sorted(seen) == list(range(size))
+
+
+class Counted(IterableDataset):
+    def __init__(self, size):
+        self.size = size
+
+    def __len__(self):
+        return self.size
+
+    def __iter__(self):
+        return iter(range(self.size))
+
+
+def test_a_progress_bar_is_seen_through():
+    data = list(range(9))
+    loader = DataLoader(data, 2, sampler=DistributedSampler(data, 2, 1))
+    assert sum(len(batch[real]) for batch, real in unpadded(tqdm(loader))) == 4
+
+
+def test_an_unknown_sharded_sampler_warns_and_its_advice_works():
+    class Sharded(list):
+        def __init__(self):
+            super().__init__([1, 3, 0])
+            self.num_replicas = 2
+
+    data = list(range(5))
+    with pytest.warns(UserWarning, match=r"Sharded shards.*range\(rank"):
+        assert len(list(unpadded(DataLoader(data, sampler=Sharded())))) == 3
+    loaders = [DataLoader(data, sampler=range(rank, len(data), 2)) for rank in range(2)]
+    assert sorted(int(x[real]) for loader in loaders for x, real in unpadded(loader)) == data

@@ -1,5 +1,7 @@
 """Real gloo runs give the single-process value on every rank."""
 
+import warnings
+from contextlib import nullcontext
 from functools import partial
 
 import pytest
@@ -146,6 +148,53 @@ def on_ranks_a_grid_is_synced_by_one_all_reduce(rank, world):
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
         metric.compute()
     assert [e.name for e in profile.events() if e.name.startswith("gloo:")] == ["gloo:all_reduce"]
+
+
+def on_ranks_identical_ones_count_once(rank, world):
+    order = torch.randperm(1001, generator=torch.Generator().manual_seed(rank))
+    custom = partial(RankECE, dist_sync_fn=lambda x, group: gather_all_tensors(x, group))
+    for make in [*MAKERS, custom, partial(BinnedECE, debias=True)]:
+        with pytest.warns(UserWarning, match="Every rank.*sync_on_compute=False"):
+            assert_same(feed(make(), Z[order], Y[order]).compute(), alone(make, Z, Y))
+    with pytest.warns(UserWarning, match="Every rank"):
+        assert_same(RankECE(dist_sync_on_step=True)(Z, Y), rank_ece(Z, Y))
+    options = {"task": "multilabel", "num_labels": 7, "average": None}
+    with pytest.warns(UserWarning, match="Every rank"):
+        report = feed(CalibrationReport(**options), Z.view(-1, 7), Y.view(-1, 7)).compute()
+    assert report["n"].tolist() == [143] * 7
+
+
+def on_ranks_some_are_identical(rank, world):
+    share = dealt(min(rank, 1), 2)  # as under tensor parallelism
+    for make in MAKERS:
+        with pytest.warns(UserWarning, match="Several ranks") if world > 2 else nullcontext():
+            assert_same(feed(make(), *share).compute(), alone(make, Z, Y))
+
+
+def on_ranks_that_agree_by_chance_all_count(rank, world):
+    for z, y in ([0.2, 0.7], [0, 1]), ([0.9] * 1000, [1, 0] * 500):
+        z, y = torch.tensor(z), torch.tensor(y)
+        for make in *MAKERS[:2], partial(BinnedECE, debias=True):
+            with warnings.catch_warnings():
+                warnings.simplefilter("error")
+                found = feed(make(), z, y).compute()
+            assert_same(found, alone(make, z.repeat(world), y.repeat(world)))
+
+
+def on_ranks_a_dtensor_is_refused_with_advice_that_works(rank, world):
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.tensor import Shard, distribute_tensor
+
+    mesh, (logits, y) = init_device_mesh("cpu", (world,)), multiclass(60, classes=6)
+    options = {"task": "multiclass", "num_classes": 6, "from_logits": True}
+    by_sample, by_class = (distribute_tensor(logits, mesh, [Shard(dim)]) for dim in (0, 1))
+    local, full = RankECE(**options), RankECE(**options)
+    with pytest.raises(ValueError, match=r"DTensor.*to_local\(\).*full_tensor\(\)"):
+        full.update(by_class, y)
+    local.update(by_sample.to_local(), y.chunk(world)[rank])
+    full.update(by_class.full_tensor(), y)
+    with pytest.warns(UserWarning, match="counted once"):
+        assert_same([local.compute(), full.compute()], [rank_ece(logits, y, **options)] * 2)
 
 
 outcomes = ranks.outcomes

@@ -50,6 +50,39 @@ class Model(Steps, pl.LightningModule):
     pass
 
 
+class LossOnly(pl.LightningModule):
+    """As most people write one. Its network passes the batch's logits through."""
+
+    def __init__(self, call="__call__"):
+        super().__init__()
+        self.network, self.call = torch.nn.Sequential(torch.nn.Linear(4, 4, bias=False)), call
+        torch.nn.init.eye_(self.network[0].weight)
+
+    def forward(self, x):
+        return self.network(x)
+
+    def loss(self, batch):
+        logits = self(batch[0]) if self.call == "__call__" else self.forward(batch[0])
+        return torch.nn.functional.cross_entropy(logits, batch[1])
+
+    def training_step(self, batch):
+        return self.loss(batch)
+
+    def validation_step(self, batch):
+        return self.loss(batch)
+
+    def test_step(self, batch):
+        self.loss(batch)
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), lr=0)
+
+
+def tapping(output_of, **options):
+    options = {"stages": ("train", "val", "test"), "from_logits": True} | options
+    return CalibrationCallback(**TASK, output_of=output_of, **options)
+
+
 def loader(n=203, seed=0, batch_size=16, **options):
     return DataLoader(TensorDataset(*multiclass(n, seed=seed)), batch_size, **options)
 

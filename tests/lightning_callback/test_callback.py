@@ -7,10 +7,16 @@ from collections import namedtuple
 import pytest
 import pytorch_lightning
 import torch
-from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import (
+    Callback,
+    EarlyStopping,
+    ModelCheckpoint,
+    OnExceptionCheckpoint,
+)
 from lightning.pytorch.utilities import CombinedLoader
-from models import QUIET, TASK, Model, Steps, expected, loader, logged, trainer
+from models import QUIET, TASK, LossOnly, Model, Steps, expected, loader, logged, trainer
 from support import assert_same, multiclass
+from torch.nn.functional import one_hot
 from torch.utils.data import DataLoader
 
 from torch_rankece import CalibrationCallback, RankECE
@@ -117,7 +123,9 @@ def test_resuming(when, tmp_path):
     paths = sorted(tmp_path.glob("epoch=0*"))
     assert paths
     for path in paths:
-        run, model = fit(path=path)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "This val epoch was resumed")
+            run, model = fit(path=path)
         assert_same(logged(run, ""), expected(scale=0.7) | expected(64, 1, 0.7, "train_{}"))
         assert all(past.get("val_n", 203) == 203 for past in model.history)
 
@@ -284,3 +292,82 @@ def test_a_module_can_log_a_metric_itself():
     run = trainer(Callback(), max_epochs=2)
     run.fit(Logging(), loader(16), loader())
     assert_same(run.callback_metrics["val_rank_ece_epoch"], expected(scale=0.7)["val_rank_ece"])
+
+
+@pytest.mark.parametrize("key", ["target", "labels", "targets", "label", "y", "y_true", "gt"])
+def test_the_steps_own_labels_go_before_the_batchs(key):
+    model = Model(lambda logits, y: {"logits": logits.flip(1), key: 3 - y})
+    assert validate(model)["val_ece"] == pytest.approx(float(expected()["val_ece"]), abs=1e-7)
+
+
+@pytest.mark.parametrize("returns", [lambda logits, y: None, lambda logits, y: logits.sum()])
+def test_a_step_without_predictions_is_pointed_to_output_of(returns):
+    with pytest.raises(ValueError, match="output_of"):
+        validate(Model(returns))
+
+
+@pytest.mark.parametrize("options", [{}, {"extract": lambda out, batch: (out["probs"], batch[1])}])
+def test_a_loader_whose_step_returns_nothing_is_skipped(options):
+    class Picky(Model):
+        def validation_step(self, batch, batch_idx, dataloader_idx):
+            return {"probs": batch[0].softmax(1)} if dataloader_idx else None
+
+    found = validate(Picky(), [loader(50, seed=1), loader()], **options)
+    assert_same(found, expected(name="val_{}/dataloader_idx_1"))
+    with pytest.raises(ValueError, match="output_of"):
+        validate(Model(lambda logits, y: None), [loader(), loader()], **options)
+
+
+def test_a_causal_language_model():
+    outputs = pytest.importorskip("transformers.modeling_outputs")
+    ids = torch.arange(240).view(20, 12) % 4
+    logits = (0.995 * one_hot((ids + 1) % 4) + 0.005 / 3 * (1 - one_hot((ids + 1) % 4))).log()
+    data = DataLoader(
+        [{"input_ids": x, "labels": x, "z": z} for x, z in zip(ids, logits, strict=True)], 8
+    )
+
+    def run(kind, **options):
+        class Language(Model):
+            def validation_step(self, batch, batch_idx):
+                return kind(logits=batch["z"])
+
+        return validate(Language(), data, class_dim=-1, **options)["val_ece"]
+
+    causal, right = outputs.CausalLMOutputWithPast, pytest.approx(0.005, abs=1e-6)
+    with pytest.raises(ValueError, match=r"next_token=True.*extract="):
+        run(causal)
+    with pytest.warns(UserWarning, match="labels equal input_ids.*next_token=True"):
+        assert run(dict) == pytest.approx(0.995)
+    with pytest.raises(ValueError, match="Leave next_token out"):
+        run(outputs.Seq2SeqLMOutput, next_token=True)
+    assert run(causal, next_token=True) == right
+
+    def shifted(out, batch):
+        return out.logits[:, :-1], batch["labels"][:, 1:]
+
+    assert run(causal, from_logits=True, extract=shifted) == right
+
+
+@pytest.mark.parametrize("stage", ["train", "val"])
+def test_an_epoch_that_was_resumed_half_way_says_so(stage, tmp_path):
+    class Interrupted(Model):
+        def logits(self, batch):
+            if self.training == (stage == "train") and len(batch[1]) < 16:
+                raise RuntimeError("out of time")
+            return batch[0]
+
+    with pytest.raises(RuntimeError, match="out of time"):
+        trainer(OnExceptionCheckpoint(tmp_path, "half"), enable_checkpointing=True).fit(
+            Interrupted(), loader(), loader()
+        )
+    run = trainer(CalibrationCallback(**TASK, stages=[stage]), max_epochs=2)
+    with pytest.warns(UserWarning, match=f"{stage} epoch was resumed after 12 batches") as caught:
+        run.fit(Model(), loader(), loader(), ckpt_path=tmp_path / "half.ckpt")
+    assert sum("was resumed after" in str(warning.message) for warning in caught) == 1
+    assert run.callback_metrics[f"{stage}_n"] == 203  # the next epoch is whole again
+
+
+def test_a_module_that_holds_a_metric_can_be_scripted():
+    model = LossOnly()
+    model.metric = RankECE()
+    assert model.to_torchscript()(torch.ones(4)).tolist() == [1] * 4

@@ -1,5 +1,6 @@
 """The callback under DDP, in real gloo processes."""
 
+import copy
 import math
 import warnings
 
@@ -7,7 +8,7 @@ import pytest
 import ranks
 import torch.distributed as dist
 from lightning.pytorch import strategies
-from models import TASK, Model, expected, loader, logged, trainer
+from models import TASK, LossOnly, Model, expected, loader, logged, tapping, trainer
 from support import assert_same, multiclass
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
 
@@ -86,9 +87,11 @@ def on_ranks_a_sharded_iterable_is_exact_and_silent(rank, world):
 
 def on_ranks_repeats_warn(rank, world):
     with pytest.warns(UserWarning, match="Every rank saw the same"):
-        validate(world, DataLoader(Dealt(slice(None)), 16))
+        assert_same(validate(world, DataLoader(Dealt(slice(None)), 16)), expected())
     with pytest.warns(UserWarning, match="Every rank saw the same"):
-        validate(world, loader(shuffle=True), use_distributed_sampler=False)
+        assert_same(
+            validate(world, loader(shuffle=True), use_distributed_sampler=False), expected()
+        )
     data = loader().dataset
     backwards = DataLoader(data, batch_sampler=Backwards(DistributedSampler(data), 16, False))
     with pytest.warns(UserWarning, match="Backwards may reorder"):
@@ -107,6 +110,29 @@ def on_ranks_process_group(rank, world):
     own = [dist.new_group([r]) for r in range(world)][rank]
     callback = CalibrationCallback(**TASK, process_group=own)
     assert_same(validate(world, loader(), callback, use_distributed_sampler=False), expected())
+
+
+def on_ranks_groups_log_their_own_values(rank, world):
+    own = [dist.new_group([r]) for r in range(world)][rank]
+    callback, model = CalibrationCallback(**TASK, process_group=own), Model(scales=(1 + rank,))
+    found = validate(world, loader(), callback, model=model, use_distributed_sampler=False)
+    assert_same(found, expected(scale=1 + rank))
+
+
+def on_ranks_output_of(rank, world):
+    for name, call in ("", "__call__"), ("", "forward"), ("network", "__call__"):
+        run, model = ddp(world, tapping(name), max_epochs=2), LossOnly(call)
+        run.fit(model, loader(101, seed=1), loader())
+        assert_same(logged(run, ""), expected() | expected(101, 1, name="train_{}"))
+        twin = copy.deepcopy(model)
+        assert twin.forward.__self__ is twin and "forward" not in vars(model.network)
+
+
+def on_ranks_one_skips_all_its_batches(rank, world):
+    model = Model(lambda logits, y: None if rank else {"logits": logits})
+    assert_same(validate(world, loader(), model=model), expected(rows=slice(0, None, world)))
+    with pytest.raises(ValueError, match="output_of"):
+        validate(world, loader(), model=Model(lambda logits, y: None))
 
 
 def on_ranks_tensor_parallel_replicas_count_once(rank, world):

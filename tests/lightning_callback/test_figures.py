@@ -59,3 +59,30 @@ def test_a_name_is_never_a_path(tmp_path):
     assert (
         names == pictures(tmp_path) == ["_val_cumulative_step_0.png", "_val_reliability_step_0.png"]
     )
+
+
+class TwoOptimisers(Model):
+    automatic_optimization = False
+
+    def training_step(self, batch):
+        for optimizer in self.optimizers():
+            optimizer.step()
+        return {"logits": self.logits(batch)}
+
+    def configure_optimizers(self):
+        return [Model.configure_optimizers(self) for _ in range(2)]
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [(Model, {"accumulate_grad_batches": 2}), (TwoOptimisers, {"val_check_interval": 2})],
+)
+def test_figures_stand_at_the_step_of_the_scalars(model, options, tmp_path):
+    logger = loggers.TensorBoardLogger(tmp_path)
+    callback = CalibrationCallback(**TASK, figures=True, stages=["train", "val"])
+    trainer(callback, logger=logger, max_epochs=2, **options).fit(model(), loader(48), loader())
+    events = EventAccumulator(logger.log_dir).Reload()
+    for stage in "train", "val":
+        steps = [event.step for event in events.Scalars(f"{stage}_ece")]
+        assert [event.step for event in events.Images(f"{stage}_reliability")] == steps
+        assert len(steps) == 2

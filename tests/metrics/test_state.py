@@ -253,3 +253,31 @@ def test_plot_keeps_the_meaning_it_has_in_torchmetrics(make):
     _, ax = metric.plot([metric.compute()] * 3)
     assert ax.get_xlabel() == "Step" and len(ax.lines[0].get_xdata()) == 3
     assert metric.plot()[1].lines
+
+
+def test_a_copy_of_a_wrapper_is_a_wrapper():
+    data = Z.reshape(-1, 2), Y.reshape(-1, 2)
+    wrapper = ClasswiseWrapper(RankECE(task="multilabel", num_labels=2, average=None))
+    tracker, collection = MetricTracker(wrapper, maximize=False), MetricCollection({"a": wrapper})
+    tracker.increment()
+    copies = wrapper.clone(), tracker, collection.clone()
+    expected = feed(wrapper, *data).compute()
+    for copy in copies:
+        assert_same(feed(copy, *data).compute(), expected)
+
+
+class Holder(torch.nn.Module):
+    def __init__(self, metric):
+        super().__init__()
+        self.layer, self.metric = torch.nn.Linear(2, 1), metric
+
+    def forward(self, x):
+        return self.layer(x)
+
+
+def test_a_model_that_holds_a_metric_can_be_scripted(make):
+    model, stream = Holder(feed(make(), *A)), io.BytesIO()
+    torch.jit.save(torch.jit.script(model), stream)
+    loaded = torch.jit.load(io.BytesIO(stream.getvalue()))
+    assert loaded(torch.ones(2)) == model(torch.ones(2))
+    assert_same(model.metric.compute(), value(make, A))

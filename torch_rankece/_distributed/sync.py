@@ -9,52 +9,59 @@ from torch import Tensor
 from torchmetrics.utilities.distributed import gather_all_tensors
 
 from .._state.samples import Samples
+from .backend import sending_device
+from .repeats import equal_ranks, repeats, surprise
 
 Gather = Callable[..., list[Tensor]]
 
 
 def combine(samples: Samples, gather: Gather | None, group: Any) -> Samples:
-    device = backend_device(samples.device, group)
+    """The samples of all ranks, those of identical ranks once."""
+    device = sending_device(samples.device, group)
     data, extremes = (x.to(device) for x in samples.whole())
-    exchange = Exchange(extremes.view(torch.int32), gather or gather_all_tensors, group)
-    parts = samples.store.combine(data, exchange)
-    return samples.emptied().merge(parts, list(exchange.notes.view(torch.float32)))
+    exchange = _Exchange(samples, data, extremes, gather or gather_all_tensors, group)
+    return samples.emptied().merge(samples.store.combine(data, exchange), [exchange.extremes])
 
 
-def identical_on_all_ranks(samples: Samples, group: Any) -> bool:
-    """Whether there are several ranks that hold the very same samples, going by a checksum."""
-    checksum = samples.store.checksum(samples.whole()[0]).to(backend_device(samples.device, group))
-    checksums = {int(x) for x in gather_all_tensors(checksum, group)}
-    return dist.get_world_size(group) > 1 and len(checksums) == 1 and checksums != {0}
+class _Exchange:
+    """One sync's collectives, which leave out the ranks that repeat another.
 
+    A store begins with a total. Each rank's record and checksum ride along with it.
+    """
 
-def backend_device(own: torch.device, group: Any) -> torch.device:
-    """The device that the backend can send from, even if this rank's state is elsewhere."""
-    backend = str(dist.get_backend(group)) if dist.is_available() and dist.is_initialized() else ""
-    for name, kind in ("nccl", "cuda"), ("xccl", "xpu"):
-        if name in backend:
-            return own if own.type == kind else torch.device(kind)
-    return torch.device("cpu") if "gloo" in backend else own
-
-
-class Exchange:
-    """One sync's collectives. Each rank's int32 note rides along with a total, into `notes`."""
-
-    notes: Tensor
-
-    def __init__(self, note: Tensor, gather: Gather, group: Any) -> None:
-        self._note, self._gather, self._group = note, gather, group
+    def __init__(
+        self, samples: Samples, data: Tensor, extremes: Tensor, gather: Gather, group: Any
+    ) -> None:
+        self._store, self._data, self.extremes = samples.store, data, extremes
+        self._gather, self._group = gather, group
+        self._repeats: set[int] = set()
 
     def each(self, tensor: Tensor) -> list[Tensor]:
-        return self._gather(tensor, group=self._group)
+        parts = self._gather(tensor, group=self._group)
+        return [part for rank, part in enumerate(parts) if rank not in self._repeats]
 
     def total(self, tensor: Tensor) -> Tensor:
+        checksum = self._store.checksum(self._data)[None]
+        note = torch.cat([checksum.view(torch.int32), self.extremes.view(torch.int32)])
+        total, notes = self._total_and_notes(tensor, note)
+        self.extremes = notes[:, 2:].view(torch.float32).amax(0)
+        if equal := equal_ranks(notes[:, :2].flatten().clone().view(torch.int64).tolist()):
+            own = surprise(self._store.frequencies(self._data)).float()[None].to(note.device)
+            surprises = self._total_and_notes(tensor.new_zeros(1), own.view(torch.int32))[1]
+            self._repeats = repeats(equal, surprises.view(torch.float32).flatten().tolist())
+        return self._total_and_notes(tensor, note)[0] if self._repeats else total
+
+    def _total_and_notes(self, tensor: Tensor, note: Tensor) -> tuple[Tensor, Tensor]:
+        """One all-reduce, in which each rank's int32 note has a slot of its own."""
         if self._gather is not gather_all_tensors:
-            self.notes = torch.stack(self.each(self._note))
-            return torch.stack(self.each(tensor)).sum(0)
-        slots = tensor.new_zeros(dist.get_world_size(self._group), len(self._note))
-        slots[dist.get_rank(self._group)] = self._note
+            notes = torch.stack(self._gather(note, group=self._group))
+            return torch.stack(self.each(tensor)).sum(0), notes
+        rank = dist.get_rank(self._group)
+        slots = tensor.new_zeros(dist.get_world_size(self._group), len(note))
+        slots[rank] = note
         message = torch.cat([tensor.flatten(), slots.flatten()])
+        total, notes = message[: tensor.numel()], message[tensor.numel() :]
+        if rank in self._repeats:
+            total.zero_()
         dist.all_reduce(message, group=self._group)
-        self.notes = message[tensor.numel() :].view_as(slots).int()
-        return message[: tensor.numel()].view_as(tensor)
+        return total.view_as(tensor), notes.view_as(slots).int()

@@ -1,9 +1,22 @@
 """Checks of a single argument."""
 
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
 _MAX_RESAMPLES = 10_000_000
+
+
+class UnknownKeywordError(TypeError, ValueError):
+    """Python raises the first for an unknown keyword, and torchmetrics the second."""
+
+
+def check_keywords(caller: str, given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            advice = "".join(f" Did you mean {x!r}?" for x in get_close_matches(name, known, 1))
+            raise UnknownKeywordError(f"{caller}() has no option {name!r}.{advice}")
 
 
 def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:

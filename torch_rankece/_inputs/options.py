@@ -1,13 +1,15 @@
 """The options that every metric and function shares."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, TypedDict, get_args
+from typing import Any, Literal, TypedDict, get_args
 
-from .arguments import check_choice, check_flag, check_integer
+from .arguments import check_choice, check_flag, check_integer, check_keywords
 
 Task = Literal["binary", "multiclass", "multilabel"]
 Mode = Literal["confidence", "classwise"]
-Average = Literal["macro"] | None
+Average = Literal["macro", "none"] | None
+ClassDim = Literal[1, -1] | None
 
 
 class SharedOptions(TypedDict, total=False):
@@ -21,6 +23,8 @@ class SharedOptions(TypedDict, total=False):
     from_logits: bool
     ignore_index: int | None
     validate_args: bool
+    class_dim: ClassDim
+    next_token: bool
 
 
 class StateOptions(SharedOptions, total=False):
@@ -41,11 +45,20 @@ class Options:
     from_logits: bool = False
     ignore_index: int | None = None
     validate_args: bool = True
+    class_dim: ClassDim = None
+    next_token: bool = False
 
     def __post_init__(self) -> None:
         check_choice("task", self.task, get_args(Task))
         check_choice("mode", self.mode, get_args(Mode))
-        check_choice("average", self.average, ("macro", None))
+        check_choice("average", self.average, ("macro", "none", None))
+        if self.average == "none":  # these two spellings are torchmetrics'
+            object.__setattr__(self, "average", None)
+        if self.task == "binary" and self.num_classes == 2:
+            object.__setattr__(self, "num_classes", None)
+        if isinstance(self.class_dim, bool) or self.class_dim not in (None, 1, -1):
+            raise ValueError(f"class_dim must be 1, -1 or None; got {self.class_dim!r}.")
+        check_flag("next_token", self.next_token)
         check_flag("from_logits", self.from_logits)
         check_flag("validate_args", self.validate_args)
         if self.ignore_index is not None:
@@ -64,6 +77,12 @@ class Options:
                 f"mode='classwise' contradicts task={self.task!r}. "
                 "Pass task='multiclass', or leave mode out."
             )
+
+    @classmethod
+    def of(cls, caller: str, given: Mapping[str, Any], declared: type = SharedOptions) -> "Options":
+        """Ours among the keywords that `caller` was given, all of which it must have `declared`."""
+        check_keywords(caller, given, declared.__annotations__)
+        return cls(**{name: given[name] for name in given if name in cls.__annotations__})
 
     @property
     def columns(self) -> int:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .options import Options
+from .shapes import Batch
 
 
 class Binary(NamedTuple):
@@ -16,9 +17,9 @@ class Binary(NamedTuple):
     ignored: Tensor | None
 
 
-def binary_problems(options: Options, preds: Tensor, target: Tensor) -> Binary:
+def binary_problems(options: Options, batch: Batch) -> Binary:
     """Reduce an arranged batch to tensors of shape (problems, samples)."""
-    ignored = None if options.ignore_index is None else target == options.ignore_index
+    preds, target, ignored = batch.preds, batch.target, batch.ignored(options)
     if preds.ndim == target.ndim:
         z, y = _sigmoid(preds) if options.from_logits else preds, target == 1
     else:

@@ -1,104 +1,150 @@
-"""Convert a batch and check its shapes, without reading a value."""
+"""Check a batch's shapes and lay it out flat, without reading a value."""
 
-from typing import Any
+import math
+import warnings
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
+from .conversion import convert
 from .options import Options
 
-Values = Tensor | ArrayLike
-
-_FLOATS = (torch.float32, torch.float64)
-_LABELS = (torch.int64, *_FLOATS)
+NOT_ONE_HOT = 2**62  # the label of a row that should have been one-hot, for the check of values
 
 
-def arrange(options: Options, preds: Any, target: Any) -> tuple[Tensor, Tensor]:
-    """Check types and shapes, and fold extra dimensions into the first.
+class Batch(NamedTuple):
+    """Entries in a line. The tensors may alias the input.
 
-    Gives preds and target of shapes (N,) and (N,) for one binary column, (N, C) and (N,) for a
-    distribution over classes, and (N, L) and (N, L) for labels. They may alias the input.
+    `preds` and `target` are (n,) and (n,) for one binary column, (n, C) and (n,) for a distribution
+    over classes, and (n, L) and (n, L) for labels.
     """
-    if not isinstance(preds, Tensor):
-        preds = _as_tensor("preds", preds, None if hasattr(preds, "dtype") else np.float64)
-    if not isinstance(target, Tensor):
-        target = _as_tensor("target", target, None)
-    if preds.requires_grad or target.requires_grad:
-        preds, target = preds.detach(), target.detach()
-    if preds.dtype not in _FLOATS:
-        if not preds.is_floating_point():
+
+    preds: Tensor
+    target: Tensor
+    shape: tuple[int, ...] = ()  # (N, ...), from which the n entries were flattened
+
+    @property
+    def entries_per_row(self) -> int:
+        return math.prod(self.shape[1:])
+
+    def ignored(self, options: Options) -> Tensor | None:
+        """Of the shape of `target`."""
+        return None if options.ignore_index is None else self.target == options.ignore_index
+
+
+def arrange(options: Options, preds: Any, target: Any) -> Batch:
+    preds, target = convert(preds, target)
+    shape = target.shape
+    if (
+        options.task == "binary"
+        and len(shape) == 1
+        and preds.shape == shape
+        and not options.next_token
+    ):
+        return Batch(preds, target, shape)
+    preds, target = lay_out(options, preds, target)
+    shape = target.shape[:-1] if options.task == "multilabel" else target.shape
+    if options.next_token:
+        if len(shape) != 2:
             raise ValueError(
-                f"preds must be floating point; got {preds.dtype}. "
-                "Pass probabilities or logits, not predicted classes."
+                f"next_token=True needs labels of shape (N, T); got {tuple(shape)}. "
+                "Keep the sequences apart: do not flatten them."
             )
-        preds = preds.float()
-    if target.dtype not in _LABELS:
-        if target.is_complex():
-            raise ValueError(f"target must hold integer labels; got {target.dtype}.")
-        target = target.float() if target.is_floating_point() else target.long()
-    if target.device != preds.device:
-        target = target.to(preds.device)
-    if options.task == "binary":
-        return _arrange_binary(preds, target)
-    return _arrange_columns(options, preds, target)
-
-
-def _as_tensor(name: str, values: Any, dtype: type | None) -> Tensor:
-    try:
-        array = np.asarray(values, dtype=dtype)
-        # The copy is writable, in native byte order and without negative strides, as torch needs.
-        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(
-            f"{name} must be a tensor, an array or a list of numbers; "
-            f"got a {type(values).__name__} that is not ({error})."
-        ) from error
-
-
-def _arrange_binary(preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    if preds.shape == target.shape:
-        return (preds, target) if preds.ndim == 1 else (preds.flatten(), target.flatten())
-    labels = target.squeeze(1) if target.ndim > 1 else target
-    if preds.shape == labels.shape:
-        return preds.flatten(), labels.flatten()
-    for shape in target.shape, labels.shape:
-        if _has_columns(preds, 1, shape):
-            return preds.flatten(), target.flatten()
-        if _has_columns(preds, 2, shape):
-            return _fold(preds), target.flatten()
-    raise ValueError(
-        f"The shapes of preds {tuple(preds.shape)} and target {tuple(target.shape)} do not match. "
-        "For task='binary' they must be equal, or preds (N, 1) or (N, 2) against target (N,). "
-        "For more classes pass task='multiclass' and num_classes."
-    )
-
-
-def _arrange_columns(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    columns = options.columns
-    if options.task == "multiclass" and _has_columns(preds, columns, target.shape):
-        return _fold(preds), target.flatten()
-    same_shape = preds.shape == target.shape
-    if options.task == "multilabel" and same_shape and preds.shape[1:2] == (columns,):
-        return _fold(preds), _fold(target)
-    if preds.shape == target.shape == (0,):  # an empty list has no second dimension
-        preds = preds.reshape(0, columns)
-        return preds, target if options.task == "multiclass" else target.reshape(0, columns)
-    wanted = "(N, ...), as class indices" if options.task == "multiclass" else "the same"
-    hint = ""
-    if preds.ndim > 2 and preds.shape[-1] == columns:
-        hint = " The classes seem to come last: move them with .movedim(-1, 1)."
-    raise ValueError(
-        f"The shapes of preds {tuple(preds.shape)} and target {tuple(target.shape)} do not match. "
-        f"For task={options.task!r} preds must be (N, {columns}, ...) and target {wanted}.{hint}"
-    )
-
-
-def _has_columns(preds: Tensor, columns: int, shape: torch.Size) -> bool:
-    return len(shape) > 0 and preds.shape == (shape[0], columns, *shape[1:])
-
-
-def _fold(x: Tensor) -> Tensor:
+        preds, target = preds[:, :-1], target[:, 1:]
+        shape = target.shape[:2]
     # Contiguous rows make softmax round the same way whatever the layout of the batch.
-    return (x if x.ndim == 2 else x.movedim(1, -1).flatten(0, -2)).contiguous()
+    last = len(shape) - 1
+    return Batch(preds.flatten(0, last).contiguous(), target.flatten(0, last), shape)
+
+
+def lay_out(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Both as (N, ...), followed by the dimension of the classes or labels if they have one."""
+    dim = options.class_dim or 1
+    given = preds.shape, target.shape
+    if options.task != "binary" and preds.shape == target.shape == (0,):  # an empty list
+        preds = preds.reshape(0, options.columns)
+        target = target.reshape_as(preds) if options.task == "multilabel" else target
+    elif not _fits(options, *given, dim):
+        preds, target = _unsqueezed(options, preds, target)
+    shapes = preds.shape, target.shape
+    if not _fits(options, *shapes, dim):
+        raise ValueError(_mismatch(options, *given, dim))
+    if options.task == "binary" and _one_column(*shapes, dim):
+        shape = min(shapes, key=len)
+        return preds.reshape(shape), target.reshape(shape)
+    if options.class_dim is None and preds.ndim > 2 and _fits(options, *shapes, -1):
+        warnings.warn(
+            f"The classes of preds {tuple(preds.shape)} could be in dimension 1 or last, and are "
+            "read as in dimension 1. Pass class_dim=1 or class_dim=-1 to say which.",
+            stacklevel=2,
+        )
+    if target.ndim == preds.ndim:
+        target = target.movedim(dim, -1)
+        if options.task != "multilabel":
+            target = target[..., 0] if target.shape[-1] == 1 else _classes(options, target)
+    return preds.movedim(dim, -1), target
+
+
+def _fits(options: Options, preds: torch.Size, target: torch.Size, dim: int) -> bool:
+    if not preds or not target:
+        return False
+    if options.task == "binary" and _one_column(preds, target, dim):
+        return True
+    if options.task == "multilabel":
+        return preds == target and _without(preds, dim, options.columns) is not None
+    columns = 2 if options.task == "binary" else options.columns
+    entries = _without(preds, dim, columns)
+    return entries is not None and (
+        preds == target or entries in (target, _without(target, dim, 1))
+    )
+
+
+def _one_column(preds: torch.Size, target: torch.Size, dim: int) -> bool:
+    return target in (preds, _without(preds, dim, 1)) or preds == _without(target, dim, 1)
+
+
+def _without(shape: torch.Size, dim: int, size: int) -> tuple[int, ...] | None:
+    """The shape without its dimension of classes, if that has this size."""
+    if len(shape) < 2 or shape[dim] != size:
+        return None
+    return shape[:-1] if dim == -1 else (shape[0], *shape[2:])
+
+
+def _unsqueezed(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """A batch of one, from which `squeeze()` took the first dimension."""
+    if target.ndim == 0 or (options.task == "multilabel" and target.shape == (options.columns,)):
+        target = target[None]
+    if len(target) == 1 and not _fits(options, preds.shape, target.shape, options.class_dim or 1):
+        preds = preds[None]
+    return preds, target
+
+
+def _classes(options: Options, one_hot: Tensor) -> Tensor:
+    ones = one_hot == 1
+    valid = (ones.sum(-1) == 1) & (one_hot.count_nonzero(-1) == 1)
+    classes = ones.byte().argmax(-1).where(valid, NOT_ONE_HOT)
+    if options.ignore_index is None:
+        return classes
+    return classes.masked_fill((one_hot == options.ignore_index).all(-1), options.ignore_index)
+
+
+def _mismatch(options: Options, preds: torch.Size, target: torch.Size, dim: int) -> str:
+    def form(columns: object) -> str:
+        return f"(N, {columns}, ...)" if dim == 1 else f"(N, ..., {columns})"
+
+    rule = {
+        "binary": f"they must be equal, or preds {form('1 or 2')} against target (N, ...)",
+        "multiclass": f"preds must be {form(options.columns)} against class indices (N, ...)",
+        "multilabel": f"preds must be {form(options.columns)} and target the same",
+    }[options.task]
+    advice = ""
+    if _fits(options, preds, target, -dim):
+        where = "last" if dim == 1 else "in dimension 1"
+        advice = f" The classes seem to come {where}: pass class_dim={-dim}, or use .movedim()."
+    elif options.task == "binary":
+        advice = " For more classes pass task='multiclass' and num_classes."
+    return (
+        f"The shapes of preds {tuple(preds)} and target {tuple(target)} do not match. "
+        f"For task={options.task!r} {rule}.{advice}"
+    )

@@ -6,14 +6,17 @@ the device as a vector that combines across batches and ranks by `torch.maximum`
 """
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
 
 from .options import Options
+from .shapes import NOT_ONE_HOT, Batch
 
 _CLAMPED_WITHIN = 1e-6
 _ROW_SUM_WITHIN = 0.05
+_LOOKED_AT = 16  # entries along each dimension, for one-hot labels
 # The entries of a record, in their stored order. Minima are negated, so that all are maxima.
 _SIGNS = {
     "pred_min": -1,
@@ -31,17 +34,28 @@ class NaNPredictionsError(ValueError):
     """The one kind of bad input that the callback survives."""
 
 
-def check_batch(options: Options, preds: Tensor, target: Tensor) -> None:
-    seen = _extremes(options, preds, target)
-    _check(options, {name: value.item() for name, value in seen.items()})
+def check_batch(options: Options, batch: Batch) -> None:
+    seen = _extremes(options, batch)
+    if _may_be_one_hot(options, batch):
+        seen["one_hot"] = _looks_one_hot(options, batch)
+    values = {name: value.item() for name, value in seen.items()}
+    _check(options, values)
+    if values.get("one_hot"):
+        _warn_of_one_hot(options, batch)
 
 
-def record(options: Options, preds: Tensor, target: Tensor) -> Tensor:
-    seen = _extremes(options, preds, target)
-    absent = preds.new_full((), -math.inf, dtype=torch.float32)
+def record(options: Options, batch: Batch) -> Tensor:
+    seen = _extremes(options, batch)
+    absent = batch.preds.new_full((), -math.inf, dtype=torch.float32)
     return torch.stack(
         [seen[name].float() * sign if name in seen else absent for name, sign in _SIGNS.items()]
     )
+
+
+def check_shape_alone(options: Options, batch: Batch) -> None:
+    """What can be said of a batch whose values may not be read."""
+    if _may_be_one_hot(options, batch) and batch.shape[options.class_dim or 1] == 2:
+        _warn_of_one_hot(options, batch)
 
 
 def empty_record(device: torch.device) -> Tensor:
@@ -53,10 +67,11 @@ def check_record(options: Options, extremes: Tensor) -> None:
     _check(options, {name: sign * value for (name, sign), value in entries})
 
 
-def _extremes(options: Options, preds: Tensor, target: Tensor) -> dict[str, Tensor]:
+def _extremes(options: Options, batch: Batch) -> dict[str, Tensor]:
+    preds, target = batch.preds, batch.target
     if preds.numel() == 0:
         return {}
-    ignored = None if options.ignore_index is None else target == options.ignore_index
+    ignored = batch.ignored(options)
 
     def kept(values: Tensor, harmless: int) -> Tensor:
         return values if ignored is None else values.masked_fill(ignored, harmless)
@@ -87,11 +102,7 @@ def _check(options: Options, seen: dict[str, float]) -> None:
     last = options.columns - 1 if options.task == "multiclass" else 1
     low, high = seen.get("label_min", 0), seen.get("label_max", 0)
     if not (low >= 0 and high <= last):
-        label = low if low < 0 else high
-        raise ValueError(
-            f"target holds the label {label:.9g}, but labels must be integers from 0 to {last}. "
-            "Check task and num_classes, or pass ignore_index to leave such entries out."
-        )
+        raise ValueError(_bad_label(options, low, high, last))
     if seen.get("soft_label", 0) > 0:
         raise ValueError(
             f"target holds the soft label {seen['soft_label']:.7g}. Pass the observed outcomes "
@@ -107,7 +118,8 @@ def _check(options: Options, seen: dict[str, float]) -> None:
         value = low if low < -_CLAMPED_WITHIN else high
         raise ValueError(
             f"preds holds {value:.8g}, which is outside [0, 1]. "
-            "If these are logits or log-probabilities, pass from_logits=True."
+            "If these are logits, pass from_logits=True. If they are log-probabilities, pass "
+            "preds.exp() instead, and if they are percentages, preds / 100."
         )
     low, high = seen.get("sum_min", 1), seen.get("sum_max", 1)
     if low < 1 - _ROW_SUM_WITHIN or high > 1 + _ROW_SUM_WITHIN:
@@ -116,3 +128,60 @@ def _check(options: Options, seen: dict[str, float]) -> None:
             f"A row of preds sums to {value:.6g}, but class probabilities must sum to 1. Pass "
             "from_logits=True for logits, or task='multilabel' for independent probabilities."
         )
+
+
+def _bad_label(options: Options, low: float, high: float, last: int) -> str:
+    if high == NOT_ONE_HOT:
+        return (
+            "target has the shape of preds, but holds neither one-hot labels nor class indices. "
+            f"For smoothed labels pass target.argmax({options.class_dim or 1}), and for mixup the "
+            "labels from before it. To leave an entry out, fill its whole row with ignore_index."
+        )
+    label = low if low < 0 else high
+    if not math.isfinite(label):
+        advice = "torch.as_tensor(target).nan_to_num(-100, -100, -100) and ignore_index=-100"
+        advice = f"To leave missing labels out, pass {advice}."
+    else:
+        advice = f"If it marks a missing label, pass ignore_index={label:.0f}."
+        if options.task == "multiclass":
+            advice = f"Check num_classes. If classes count from 1, pass target - 1. {advice}"
+        elif label == -1:
+            advice = f"If the labels are -1 and +1, pass target == 1. {advice}"
+        elif label == 2:
+            advice = (
+                "If the labels are 1 and 2, pass target == 2, or target == 1 if preds are for "
+                f"label 1. For more classes pass task='multiclass'. {advice}"
+            )
+        else:
+            advice = f"If it is the positive class, pass target == {label:.0f}. {advice}"
+    return f"target holds the label {label:.9g}, not an integer from 0 to {last}. {advice}"
+
+
+def _may_be_one_hot(options: Options, batch: Batch) -> bool:
+    """Whether binary entries could also be the columns of fewer samples."""
+    several = len(batch.shape) > 1 and batch.shape[options.class_dim or 1] > 1
+    return several and options.task == "binary" and batch.preds.ndim == 1 and len(batch.preds) > 0
+
+
+def _looks_one_hot(options: Options, batch: Batch) -> Tensor:
+    dim = options.class_dim or 1
+    corner = (*[slice(_LOOKED_AT)] * (len(batch.shape) - 1), slice(None))
+    preds, target = (
+        x.view(batch.shape).movedim(dim, -1)[corner] for x in (batch.preds, batch.target)
+    )
+    looks = target.sum(-1) == 1
+    if not options.from_logits:
+        looks &= (preds.sum(-1) - 1).abs() < _ROW_SUM_WITHIN
+    return looks.all()
+
+
+def _warn_of_one_hot(options: Options, batch: Batch) -> None:
+    dim = options.class_dim or 1
+    classes = batch.shape[dim]
+    task = "" if classes == 2 else f", with task='multiclass' and num_classes={classes}"
+    warnings.warn(
+        f"Each entry is read as a binary sample of its own, but these look like "
+        f"{'two' if classes == 2 else classes} classes with one-hot labels. If they are, pass "
+        f"target.argmax({dim}){task}. If not, flatten preds and target.",
+        stacklevel=2,
+    )

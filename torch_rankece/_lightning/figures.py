@@ -10,8 +10,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def log_figure(trainer: Any, name: str, figure: "Figure") -> None:
-    step = trainer.global_step
+def log_figure(trainer: Any, name: str, figure: "Figure", step: int) -> None:
     # The name is the user's text, so nothing in it may act as a path.
     file = f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[-200:]}_step_{step}.png"
     for logger in trainer.loggers or [None]:

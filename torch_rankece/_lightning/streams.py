@@ -1,50 +1,89 @@
-"""The streams of batches in a Trainer's loop, and the repeated samples in them."""
+"""The streams of batches in a Trainer's loop: what each has brought, without repeated samples."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
 
 from .._distributed import padding
 from .._distributed.padding import Padding
+from .._inputs.shapes import arrange
+from .._inputs.values import NaNPredictionsError, check_batch, check_shape_alone, record
 from .._state.samples import Samples
+from . import workarounds
+from .outputs import Reading
 
 
 @dataclass
 class Stream:
     """One epoch of one loader on this rank."""
 
+    empty: Samples
     padding: Padding | None
-    sharded: bool  # known to give each rank different samples
     batches: int = 0
+    skipped: int = 0
     # By from_logits, which is only known once a step has returned.
-    samples: dict[bool, Samples] = field(default_factory=dict)
+    _samples: dict[bool, Samples] = field(default_factory=dict)
 
-    def without_padding(self, preds: Any, target: Any) -> tuple[Any, Any] | None:
-        """The real samples of the latest batch, or None if it has none."""
+    def add(self, reading: Reading | None) -> None:
+        """Take the next batch. None is one that the step skipped."""
+        self.batches += 1
+        self.skipped += reading is None
+        reading = reading and self._without_padding(reading)
+        if reading is None:
+            return
+        known = self._samples.get(reading.from_logits)
+        samples = known or self.empty._replace(
+            options=replace(self.empty.options, from_logits=reading.from_logits)
+        )
+        options = samples.options
+        batch = arrange(options, reading.preds, reading.target)
+        try:
+            (check_batch if options.validate_args or not known else check_shape_alone)(
+                options, batch
+            )
+        except NaNPredictionsError:  # recorded, so that every rank learns of it at the epoch's end
+            samples = samples.packed().merge([], [record(options, batch)])
+        else:
+            samples = samples.receive(batch)
+        self._samples[reading.from_logits] = samples
+
+    def drain(self) -> Samples:
+        """All its samples, which it then no longer holds."""
+        samples = self.empty
+        while self._samples:
+            part = self._samples.popitem()[1].packed()
+            samples = samples.merge(part.data, part.unchecked)
+        return samples
+
+    def _without_padding(self, reading: Reading) -> Reading | None:
         if self.padding is None or self.padding.batch != self.batches - 1:
-            return preds, target
-        real = self.padding.real
+            return reading
+        _, real, size = self.padding
         if real == 0:
             return None
-        rows = [len(x) if not isinstance(x, Tensor) or x.ndim else 0 for x in (preds, target)]
-        if rows == [real + 1] * 2:
-            return preds[:real], target[:real]
+        rows = [_rows(reading.preds), _rows(reading.target)]
+        if rows == [size] * 2:
+            return reading._replace(preds=reading.preds[:real], target=reading.target[:real])
         padding.warn_kept(
-            f"the step returned {rows[0]} rows for a batch of {real + 1} samples "
+            f"the step returned {rows[0]} rows for a batch of {size} samples "
             "(keep the samples as the first dimension)"
         )
-        return preds, target
+        return reading
 
 
-def open_streams(trainer: Any, stage: str) -> list[Stream]:
+def open_streams(trainer: Any, stage: str, empty: Samples) -> list[Stream]:
     """One for each `dataloader_idx`, the same on every rank."""
-    # The public attributes give the loaders, but not how Lightning combines them.
-    loop = trainer.fit_loop if stage == "train" else trainer._evaluation_loop
-    loaders, mode = loop._combined_loader.flattened, loop._combined_loader._mode
+    if done := workarounds.batches_done(trainer, stage):
+        warnings.warn(
+            f"This {stage} epoch was resumed after {done} batches, so its calibration figures "
+            "cover only the rest. Resume from a checkpoint made at an epoch's end to cover all.",
+            stacklevel=2,
+        )
+    loaders, mode = workarounds.loaders(trainer, stage)
     if len(loaders) == 1 or mode == "sequential":
-        return [Stream(padding.locate(loader), _is_sharded(loader)) for loader in loaders]
+        return [Stream(empty, padding.locate(loader)) for loader in loaders]
     if mode == "max_size_cycle" and len({_length(loader) for loader in loaders}) > 1:
         warnings.warn(
             "max_size_cycle repeats the samples of the shorter loaders, and repeated samples "
@@ -53,20 +92,11 @@ def open_streams(trainer: Any, stage: str) -> list[Stream]:
         )
     if any(map(padding.is_padded, loaders)):
         padding.warn_kept("several loaders make up each batch")
-    return [Stream(None, all(map(_is_sharded, loaders)))]
+    return [Stream(empty, None)]
 
 
-def data_parallel_group(trainer: Any) -> Any:
-    """Under ModelParallelStrategy, the ranks that hold different samples; else None, for all."""
-    mesh = getattr(trainer.strategy, "device_mesh", None)
-    if "data_parallel" in (getattr(mesh, "mesh_dim_names", None) or ()):
-        return trainer.strategy.device_mesh["data_parallel"].get_group()
-    return None
-
-
-def _is_sharded(loader: Any) -> bool:
-    sampler = padding.distributed_sampler(loader)
-    return sampler is not None and sampler.num_replicas > 1
+def _rows(values: Any) -> int:
+    return len(values) if not isinstance(values, Tensor) or values.ndim else 0
 
 
 def _length(loader: Any) -> int | None:

@@ -12,6 +12,7 @@ from typing_extensions import Unpack
 
 from .._distributed import sync
 from .._inputs.options import Options, StateOptions
+from .._inputs.shapes import Batch
 from .._state import format as stored
 from .._state.samples import Samples, accept, tally_store
 from .._state.store import Store
@@ -41,15 +42,15 @@ class CalibrationMetric(ListStateMetric):
     full_state_update = False
 
     def __init__(self, **options: Unpack[MetricOptions]) -> None:
-        rest: dict[str, Any] = dict(options)
-        shared = {name: rest.pop(name) for name in options if name in Options.__annotations__}
-        resolution = rest.pop("resolution", None)
-        super().__init__(**rest)
-        self._options = own = Options(**shared)
-        self._store = self._choose_store(resolution)
+        self._options = own = Options.of(type(self).__name__, options, MetricOptions)
+        theirs = options.items()
+        super().__init__(**{k: v for k, v in theirs if k not in StateOptions.__annotations__})
+        self._store = self._choose_store(options.get("resolution"))
         # MetricCollection shares states that have equal names, so a name holds every setting that
         # affects `update`.
         settings = f"{own.from_logits} {own.ignore_index} {own.validate_args} {self.compute_on_cpu}"
+        if own.class_dim == -1 or own.next_token:  # names without them stand in checkpoints
+            settings += f" {own.class_dim} {own.next_token}"
         settings = f"{stored.layout(own, self._store)}|{settings}"
         self._names = tuple(f"{state}|{settings}" for state in _STATES)
         for name in self._names:
@@ -63,19 +64,20 @@ class CalibrationMetric(ListStateMetric):
 
     def update(self, preds: Tensor, target: Tensor) -> None:
         """Add a batch. If it is refused, the state stays as it was."""
-        preds, target = self._accept(preds, target)
+        batch = self._accept(preds, target)
         queue = self.__dict__[self._names[2]]
-        if alike(queue, preds, target) and (longer := extended(queue, preds, target)):
+        if alike(queue, batch) and (longer := extended(queue, batch)):
             self.__dict__[self._names[2]] = longer  # the usual case, which is worth a short cut
         else:
-            self._keep(self._held().receive(preds, target))
+            self._keep(self._held().receive(batch))
 
+    @torch.jit.unused
     @uncompiled
     def forward(self, preds: Tensor, target: Tensor) -> Any:
         """Add a batch and return its own value. The cost does not grow with the state."""
-        preds, target = self._accept(preds, target)
-        history = self._held().packed(preds.device)
-        own = everyone = history.emptied().add(preds, target)
+        batch = self._accept(preds, target)
+        history = self._held().packed(batch.preds.device)
+        own = everyone = history.emptied().add(batch)
         if self.dist_sync_on_step and self.distributed_available_fn():
             everyone = sync.combine(own, self.dist_sync_fn, self.process_group)
         self._forward_cache = self._value(everyone)
@@ -117,7 +119,7 @@ class CalibrationMetric(ListStateMetric):
             self, destination=result, prefix=prefix, keep_vars=keep_vars
         )
 
-    def _accept(self, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    def _accept(self, preds: Tensor, target: Tensor) -> Batch:
         if self._is_synced:
             raise TorchMetricsUserError("A synced metric takes no batch. Call unsync() first.")
         return accept(self._options, preds, target)

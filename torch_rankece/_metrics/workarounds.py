@@ -1,13 +1,14 @@
-"""Every override of a private method of `torchmetrics.Metric`, each with its reason."""
+"""Every use of a private part of `torchmetrics.Metric` or torch, each with its reason."""
 
-import copy
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch._compile import _disable_dynamo
 from torch.nn import Module
 from torchmetrics import Metric
 
@@ -23,12 +24,12 @@ def uncompiled(method: Callable[P, R]) -> Callable[P, R]:
     Unlike `torch.compiler.disable`, this costs nothing and imports nothing if nobody compiles.
     """
 
+    # Made here, since torch 2.6 would compile the method's callees if it were made while tracing.
+    disabled: Callable[P, R] = _disable_dynamo(method)
+
     @functools.wraps(method)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        plain: Callable[P, R] = method
-        if torch.compiler.is_compiling():
-            plain = torch.compiler.disable(method)
-        return plain(*args, **kwargs)
+        return (disabled if torch.compiler.is_compiling() else method)(*args, **kwargs)
 
     return call
 
@@ -122,9 +123,18 @@ class ListStateMetric(Metric):
             setattr(self, name, [])
         super().reset()
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "ListStateMetric":
-        # A process group cannot be copied, which would break clone() and MetricTracker.
-        memo[id(self.process_group)] = self.process_group
-        twin = memo[id(self)] = object.__new__(type(self))
-        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        return twin
+    # A process group cannot be copied, which would break clone() and MetricTracker. A __deepcopy__
+    # will not do: ClasswiseWrapper would forward it, and its copy would be the bare metric.
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"process_group": _Shared(self.process_group)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"process_group": state["process_group"].value})
+
+
+@dataclass
+class _Shared:
+    value: Any
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Shared":
+        return self

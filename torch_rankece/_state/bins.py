@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .hashing import weighted_checksum
 from .table import TableStore
 
 
@@ -23,6 +24,12 @@ class BinStore(TableStore):
             return f"bins={self.cells}"
         digest = hashlib.sha256(np.array(self.edges, dtype="<f8").tobytes()).hexdigest()
         return f"bins={self.cells}:{digest[:16]}"
+
+    def checksum(self, whole: Tensor) -> Tensor:
+        return weighted_checksum((whole * 2**12).round().long())  # hides the order of adding
+
+    def frequencies(self, whole: Tensor) -> Tensor:
+        return whole[0, whole[0].count_nonzero(1).argmax()]
 
     def _entries(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if self.edges is None:

@@ -12,12 +12,14 @@ from torch import Tensor
 from .._inputs.problems import Binary
 from .._tally.tally import Tally, row_batches
 from .._tally.windows import spans
+from .hashing import scramble
 from .store import Ranks, Store
 
 _KEY_OF = {torch.float32: torch.int32, torch.float64: torch.int64}
 _FLOAT_OF = {key: value for value, key in _KEY_OF.items()}
 # Short pieces are joined, so that small batches cost neither list length nor tensor headers.
 _JOIN_PIECES, _JOIN_BELOW = 16, 2**18
+_LOOKED_AT = 2**12  # samples, which are plenty to tell a repeat from chance
 
 
 class ExactStore(Store):
@@ -46,7 +48,19 @@ class ExactStore(Store):
         return ranks.each(widen(whole) if wide else whole)
 
     def checksum(self, whole: Tensor) -> Tensor:
-        return whole.masked_fill(whole == torch.iinfo(whole.dtype).max, 0).sum()
+        total = whole.new_zeros((), dtype=torch.int64)
+        salt = scramble(torch.arange(self.rows, device=whole.device))[:, None]
+        for start, stop in spans(self.rows, whole.shape[1], whole.device):
+            keys = whole[:, start:stop]
+            total += (scramble(keys + salt) * (keys != torch.iinfo(keys.dtype).max)).sum()
+        return total
+
+    def frequencies(self, whole: Tensor) -> Tensor:
+        rows = whole[:, :: whole.shape[1] // _LOOKED_AT + 1]
+        rows = rows.sort().values
+        keys = rows[(rows.diff() != 0).sum(1).argmax()]
+        counts: Tensor = keys[keys != torch.iinfo(keys.dtype).max].unique(return_counts=True)[1]
+        return counts
 
     def tallies(self, data: list[Tensor]) -> Iterator[Tally]:
         n = sum(piece.shape[1] for piece in data)

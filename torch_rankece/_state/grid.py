@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._tally.tally import Tally, row_batches
+from .hashing import weighted_checksum
 from .table import TableStore
 
 _STEPS = 2**20  # in which a prediction's place inside its grid cell is counted
@@ -36,6 +37,13 @@ class GridStore(TableStore):
         low, high = self._bounds(cell)
         place = (z - low).div_(high.sub_(low)).mul_(_STEPS).round_().clamp_(0, _STEPS)
         return cell.long(), y.long(), place.long()
+
+    def checksum(self, whole: Tensor) -> Tensor:
+        return weighted_checksum(whole)
+
+    def frequencies(self, whole: Tensor) -> Tensor:
+        count, positives, _ = whole[:, whole[0].count_nonzero(1).argmax()]
+        return torch.cat([positives, count - positives])
 
     def tallies(self, data: list[Tensor]) -> Iterator[Tally]:
         table = data[0]

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._inputs.options import Options
 from .._inputs.problems import Binary, binary_problems
-from .._inputs.shapes import arrange
-from .._inputs.values import check_batch, check_record, empty_record, record
+from .._inputs.shapes import Batch, arrange
+from .._inputs.values import check_batch, check_record, check_shape_alone, empty_record, record
 from .._tally.tally import Tally
 from .exact import ExactStore
 from .grid import GridStore
@@ -29,12 +29,11 @@ def has_float64(device: torch.device) -> bool:
     return device.type != "mps"
 
 
-def accept(options: Options, preds: Any, target: Any) -> tuple[Tensor, Tensor]:
+def accept(options: Options, preds: Any, target: Any) -> Batch:
     """Arrange a batch, and check its values if `validate_args` is set."""
-    preds, target = arrange(options, preds, target)
-    if options.validate_args:
-        check_batch(options, preds, target)
-    return preds, target
+    batch = arrange(options, preds, target)
+    (check_batch if options.validate_args else check_shape_alone)(options, batch)
+    return batch
 
 
 class Samples(NamedTuple):
@@ -50,42 +49,42 @@ class Samples(NamedTuple):
 
     @classmethod
     def of(cls, options: Options, preds: Any, target: Any, store: Store | None = None) -> "Samples":
-        preds, target = accept(options, preds, target)
-        return cls(options, store or ExactStore(options.rows), preds.device).add(preds, target)
+        batch = accept(options, preds, target)
+        return cls(options, store or ExactStore(options.rows), batch.preds.device).add(batch)
 
     @property
     def home(self) -> torch.device:
         """Where the data is kept and the statistics run."""
         return torch.device("cpu") if self.on_cpu or not has_float64(self.device) else self.device
 
-    def receive(self, preds: Tensor, target: Tensor) -> "Samples":
+    def receive(self, batch: Batch) -> "Samples":
         """Take an accepted batch, now or later. Only this may change a table in place."""
-        samples = self if alike(self.waiting, preds, target) else self.packed(preds.device)
-        if queue := extended(samples.waiting, preds, target):
+        samples = self if alike(self.waiting, batch) else self.packed(batch.preds.device)
+        if queue := extended(samples.waiting, batch):
             return samples._replace(waiting=queue)
         rest = samples._replace(waiting=[]).packed()
-        return rest.add(*joined([*samples.waiting, preds, target]), in_place=True)
+        return rest.add(joined(samples.waiting, batch), in_place=True)
 
     def packed(self, device: torch.device | None = None) -> "Samples":
         """With no batch left waiting, and all data at home. Everything below needs this."""
         samples = self._replace(device=device or self.device, waiting=[])
         if self.data and self.data[0].device != samples.home:
             samples = samples.emptied().merge(self.data, self.unchecked)
-        return samples.add(*joined(self.waiting)) if self.waiting else samples
+        return samples.add(joined(self.waiting)) if self.waiting else samples
 
-    def add(self, preds: Tensor, target: Tensor, in_place: bool = False) -> "Samples":
+    def add(self, batch: Batch, in_place: bool = False) -> "Samples":
         """Add an accepted batch at once."""
         options, unchecked = self.options, self.unchecked
         if not options.validate_args:
-            unchecked = _worst([*unchecked, record(options, preds, target).to(self.home)])
-        batch = binary_problems(options, preds, target)
-        if options.validate_args and batch.ignored is not None and len(batch.ignored) == 1:
+            unchecked = _worst([*unchecked, record(options, batch).to(self.home)])
+        new = binary_problems(options, batch)
+        if options.validate_args and new.ignored is not None and len(new.ignored) == 1:
             # The check has waited for the device already, so dropping them costs no more.
-            kept = (~batch.ignored[0]).nonzero()[:, 0]
-            batch = Binary(batch.z[:, kept], batch.y[:, kept], None)
-        if batch.z.device != self.home:
-            batch = Binary._make(x if x is None else x.to(self.home) for x in batch)
-        return self._replace(data=self.store.add(self.data, batch, in_place), unchecked=unchecked)
+            kept = (~new.ignored[0]).nonzero()[:, 0]
+            new = Binary(new.z[:, kept], new.y[:, kept], None)
+        if new.z.device != self.home:
+            new = Binary._make(x if x is None else x.to(self.home) for x in new)
+        return self._replace(data=self.store.add(self.data, new, in_place), unchecked=unchecked)
 
     def merge(self, data: list[Tensor], unchecked: list[Tensor]) -> "Samples":
         """Add tensors of the same layout, which the caller gives up."""

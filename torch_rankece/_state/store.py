@@ -49,7 +49,12 @@ class Store(ABC):
         """The data of all ranks. Every rank must take the same steps, whatever it holds."""
 
     @abstractmethod
-    def checksum(self, whole: Tensor) -> Tensor: ...
+    def checksum(self, whole: Tensor) -> Tensor:
+        """An int64 that is equal for the same samples in any order, and 0 for none."""
+
+    @abstractmethod
+    def frequencies(self, whole: Tensor) -> Tensor:
+        """How often each outcome that the store tells apart occurs, in one of the problems."""
 
     def tallies(self, data: list[Tensor]) -> Iterator[Tally]:
         raise NotImplementedError(f"The store {self.layout!r} does not determine a tally.")

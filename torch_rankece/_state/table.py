@@ -62,6 +62,3 @@ class TableStore(Store):
 
     def combine(self, whole: Tensor, ranks: Ranks) -> list[Tensor]:
         return [ranks.total(whole)]
-
-    def checksum(self, whole: Tensor) -> Tensor:
-        return (whole * torch.arange(1, self.cells + 1, device=whole.device)).sum()

@@ -6,27 +6,31 @@ A queue is a list in which preds and target alternate.
 import torch
 from torch import Tensor
 
+from .._inputs.shapes import Batch
+
 _VALUES, _BATCHES = 2**15, 64
 
 
-def alike(queue: list[Tensor], preds: Tensor, target: Tensor) -> bool:
+def alike(queue: list[Tensor], batch: Batch) -> bool:
     if not queue:
         return False
-    first = queue[0]
-    same_types = first.dtype == preds.dtype and queue[1].dtype == target.dtype
+    first, preds = queue[0], batch.preds
+    same_types = first.dtype == preds.dtype and queue[1].dtype == batch.target.dtype
     return same_types and first.ndim == preds.ndim and first.device == preds.device
 
 
-def extended(queue: list[Tensor], preds: Tensor, target: Tensor) -> list[Tensor] | None:
+def extended(queue: list[Tensor], batch: Batch) -> list[Tensor] | None:
     """The queue with a copy of the batch, if there is room."""
     batches = len(queue) // 2 + 1
-    if batches < _BATCHES and batches * preds.numel() < _VALUES:
-        return [*queue, preds.clone(), target.clone()]
+    if batches < _BATCHES and batches * batch.preds.numel() < _VALUES:
+        return [*queue, batch.preds.clone(), batch.target.clone()]
     return None
 
 
-def joined(batches: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """One batch from a list in which preds and target alternate."""
-    if len(batches) == 2:
-        return batches[0], batches[1]
-    return torch.cat(batches[::2]), torch.cat(batches[1::2])
+def joined(queue: list[Tensor], last: Batch | None = None) -> Batch:
+    """The queue as one batch, followed by `last`."""
+    if last is not None:
+        return joined([*queue, last.preds, last.target]) if queue else last
+    if len(queue) == 2:
+        return Batch(queue[0], queue[1])
+    return Batch(torch.cat(queue[::2]), torch.cat(queue[1::2]))

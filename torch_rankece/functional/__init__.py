@@ -8,6 +8,9 @@ lists, and returns float64 tensors on the device of `preds`. All share these key
         is right) or "classwise" (each class against the rest).
     average: For classwise and multilabel, "macro" (default) or None for a value per class.
     from_logits: Whether `preds` are logits. Default False; never guessed.
+    class_dim: Where the classes or labels are: 1 or -1. None (default) means 1, with a warning if
+        -1 would fit too.
+    next_token: Score position t against label t + 1, as for a causal language model.
     ignore_index: A label whose entries are left out.
     validate_args: Check the values first (default), or only when the result is computed.
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.arguments import check_choice, check_confidence_level, check_flag, check_integer
+from .._inputs.conversion import Values
 from .._inputs.options import Options, SharedOptions
-from .._inputs.shapes import Values
 from .._state.bins import BinStore
 from .._state.samples import Samples, tally_store
 from .._state.store import Store
@@ -102,7 +102,7 @@ def binned_ece(
         >>> binned_ece([0.95, 1.0], [1, 0], n_bins=10, norm="l1")
         tensor(0.4750, dtype=torch.float64)
     """
-    shared = Options(**options)
+    shared = Options.of("binned_ece", options)
     measure = BinnedMeasure(n_bins, strategy, norm, debias)
     return measure.value(Samples.of(shared, preds, target, measure.store(shared)))
 
@@ -127,7 +127,7 @@ def binned_ece_interval(
         >>> print(f"{low:.3f} to {high:.3f}")
         0.077 to 0.243
     """
-    shared = Options(**options)
+    shared = Options.of("binned_ece_interval", options)
     measure = BinnedMeasure(n_bins)
     return measure.interval(
         Samples.of(shared, preds, target, measure.store(shared)), confidence_level

@@ -4,8 +4,8 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.arguments import check_confidence_level
+from .._inputs.conversion import Values
 from .._inputs.options import Options, SharedOptions
-from .._inputs.shapes import Values
 from .._state.samples import Samples
 from .._stats.estimates import intervals
 from .._stats.estimates.binned_ece import bin_sums, binned_ece
@@ -94,6 +94,6 @@ def calibration_report(
         >>> print(f"{report['rank_ece']:.2f} {report['ece']:.2f}")
         0.16 0.40
     """
-    shared = Options(**options)
+    shared = Options.of("calibration_report", options)
     measure = ReportMeasure(shared, n_bins, confidence_level)
     return measure.value(Samples.of(shared, preds, target))

@@ -8,8 +8,8 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.arguments import check_choice, check_resamples, check_seed
+from .._inputs.conversion import Values
 from .._inputs.options import Options, SharedOptions
-from .._inputs.shapes import Values
 from .._state.samples import Samples
 from .._stats.estimates.rank_ece import rank_ece
 from .._stats.resampling import DEFAULT_RESAMPLES
@@ -72,4 +72,4 @@ def calibration_test(
         True
     """
     measure = TestMeasure(method, n_resamples, seed)
-    return measure.result(Samples.of(Options(**options), preds, target))
+    return measure.result(Samples.of(Options.of("calibration_test", options), preds, target))

@@ -7,8 +7,8 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.arguments import check_choice, check_confidence_level, check_integer, check_seed
+from .._inputs.conversion import Values
 from .._inputs.options import Options, SharedOptions
-from .._inputs.shapes import Values
 from .._state.samples import Samples
 from .._stats.estimates import intervals
 from .._stats.estimates import rank_ece as formula
@@ -88,7 +88,7 @@ def rank_ece(
         >>> rank_ece([0.1, 0.3, 0.6, 0.9], [1, 1, 0, 0])
         tensor(0.1875, dtype=torch.float64)
     """
-    return RankMeasure(ties, seed).value(Samples.of(Options(**options), preds, target))
+    return RankMeasure(ties, seed).value(Samples.of(Options.of("rank_ece", options), preds, target))
 
 
 def rank_ece_interval(
@@ -115,7 +115,7 @@ def rank_ece_interval(
         >>> print(f"{low:.3f} to {high:.3f}")
         0.136 to 0.185
     """
-    samples = Samples.of(Options(**options), preds, target)
+    samples = Samples.of(Options.of("rank_ece_interval", options), preds, target)
     return RankMeasure(ties, seed).interval(samples, confidence_level, method)
 
 
@@ -147,5 +147,5 @@ def excess_risk_bound(
         >>> print(f"{excess_risk_bound([0.5] * 10_000, [1, 0] * 5000):.2f}")
         0.04
     """
-    samples = Samples.of(Options(**options), preds, target)
+    samples = Samples.of(Options.of("excess_risk_bound", options), preds, target)
     return RankMeasure(ties, seed).excess_risk(samples, pieces, confidence_level, method)

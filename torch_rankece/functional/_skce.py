@@ -9,8 +9,8 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.arguments import check_choice, check_resamples, check_seed
+from .._inputs.conversion import Values
 from .._inputs.options import Options, SharedOptions
-from .._inputs.shapes import Values
 from .._state.samples import Samples
 from .._stats.kernels.bandwidth import median_distance
 from .._stats.kernels.skce import Kernel, Linear, Quadratic
@@ -90,7 +90,7 @@ def skce(
         tensor(1.1250, dtype=torch.float64)
     """
     measure = KernelMeasure(kernel, estimator, bandwidth, None, seed)
-    return measure.value(Samples.of(Options(**options), preds, target))
+    return measure.value(Samples.of(Options.of("skce", options), preds, target))
 
 
 def skce_test(
@@ -119,4 +119,4 @@ def skce_test(
         tensor(0.0010, dtype=torch.float64)
     """
     measure = KernelMeasure(kernel, estimator, bandwidth, n_resamples, seed)
-    return measure.result(Samples.of(Options(**options), preds, target))
+    return measure.result(Samples.of(Options.of("skce_test", options), preds, target))

@@ -2,8 +2,8 @@
 
 from typing_extensions import Unpack
 
+from .._inputs.conversion import Values
 from .._inputs.options import Options, SharedOptions
-from .._inputs.shapes import Values
 from .._state.samples import Samples
 from .._stats.estimates.binned_ece import Strategy
 from ..functional._binned_ece import Bins
@@ -39,7 +39,7 @@ def plot_reliability(
         >>> ax.get_title()
         'Reliability'
     """
-    shared = Options(**options)
+    shared = Options.of("plot_reliability", options)
     report = ReportMeasure(shared, n_bins, confidence_level)
     diagrams = Diagrams(Samples.of(shared, preds, target), report, class_index)
     return diagrams.reliability(strategy, ax)
@@ -70,6 +70,6 @@ def plot_cumulative(
         >>> ax.get_title()
         'Cumulative residuals'
     """
-    shared = Options(**options)
+    shared = Options.of("plot_cumulative", options)
     report = ReportMeasure(shared, 1, confidence_level)
     return Diagrams(Samples.of(shared, preds, target), report, class_index).cumulative(ax)

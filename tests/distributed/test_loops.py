@@ -1,0 +1,170 @@
+"""accelerate, Hugging Face's Trainer and Fabric, as docs/loops.md uses them, on two processes."""
+
+import json
+import warnings
+from pathlib import Path
+
+import pytest
+import ranks
+import torch
+from support import assert_same, multiclass
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+
+from torch_rankece import CalibrationReport, unpadded
+from torch_rankece.functional import calibration_report
+
+accelerate, transformers = pytest.importorskip("accelerate"), pytest.importorskip("transformers")
+
+DATA = TensorDataset(*multiclass(1001))
+TASK = {"task": "multiclass", "num_classes": 4, "from_logits": True}
+TOKENS = {"task": "multiclass", "from_logits": True, "class_dim": -1, "ignore_index": -100}
+EXPECTED = calibration_report(*DATA.tensors, **TASK)
+
+
+class Stream(IterableDataset):
+    def __iter__(self):
+        return iter(DATA)
+
+
+def without_padding(loader):
+    report = CalibrationReport(**TASK)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        for (logits, y), real in unpadded(loader):
+            report.update(logits[real], y[real])
+        return report.compute()
+
+
+def on_ranks_accelerate_with_unpadded(rank, world):
+    accelerator = accelerate.Accelerator(cpu=True)
+    for loader in DataLoader(DATA, 64), DataLoader(DATA, 10, True), DataLoader(Stream(), 64):
+        assert_same(without_padding(accelerator.prepare(loader)), EXPECTED)
+    with pytest.warns(UserWarning, match="generator hides its sampler"):
+        list(unpadded(x for x in accelerator.prepare(DataLoader(DATA, 64))))
+
+
+def on_ranks_accelerate_with_gather_for_metrics(rank, world):
+    accelerator = accelerate.Accelerator(cpu=True)
+    advised, naive = CalibrationReport(**TASK, sync_on_compute=False), CalibrationReport(**TASK)
+    for batch in accelerator.prepare(DataLoader(DATA, 64)):
+        gathered = accelerator.gather_for_metrics(batch)
+        advised.update(*gathered)
+        naive.update(*gathered)
+    with pytest.warns(UserWarning, match="counted once"):
+        assert_same([advised.compute(), naive.compute()], [EXPECTED] * 2)
+
+
+def on_ranks_fabric(rank, world):
+    from lightning.fabric import Fabric
+
+    fabric = Fabric(accelerator="cpu", devices=world, strategy="ddp")
+    fabric.launch()
+    for loader in DataLoader(DATA, 64), DataLoader(DATA, 64, sampler=range(1000, -1, -1)):
+        assert_same(without_padding(fabric.setup_dataloaders(loader)), EXPECTED)
+
+
+def hugging_face(kind, labels, compute_metrics, **arguments):
+    """A Trainer of a tiny GPT-2 on 41 sequences, which the labels' -100 make unequally long."""
+    torch.manual_seed(0)
+    sizes = {"vocab_size": 7, "n_embd": 8, "n_layer": 1, "n_head": 1, "n_positions": 9}
+    config = transformers.GPT2Config(**sizes, num_labels=3, pad_token_id=0, initializer_range=0.5)
+    ids = torch.randint(1, 7, (41, 9))
+    target = labels(ids, torch.arange(9) > torch.randint(3, 9, (41, 1)))
+    data = [{"input_ids": x, "labels": y} for x, y in zip(ids, target, strict=True)]
+    fixed = {
+        "use_cpu": True,
+        "report_to": [],
+        "disable_tqdm": True,
+        "per_device_eval_batch_size": 8,
+    }
+    arguments = transformers.TrainingArguments(kind.__name__, **fixed, **arguments)
+    trainer = transformers.Trainer(
+        kind(config),
+        arguments,
+        train_dataset=data,
+        eval_dataset=data,
+        compute_metrics=compute_metrics,
+    )
+    return trainer, lambda: (trainer.model.eval()(ids).logits, target)
+
+
+def assert_logged(logged, expected):
+    for key in "n", "ece":  # batches of another size round the logits differently
+        assert logged[f"eval_{key}"] == pytest.approx(expected[key].tolist(), abs=1e-6)
+
+
+def on_ranks_hugging_face_checkpoints_and_chooses_the_best_model(rank, world):
+    options = {"task": "multiclass", "num_classes": 3, "from_logits": True, "mode": "classwise"}
+
+    def compute_metrics(p):
+        report = calibration_report(p.predictions, p.label_ids, **options)
+        each = calibration_report(p.predictions, p.label_ids, average=None, **options)
+        return {key: x.tolist() for key, x in (report | {"ece_by_class": each["ece"]}).items()}
+
+    trainer, outputs = hugging_face(
+        transformers.GPT2ForSequenceClassification,
+        lambda ids, padding: ids[:, 0] % 3,
+        compute_metrics,
+        eval_strategy="epoch",
+        save_strategy="epoch",
+        learning_rate=0.05,
+        load_best_model_at_end=True,
+        metric_for_best_model="ece",
+        greater_is_better=False,
+    )
+    trainer.train()
+    state = json.loads(Path(trainer.state.best_model_checkpoint, "trainer_state.json").read_text())
+    epochs = [entry for entry in trainer.state.log_history if "eval_ece" in entry]
+    best = min(epochs, key=lambda entry: entry["eval_ece"])
+    assert len(epochs) == 3 and state["best_metric"] == best["eval_ece"]
+    assert_logged(best, calibration_report(*outputs(), **options))
+    each = calibration_report(*outputs(), average=None, **options)["ece"]
+    assert best["eval_ece_by_class"] == pytest.approx(each.tolist(), abs=1e-6)
+
+
+def on_ranks_hugging_face_token_classification(rank, world):
+    def compute_metrics(p):  # a metric that was not told that the ranks hold the same
+        report = CalibrationReport(num_classes=3, **TOKENS)
+        report.update(p.predictions, p.label_ids)
+        return {key: value.tolist() for key, value in report.compute().items()}
+
+    trainer, outputs = hugging_face(
+        transformers.GPT2ForTokenClassification,
+        lambda ids, padding: (ids % 3).masked_fill(padding, -100),
+        compute_metrics,
+    )
+    assert_logged(trainer.evaluate(), calibration_report(*outputs(), num_classes=3, **TOKENS))
+
+
+def on_ranks_hugging_face_causal_model_batch_by_batch(rank, world):
+    report = CalibrationReport(num_classes=7, next_token=True, sync_on_compute=False, **TOKENS)
+
+    def compute_metrics(p, compute_result):
+        report.update(p.predictions, p.label_ids)
+        if compute_result:
+            result = {key: value.tolist() for key, value in report.compute().items()}
+            report.reset()
+            return result
+
+    trainer, outputs = hugging_face(
+        transformers.GPT2LMHeadModel,
+        lambda ids, padding: ids.masked_fill(padding, -100),
+        compute_metrics,
+        batch_eval_metrics=True,
+    )
+    logits, labels = outputs()
+    expected = calibration_report(logits[:, :-1], labels[:, 1:], num_classes=7, **TOKENS)
+    assert_logged(trainer.evaluate(), expected)
+
+
+outcomes = ranks.outcomes_on(2)
+
+
+@pytest.mark.parametrize("scenario", ranks.scenarios(globals()))
+def test_on_every_rank(outcomes, scenario):
+    for outcome in outcomes:
+        assert outcome[scenario] is None, outcome[scenario]
+
+
+if __name__ == "__main__":
+    ranks.work(globals())
