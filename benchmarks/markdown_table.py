@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
+Table = tuple[str, Sequence[str], Iterable[Sequence[str]]]  # title, header and rows
+
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Each row is printed as soon as it is known."""

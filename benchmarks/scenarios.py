@@ -24,6 +24,10 @@ def logits(mean: float, deviation: float) -> Draw:
     return lambda rng, shape: expit(rng.normal(mean, deviation, shape))
 
 
+def confidences(mean: float, deviation: float) -> Draw:
+    return lambda rng, shape: expit(np.abs(rng.normal(mean, deviation, shape)))
+
+
 def among(*values: float) -> Draw:
     return lambda rng, shape: rng.choice(values, shape)
 
@@ -41,6 +45,14 @@ def temperature(t: float) -> Curve:
     return lambda z: expit(logit(z) / t)
 
 
+def logistic(intercept: float, slope: float) -> Curve:
+    return lambda z: expit(intercept + slope * logit(z))
+
+
+def power_law(intercept: float, slope: float) -> Curve:
+    return lambda z: 1 - np.exp(intercept) * (1 - z) ** slope
+
+
 def wave(m: int, c: float) -> Curve:
     return lambda z: z + c * np.sign(np.sin(2 * np.pi * m * (z - 0.2) / 0.6))
 
@@ -56,6 +68,11 @@ class Model:
         """One data set a column."""
         z = self.draw(rng, (n, repeats))
         return z, (rng.random(z.shape) < self.curve(z)).astype(np.float64)
+
+    def error(self) -> float:
+        """The true squared calibration error, to about a part in a thousand."""
+        z = self.draw(np.random.default_rng(0), (4_000_000,))
+        return float(np.mean((self.curve(z).clip(0, 1) - z) ** 2))
 
 
 DECILES = among(*np.arange(0.05, 1, 0.1))

@@ -10,7 +10,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from torch_rankece import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE
 from torch_rankece._state import exact, samples
-from torch_rankece._stats.estimates import intervals
+from torch_rankece._stats.estimates import intervals, multiscale
 from torch_rankece._stats.estimates.binned_ece import bin_sums, binned_ece
 from torch_rankece._stats.estimates.rank_ece import rank_ece
 from torch_rankece._stats.kernels import skce
@@ -69,6 +69,7 @@ def test_the_statistics_never_wait(device, rows):
         components.approximate(components.components(tally)),
         surprises.log_surprise_bound(tally),
         *intervals.rank_ece_interval(tally, 0.95, "asymptotic"),
+        *multiscale.multiscale(tally, 0.95),
         binned_ece(bin_sums(tally, 15), "l2"),
         binned_ece(bin_sums(tally, (0, 0.5, 1)), "max"),
         binned_ece(bin_sums(tally, "sqrt", "quantile"), "squared", debias=True),

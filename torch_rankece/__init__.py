@@ -11,7 +11,14 @@ from ._distributed.padding import unpadded
 
 if _typing.TYPE_CHECKING:
     from ._lightning.callback import CalibrationCallback
-    from ._metrics import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE
+    from ._metrics import (
+        SKCE,
+        BinnedECE,
+        CalibrationReport,
+        CalibrationTest,
+        MultiscaleECE,
+        RankECE,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -20,6 +27,7 @@ __all__ = [
     "CalibrationCallback",
     "CalibrationReport",
     "CalibrationTest",
+    "MultiscaleECE",
     "RankECE",
     "functional",
     "unpadded",

@@ -11,9 +11,10 @@ from support import ROOT, python
 def test_the_demo_shows_what_the_callback_logged(tmp_path):
     output = python(ROOT / "examples/demo.py", "--epochs", 2)
     with (tmp_path / "outputs/demo/version_0/metrics.csv").open() as file:
-        logged = [float(row["val_rank_ece"]) for row in csv.DictReader(file)]
+        logged = [float(row["val_multiscale_ece"]) for row in csv.DictReader(file)]
     assert len(logged) == 2 and all(f"{value:.5f}" in output for value in logged)
     assert (tmp_path / output.split()[-1]).stat().st_size > 10_000
+    assert re.search(r"before .*\n +after .*\n.*before less after", output)
 
 
 def test_the_plain_loop():

@@ -124,7 +124,7 @@ def test_bad_options(kind, options, message):
 @pytest.mark.parametrize("name", [name for name in functional.__all__ if name.islower()])
 def test_too_few_samples_give_nan_and_a_warning(name, n):
     with pytest.warns(UserWarning, match=f"at least two samples; got {n}"):
-        result = getattr(functional, name)([0.3] * n, [1] * n)
+        result = getattr(functional, name)(*[[0.3] * n] * (1 + ("compare" in name)), [1] * n)
     values = list(result.values()) if isinstance(result, dict) else result
     values = torch.stack(values) if isinstance(values, list | tuple) else values[None]
     assert (values.isnan() | (values == n)).all() and values[0].isnan()

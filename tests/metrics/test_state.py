@@ -10,7 +10,14 @@ from support import assert_same, binary, feed, multiclass
 from torchmetrics import ClasswiseWrapper, MetricCollection, MetricTracker
 from torchmetrics.wrappers import Running
 
-from torch_rankece import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE
+from torch_rankece import (
+    SKCE,
+    BinnedECE,
+    CalibrationReport,
+    CalibrationTest,
+    MultiscaleECE,
+    RankECE,
+)
 from torch_rankece.functional import binned_ece, calibration_report, rank_ece
 
 Z, Y = binary(600, levels=200)
@@ -25,8 +32,9 @@ A, B = (Z[:250], Y[:250]), (Z[250:], Y[250:])
         CalibrationReport,
         SKCE,
         partial(RankECE, resolution=64),
+        MultiscaleECE,
     ],
-    ids=["rank", "binned", "test", "report", "skce", "grid"],
+    ids=["rank", "binned", "test", "report", "skce", "grid", "multiscale"],
 )
 def make(request):
     return request.param
@@ -194,7 +202,7 @@ def test_a_report_in_a_collection():
     assert_same(feed(collection, Z, Y).compute(), expected)
 
 
-@pytest.mark.parametrize("kind", [RankECE, BinnedECE, CalibrationTest, SKCE])
+@pytest.mark.parametrize("kind", [RankECE, BinnedECE, CalibrationTest, SKCE, MultiscaleECE])
 def test_a_tracker_finds_the_best_calibrated_epoch(kind):
     tracker = MetricTracker(kind(), maximize=None)
     for power in 4, 1, 2:

@@ -16,6 +16,13 @@ class Binary(NamedTuple):
     y: Tensor
     ignored: Tensor | None
 
+    def to(self, device: torch.device) -> "Binary":
+        return Binary._make(x if x is None else x.to(device) for x in self)
+
+    def rows(self, rows: slice) -> "Binary":
+        """A tensor of one row holds for all problems."""
+        return Binary._make(x if x is None or len(x) == 1 else x[rows] for x in self)
+
 
 def binary_problems(options: Options, batch: Batch) -> Binary:
     """Reduce an arranged batch to tensors of shape (problems, samples)."""

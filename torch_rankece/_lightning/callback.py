@@ -37,7 +37,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
 
     Args:
         n_bins: The bins of `binned_ece`, `ece` and the reliability diagram.
-        confidence_level: Of the interval for rankECE.
+        confidence_level: Of the intervals.
         stages: Any of "train", "val" and "test".
         extract: Gives `(preds, target)` from `(outputs, batch)`, in place of the rules above.
         output_of: The name of a submodule, or "" for the module's own `forward`. Its output is then

@@ -3,5 +3,6 @@
 from .binned_ece import BinnedECE as BinnedECE
 from .calibration_report import CalibrationReport as CalibrationReport
 from .calibration_test import CalibrationTest as CalibrationTest
+from .multiscale_ece import MultiscaleECE as MultiscaleECE
 from .rank_ece import RankECE as RankECE
 from .skce import SKCE as SKCE

@@ -21,7 +21,7 @@ class CalibrationReport(CalibrationMetric):
 
     Args:
         n_bins: As in `BinnedECE`.
-        confidence_level: Of the interval for rankECE, and of the plots' uncertainty.
+        confidence_level: Of the intervals, and of the plots' uncertainty.
         **options: As in `RankECE`.
 
     Example:

@@ -82,9 +82,9 @@ class Samples(NamedTuple):
             # The check has waited for the device already, so dropping them costs no more.
             kept = (~new.ignored[0]).nonzero()[:, 0]
             new = Binary(new.z[:, kept], new.y[:, kept], None)
-        if new.z.device != self.home:
-            new = Binary._make(x if x is None else x.to(self.home) for x in new)
-        return self._replace(data=self.store.add(self.data, new, in_place), unchecked=unchecked)
+        return self._replace(
+            data=self.store.add(self.data, new.to(self.home), in_place), unchecked=unchecked
+        )
 
     def merge(self, data: list[Tensor], unchecked: list[Tensor]) -> "Samples":
         """Add tensors of the same layout, which the caller gives up."""

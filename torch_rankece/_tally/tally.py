@@ -50,6 +50,12 @@ class Groups:
         return (above * self.complement).addcmul_(below, self.value)
 
     @cached_property
+    def residual_fourths(self) -> Tensor:
+        """Σ r⁴."""
+        above, below = self.signed_sums
+        return above * self.complement**3 + below * self.value**3
+
+    @cached_property
     def residual_mean(self) -> Tensor:
         return self.residual_sum * self.inverse_count
 
@@ -58,6 +64,7 @@ class Groups:
         """S² - Q, the sum of r_i r_j over ordered pairs in a group."""
         return self.residual_sum.square().sub_(self.residual_squares)
 
+    @cached_property
     def ties(self) -> "Groups":
         """A window's own groups, for sums to which only those of two or more samples add.
 

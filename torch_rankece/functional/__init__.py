@@ -20,6 +20,8 @@ Bad input raises ValueError. Fewer than two samples give NaN and a warning.
 from ._binned_ece import binned_ece, binned_ece_interval
 from ._calibration_report import calibration_report
 from ._calibration_test import calibration_test
+from ._compare_calibration import compare_calibration
+from ._multiscale_ece import multiscale_ece, multiscale_ece_interval
 from ._rank_ece import excess_risk_bound, rank_ece, rank_ece_interval
 from ._results import CalibrationTestResult
 from ._skce import skce, skce_test
@@ -30,7 +32,10 @@ __all__ = [
     "binned_ece_interval",
     "calibration_report",
     "calibration_test",
+    "compare_calibration",
     "excess_risk_bound",
+    "multiscale_ece",
+    "multiscale_ece_interval",
     "rank_ece",
     "rank_ece_interval",
     "skce",

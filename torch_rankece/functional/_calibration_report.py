@@ -9,12 +9,15 @@ from .._inputs.options import Options, SharedOptions
 from .._state.samples import Samples
 from .._stats.estimates import intervals
 from .._stats.estimates.binned_ece import bin_sums, binned_ece
+from .._stats.estimates.cells import variance_and_mean
 from .._stats.estimates.rank_ece import neighbour_products, rank_ece
+from .._stats.estimates.scores import bias, score_terms
 from .._stats.tests import paper
 from .._stats.tests.adaptive import AdaptiveTest
 from .._stats.tests.components import linear_terms
 from .._tally.tally import Tally
 from ._binned_ece import Bins, bin_rule, check_total_bins
+from ._multiscale_ece import MULTISCALE_KEYS, multiscale_figures, multiscale_means
 from ._results import evaluate
 
 REPORT_KEYS = (
@@ -28,6 +31,8 @@ REPORT_KEYS = (
     "pvalue_asymptotic",
     "pvalue_finite",
     "n",
+    *MULTISCALE_KEYS,
+    "bias",
 )
 
 
@@ -45,7 +50,7 @@ class ReportMeasure:
         report["pvalue_asymptotic"] = results.pvalue("asymptotic")[0]
         report["pvalue_finite"] = results.pvalue("finite")[0]
         report["n"] = results.n
-        return report
+        return report | multiscale_means(results) | {"bias": results.mean("bias")}
 
     def figures(self, tally: Tally, adaptive: AdaptiveTest) -> dict[str, Tensor]:
         """Each row's figures, with the tests' p-values as logarithms."""
@@ -55,6 +60,9 @@ class ReportMeasure:
             paper.null_cumulants,
             paper.neighbour_variances,
             linear_terms,
+            intervals.pair_variance,
+            score_terms,
+            variance_and_mean,
         )
         bins = bin_sums(tally, self.rule, sharing=sums)
         low, high = intervals.rank_ece_interval(tally, self.level, "asymptotic")
@@ -67,6 +75,8 @@ class ReportMeasure:
             "adaptive": adaptive(tally),
             "asymptotic": paper.asymptotic(tally),
             "finite": paper.finite(tally),
+            **multiscale_figures(tally, self.level),
+            "bias": bias(tally),
         }
 
 
@@ -82,12 +92,13 @@ def calibration_report(
 
     Args:
         n_bins: As in `binned_ece`.
-        confidence_level: Of the interval for rankECE.
+        confidence_level: Of the intervals.
         preds, target, **options: See `torch_rankece.functional`.
 
     Returns:
         `rank_ece` with `rank_ece_low` and `rank_ece_high`; `binned_ece` (squared) and `ece` (L1);
-        `pvalue` and `log10_pvalue` (adaptive), `pvalue_asymptotic` and `pvalue_finite`; and `n`.
+        `pvalue` and `log10_pvalue` (adaptive), `pvalue_asymptotic` and `pvalue_finite`; `n`;
+        `multiscale_ece` with `multiscale_ece_low` and `multiscale_ece_high`; and `bias`.
 
     Example:
         >>> report = calibration_report([0.9] * 1000, [1, 0] * 500)

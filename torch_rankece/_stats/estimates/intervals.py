@@ -11,8 +11,16 @@ from ..._tally.tally import Groups, Tally
 from ..._tally.windows import at, dot
 from ..tests.paper import null_cumulants
 from .rank_ece import rank_ece
+from .scores import score_terms
 
 IntervalMethod = Literal["asymptotic", "finite"]
+
+
+def pair_variance(g: Groups) -> Tensor:
+    """Σ a_ij² r_i² r_j², over the pairs within ties and over those between neighbouring groups."""
+    ties, link = g.ties, g.residual_squares * g.inverse_count**2
+    within = 2 * dot(ties.residual_squares**2 - ties.residual_fourths, ties.inverse_count**2)
+    return torch.stack([within, dot(at(link), at(link, 1))])
 
 
 def variance_terms(g: Groups) -> Tensor:
@@ -27,32 +35,29 @@ def variance_terms(g: Groups) -> Tensor:
     Σ P_i² + 2 Σ P_i P_(i+1) - 2 Σ P_i P_(i+2).
     """
     m, mu, s = at(g.count), g.residual_mean, g.residual_squares * g.inverse_count
-    inverse, link = at(g.inverse_count), s * g.inverse_count
-    between = dot(at(link), at(link, 1))  # Σ a² s s' over neighbouring groups
+    inverse = at(g.inverse_count)
     mu2 = (4 - m).clamp(0, 1) * at(mu, -1) * at(mu, 1)  # 0 for large groups
     borrowed = _signal(m, inverse, s_mu2=at(s) * mu2, mu4=mu2 * at(mu) * at(mu, 2))
-    within, own, spread = _tie_terms(g.ties())
+    own, spread = _tie_terms(g.ties)
     # Σ a_ij³ κ_i κ_j under calibration; over the variance, it is what one rare pair adds to T.
     kappa = at(g.variance) * at(g.complement - g.value)
     jumps = dot(inverse.square().square() + 4 * (1 - inverse) * inverse, kappa**2)
-    squares = at(g.residual_squares).sum(1)
-    return torch.stack([within, between, borrowed + own, spread, squares, jumps])
+    return torch.stack([borrowed + own, spread, jumps])
 
 
-def _tie_terms(g: Groups) -> tuple[Tensor, Tensor, Tensor]:
+def _tie_terms(g: Groups) -> tuple[Tensor, Tensor]:
     """Power sums of a group's residuals give the sums over its distinct pairs and so on."""
     m, inverse, squares, pairs = g.count, g.inverse_count, g.residual_squares, g.residual_pairs
     above, below = g.signed_sums[0] * g.complement.square(), g.signed_sums[1] * g.value.square()
-    fourths = above * g.complement + below * g.value
+    fourths = g.residual_fourths
     square_pairs = squares.square() - fourths  # Σ r_i² r_j²
     triples = squares * pairs - 2 * ((above - below) * g.residual_sum - fourths)  # Σ r_i² r_j r_k
     quadruples = pairs.square() - 4 * triples - 2 * square_pairs
     per_triple = (m - 3).clamp(0, 1) / (m * (m - 1) * (m - 2)).clamp(min=1)  # 0 for small groups
     own = _signal(m, inverse, triples * per_triple, quadruples * per_triple / (m - 3).clamp(min=1))
     # Σ (m - 1) Var(y | z), weighted by s since the noisy groups are the ones that matter.
-    inverse2 = inverse.square()
-    spread = dot((m - g.positives) * g.positives, squares * inverse2)
-    return 2 * dot(square_pairs, inverse2), own, spread
+    spread = dot((m - g.positives) * g.positives, squares * inverse**2)
+    return own, spread
 
 
 def _signal(m: Tensor, inverse: Tensor, s_mu2: Tensor, mu4: Tensor) -> Tensor:
@@ -65,7 +70,8 @@ def rank_ece_interval(tally: Tally, level: float, method: IntervalMethod) -> tup
     if method == "finite":
         half = (81 * math.log(2 / (1 - level)) / (32 * n)).sqrt()
         return estimate - half, estimate + half
-    within, between, signal, spread, squares, jumps = tally.total(variance_terms)
+    within, between = tally.total(pair_variance)
+    signal, spread, jumps = tally.total(variance_terms)
     variance = within + between + signal - n * estimate**2
     variance = torch.maximum(variance, within + between / 4)  # the estimate can be negative
     quantile = -NormalDist().inv_cdf((1 - level) / 2)
@@ -73,11 +79,10 @@ def rank_ece_interval(tally: Tally, level: float, method: IntervalMethod) -> tup
     # With large ties T is like a noncentral chi-square, whose variance grows by `slope` with each
     # unit of its mean, so the interval is taken on the square-root scale, where it is constant.
     # This is exact for a single group. Without ties the slope is 0, which leaves ± quantile · sd.
-    slope = (4 * spread / squares).nan_to_num(0)
+    slope = (4 * spread / tally.total(score_terms)[1]).nan_to_num(0)
     deviation = (variance + slope**2 / 8).sqrt()
     above = quantile * (deviation + quantile * slope / 4)
-    step = (deviation / slope).nan_to_num(0).clamp(max=quantile / 2)  # a root stops at 0
-    below = step * (2 * deviation - step * slope)
+    below = reach_below(deviation, slope, quantile)
 
     # With rare events T counts a few neighbouring pairs of them, and seeing none does not make it
     # certain. Like Wilson's interval at a count of 0, allow for quantile² unseen pairs above, and
@@ -86,6 +91,12 @@ def rank_ece_interval(tally: Tally, level: float, method: IntervalMethod) -> tup
     unseen = quantile**2 * (jumps / implied).nan_to_num(0)
     below = below.where(above >= unseen, below.maximum(quantile * implied.sqrt()))
     return estimate - below / n, estimate + above.maximum(unseen) / n
+
+
+def reach_below(deviation: Tensor, slope: Tensor, quantile: float) -> Tensor:
+    """How far down `quantile` deviations go on the square-root scale, where a root stops at 0."""
+    step = (deviation / slope).nan_to_num(0).clamp(max=quantile / 2)
+    return step * (2 * deviation - step * slope)
 
 
 def binned_half_width(n: Tensor, bins: Tensor, level: float) -> Tensor:

@@ -3,14 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..._tally.tally import Groups, Tally
-from ..._tally.windows import at, spans
+from ..._tally.tally import Tally
+from ..._tally.windows import spans
 from .. import resampling
 from ..estimates.rank_ece import neighbour_products
-
-
-def _squares(g: Groups) -> Tensor:
-    return at(g.residual_squares).sum(1)
+from ..estimates.scores import score_terms
 
 
 def monte_carlo(row: Tally, draws: int, seed: int) -> Tensor:
@@ -18,7 +15,7 @@ def monte_carlo(row: Tally, draws: int, seed: int) -> Tensor:
     device, width = row.value.device, row.value.shape[1]
     rng = resampling.generator(seed, device)
     # Σ r² bounds the size of the terms, and so the rounding error of an equal statistic.
-    threshold = row.total(neighbour_products) - 1e-12 * row.total(_squares)
+    threshold = row.total(neighbour_products) - 1e-12 * row.total(score_terms)[1]
     as_extreme = torch.zeros_like(threshold)
     for size in resampling.rounds(draws, width, device):
         positives = row.count.new_empty(size, width)

@@ -1,0 +1,97 @@
+"""The multiscale estimate: its scales against their definition, and a subset of the study."""
+
+import numpy as np
+import pytest
+import torch
+from estimation_cases import MILD, WAVE
+from scipy import stats
+from study_estimates import assess, classwise_share, imagenet_order
+from support import SHARED, assert_same, binary, feed, multiclass, needs_shared
+
+from torch_rankece import MultiscaleECE
+from torch_rankece._inputs.options import Options
+from torch_rankece._state.samples import Samples
+from torch_rankece._stats.estimates.multiscale import scales
+from torch_rankece.functional import calibration_report, multiscale_ece, multiscale_ece_interval
+
+
+def matrix(z, blocks):
+    """The a_ik of a scale; without `blocks`, of rankECE."""
+    step = 0.8 * z * (1 - z) / np.sum(z * (1 - z)) + 0.2 / len(z)
+    position = ((z[:, None] > z) + (z[:, None] == z) / 2) @ step
+    key = z if blocks is None else np.floor((position + 1e-9) * blocks)
+    _, block, size = np.unique(key, return_inverse=True, return_counts=True)
+    m, apart = size[block], np.abs(block[:, None] - block)
+    a = (apart == 0) * 2 / m + (apart == 1) / np.outer(m, m)
+    return a - np.diag(np.diag(a))
+
+
+@pytest.mark.parametrize("levels", [None, 200, 7])
+def test_each_scale_is_its_quadratic_form(levels):
+    z, y = (x.numpy() for x in binary(600, levels=levels, dtype=torch.float64))
+    found, r = scales(next(Samples.of(Options(), z, y).tallies())), y - z
+    matrices = [matrix(z, blocks) for blocks in (2, 8, 32, 128, None)]
+    np.testing.assert_allclose(found.estimate[0], [r @ a @ r / 1200 for a in matrices], 1e-9)
+    expected = [r**2 @ a**2 @ r**2 / 2 / 600**2 for a in matrices]
+    np.testing.assert_allclose(found.variance[0], expected, 1e-9)
+
+
+def test_one_value_gives_the_unbiased_square_and_the_interval_of_a_proportion():
+    data = [0.5] * 40_000, torch.arange(40_000) < 20_800
+    assert multiscale_ece(*data) == pytest.approx(0.02**2 - 0.25 / 40_000)
+    expected = [(0.02 + sign * 1.96 * 0.0025) ** 2 for sign in (-1, 1)]
+    assert list(map(float, multiscale_ece_interval(*data))) == pytest.approx(expected, rel=0.04)
+
+
+def test_the_class_the_functions_and_the_report_agree():
+    z, y = binary(3000, levels=500)
+    order, report = torch.randperm(3000), calibration_report(z, y, confidence_level=0.8)
+    metric = feed(MultiscaleECE(), z[order], y[order])
+    assert metric.compute() == multiscale_ece(z, y) == report["multiscale_ece"]
+    ends = report["multiscale_ece_low"], report["multiscale_ece_high"]
+    assert_same(
+        [metric.confidence_interval(0.8), multiscale_ece_interval(z, y, confidence_level=0.8)],
+        [ends] * 2,
+    )
+    assert_same(feed(MultiscaleECE(resolution=65_536), z, y).compute(), metric.compute(), 1e-5)
+    assert_same(report["bias"], (z.double() - y).mean())
+
+
+def test_it_is_raised_to_zero_only_after_averaging():
+    z = torch.rand(1000, 400)
+    data, options = (z, torch.rand_like(z) < z), {"task": "multilabel", "num_labels": 400}
+    each = multiscale_ece(*data, average=None, **options)
+    assert each.min() == 0 and 0 <= multiscale_ece(*data, **options) < each.mean() / 2
+
+
+def test_bias_is_confidence_less_accuracy():
+    logits, y = multiclass(2000)
+    bias = calibration_report(logits, y, task="multiclass", num_classes=4, from_logits=True)["bias"]
+    gap = logits.softmax(1).amax(1).mean() - (logits.argmax(1) == y).float().mean()
+    assert 0 < bias == pytest.approx(float(gap), abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_tiny_and_degenerate_samples_give_ordered_finite_figures(seed):
+    data = binary(2 + seed % 11, seed, levels=1 + seed % 4)
+    low, high = multiscale_ece_interval(*data)
+    assert 0 <= low <= multiscale_ece(*data) <= high < torch.inf
+
+
+def test_error_and_coverage():
+    names = "Linear", "Sawtooth", "network, calibrated", MILD, "deciles, temperature 1.5", WAVE
+    found = {name: assess(name, 1000, 300) for name in names}
+    ratios = [x["Multiscale"] for x in found.values()]
+    assert stats.gmean(ratios) <= 1.1 and max(ratios) <= 2
+    assert min(found[name]["coverage"] for name in names[:-1]) >= 0.92
+    assert found[MILD]["width"] <= 0.5
+
+
+def test_the_classwise_average_finds_most_of_the_error():
+    assert 0.8 <= classwise_share(4, 1.5, repeats=10) <= 1.1
+
+
+@needs_shared
+def test_it_orders_two_imagenet_models():
+    found = imagenet_order(SHARED / "data/imagenet_3_models.npz", 500)
+    assert found["rank_ece"] < 0.85 and found["multiscale_ece"] >= 0.98

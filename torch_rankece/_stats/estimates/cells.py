@@ -1,0 +1,73 @@
+"""Nested blocks of neighbouring predictions: 2, 8, 32, ... of them.
+
+They are cut at equal steps of the position u = Σ (0.8 v / Σv + 0.2 / n), taken at the middle of
+each tie. So they are narrow where labels are in doubt, which for a rare class is its top few ranks.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._tally.tally import Groups, Tally
+from ..._tally.windows import at, dot
+
+COUNTS = tuple(2 * 4**level for level in range(6))
+LEAST_SIZE = 4  # samples a block on average, below which a level is no better than rankECE
+_BY_VARIANCE = 0.8
+_NUDGE = 1e-9 * 2**0.5  # keeps a position that is exactly on a cut from depending on rounding
+
+
+class Cells(NamedTuple):
+    """The sums over each block of 1, r, r² and r⁴, of shape (rows, blocks). Some may be empty."""
+
+    count: Tensor  # type: ignore[assignment]
+    r: Tensor
+    r2: Tensor
+    r4: Tensor
+
+
+def variance_and_mean(g: Groups) -> Tensor:
+    """Σ v and Σ z."""
+    count = at(g.count)
+    return torch.stack([dot(count, at(g.variance)), dot(count, at(g.value))])
+
+
+class Cutter:
+    """Gives the positions of successive runs of a tally's groups."""
+
+    def __init__(self, variance: Tensor, n: Tensor) -> None:
+        """From each row's Σ v and n."""
+        variance, n = variance[:, None], n[:, None].clamp(min=1)
+        share = _BY_VARIANCE * (variance > 1e-280).double()
+        self._per_variance, self._per_sample = share / variance.clamp(min=1e-280), (1 - share) / n
+        self._reached = torch.full_like(n, _NUDGE)
+
+    @classmethod
+    def of(cls, tally: Tally) -> "Cutter":
+        return cls(tally.total(variance_and_mean)[0], tally.n)
+
+    def positions(self, count: Tensor, variance: Tensor) -> Tensor:
+        step = count * torch.addcmul(self._per_sample, self._per_variance, variance)
+        ends = step.cumsum(1) + self._reached
+        self._reached = ends[:, -1:].clone()
+        return torch.add(ends, step, alpha=-0.5)
+
+
+def block_of(position: Tensor, blocks: Tensor | int) -> Tensor:
+    return (position.clamp(max=1 - _NUDGE) * blocks).long()
+
+
+def levels(tally: Tally) -> list[Cells]:
+    """From the coarsest to the finest that the tally's largest row can fill."""
+    finest = max([COUNTS[2], *(k for k in COUNTS if k * LEAST_SIZE <= tally.max_n)])
+    cutter, sums = Cutter.of(tally), tally.n.new_zeros(4, len(tally.n), finest)
+    for g in tally.windows():
+        block = block_of(cutter.positions(at(g.count), at(g.variance)), finest)
+        parts = g.count, g.residual_sum, g.residual_squares, g.residual_fourths
+        for total, part in zip(sums, parts, strict=True):
+            total.scatter_add_(1, block, at(part))
+    found = [sums]
+    while found[0].shape[2] > COUNTS[0]:
+        found.insert(0, found[0].unflatten(2, (-1, 4)).sum(3))
+    return [Cells(*level) for level in found]

@@ -1,0 +1,124 @@
+"""The multiscale estimate: rankECE's formula on the coarsest blocks that hide nothing detectable.
+
+The scales run from 2 blocks to rankECE itself. Scale j estimates the true error θ by
+T_j = Σ_{i<k} a_ik r_i r_k / n, with a = 2/m inside a block of m samples and 1/(m m') between
+neighbouring blocks. Its variance is about V_j + c_j θ, with
+
+    V_j = Σ a_ik² r_i² r_k² / n²,    c_j = (4 E[r²] - 3 E[μ²] - θ) / n,
+
+where μ = E[r | z], and E weighs each block by its share of θ.
+"""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._tally.tally import Tally
+from ..._tally.windows import dot
+from . import cells
+from .cells import Cells
+from .intervals import pair_variance, reach_below
+from .rank_ece import rank_ece
+from .scores import score_terms
+
+# A rare class that the model can pick out has its error in its top few ranks. It is also one of
+# many in an average, where noise cancels and bias does not. So each of these values of E[z²] /
+# E[z]² that a row passes makes its coarsest scale one finer.
+_LIFTS = (4.0, 16.0)
+# λ², as a constant plus so much for each scale. The interval's upper end heeds weaker evidence.
+_STRICT, _WARY = (6.0, 3.2), (1.0, 1.0)
+
+
+class Scales(NamedTuple):
+    """T, V and c, each of shape (rows, scales), and each row's coarsest scale."""
+
+    estimate: Tensor
+    variance: Tensor
+    slope: Tensor
+    first: Tensor
+
+
+class Estimate(NamedTuple):
+    """None of them is raised to 0 yet, since that comes after averaging over classes."""
+
+    value: Tensor
+    low: Tensor
+    high: Tensor
+
+
+def scales(tally: Tally) -> Scales:
+    n = tally.n
+    v, z = tally.total(cells.variance_and_mean)
+    first = torch.stack([n * (z - v) > lift * z**2 for lift in _LIFTS]).sum(0)  # Σ z² = Σ z - Σ v
+    on_blocks = [_moments(level, n) for level in cells.levels(tally)]
+    on_ranks = torch.stack(
+        [rank_ece(tally), tally.total(pair_variance).sum(0) / n**2, on_blocks[-1][2]]
+    )
+    found = []
+    for level, (count, moments) in enumerate(zip(cells.COUNTS, on_blocks, strict=False)):
+        filled = (count * cells.LEAST_SIZE <= n) | (level <= first)
+        found.append(moments.where(filled, on_ranks))  # a row too short for it repeats rankECE
+    estimate, variance, slope = torch.stack([*found, on_ranks], dim=2)
+    return Scales(estimate, variance, slope, first)
+
+
+def _moments(level: Cells, n: Tensor) -> Tensor:
+    """T, V and c of one scale."""
+    empty_last = (level.count == 0).byte().argsort(dim=1, stable=True)
+    count, r, r2, r4 = (x.gather(1, empty_last) for x in level)
+    m = count.clamp(min=1)
+    mean, link = r / m, r2 / m**2
+    estimate = ((r**2 - r2) / m).sum(1) + dot(mean[:, 1:], mean[:, :-1])
+    variance = (2 * (r2**2 - r4) / m**2).sum(1) + dot(link[:, 1:], link[:, :-1])
+    share = (r**2 + r2) / m  # of θ; the second term stands in where there is no signal
+    square = ((r**2 - r2) / m**2).clamp(min=0)
+    slope = (dot(share, 4 * r2 / m - 3 * square) / share.sum(1)).nan_to_num(0) - estimate / n
+    return torch.stack([estimate / n, variance.clamp(min=0) / n**2, slope.clamp(min=0) / n])
+
+
+def choose(s: Scales, strictness: tuple[float, float] = _STRICT) -> Tensor:
+    """Each row's scale, by Lepski's rule.
+
+    Scale j stands if T_k - T_j <= λ_k √max(V_k - V_j, V_k/5) for every finer k. The coarsest is
+    taken if it stands. Otherwise the error has structure, of which the first scale that stands can
+    still hide λ standard deviations, so the one after it is taken.
+    """
+    index = torch.arange(s.estimate.shape[1], device=s.first.device)
+    t_j, t_k = s.estimate[:, :, None], s.estimate[:, None]
+    v_j, v_k = s.variance[:, :, None], s.variance[:, None]
+    steps = (index - s.first[:, None]).double()
+    lambda2 = (strictness[0] + strictness[1] * steps)[:, None]
+    refuted = t_k - t_j > (lambda2 * torch.maximum(v_k - v_j, v_k / 5)).sqrt()
+    stands = ~(refuted & (index > index[:, None])).any(2) & (steps >= 0)
+    j = stands.byte().argmax(1)
+    return j + (j > s.first)
+
+
+def on_scale(values: Tensor, scale: Tensor) -> Tensor:
+    """Each row's value at its scale, or at the finest."""
+    return values.gather(1, scale.clamp(max=values.shape[1] - 1)[:, None])[:, 0]
+
+
+def estimate(s: Scales, lack: Tensor, quantile: float) -> Estimate:
+    """The chosen scale's T, and the θ that are within `quantile` deviations of it.
+
+    `lack` is Σ v / Σ r². Where there are fewer surprises than predicted, V and c are too small.
+    """
+    lack = lack.nan_to_num(1, 1).clamp(min=1)[:, None]
+    t, c = s.estimate.clamp(min=0), s.slope * lack
+    variance = s.variance * lack * lack + c * t
+    # Above, solve |T - θ| = q √(V + cθ). Below, that would overlook the long upper tail of T.
+    shift = quantile**2 * c / 2
+    high = t + shift + (quantile**2 * variance + shift**2).sqrt()
+    low = s.estimate - reach_below(variance.sqrt(), c, quantile)
+    scale = choose(s)
+    # Finer scales allow for what pooling hides.
+    high = torch.stack([on_scale(high, j) for j in (scale, scale + 1, choose(s, _WARY))]).amax(0)
+    return Estimate(on_scale(s.estimate, scale), on_scale(low, scale), high)
+
+
+def multiscale(tally: Tally, level: float) -> Estimate:
+    lack = tally.total(cells.variance_and_mean)[0] / tally.total(score_terms)[1]
+    return estimate(scales(tally), lack, -NormalDist().inv_cdf((1 - level) / 2))

@@ -1,0 +1,72 @@
+"""The multiscale estimate and its interval."""
+
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .._inputs.arguments import check_confidence_level
+from .._inputs.conversion import Values
+from .._inputs.options import Options, SharedOptions
+from .._state.samples import Samples
+from .._stats.estimates.multiscale import multiscale
+from .._tally.tally import Tally
+from ._results import Results, evaluate
+
+MULTISCALE_KEYS = ("multiscale_ece", "multiscale_ece_low", "multiscale_ece_high")
+
+
+def multiscale_figures(tally: Tally, level: float) -> dict[str, Tensor]:
+    return dict(zip(MULTISCALE_KEYS, multiscale(tally, level), strict=True))
+
+
+def multiscale_means(results: Results) -> dict[str, Tensor]:
+    """Raised to 0 only after averaging, or every class's noise would push the average up."""
+    return {key: results.mean(key).clamp(min=0) for key in MULTISCALE_KEYS}
+
+
+def estimate_and_interval(samples: Samples, level: float = 0.95) -> tuple[Tensor, Tensor, Tensor]:
+    check_confidence_level(level)
+    results = evaluate(samples, lambda tally: multiscale_figures(tally, float(level)))
+    value, low, high = multiscale_means(results).values()
+    return value, low, high
+
+
+def multiscale_ece(preds: Values, target: Values, **options: Unpack[SharedOptions]) -> Tensor:
+    """Estimate the squared calibration error, pooling as many neighbours as the data allow.
+
+    It estimates what `rank_ece` does, with far less noise on ordinary networks, and is never
+    negative. Its square root is the typical error in probability. The method is ours: Lepski's rule
+    over rankECE's formula on blocks. It misses an error that oscillates too fast to be detected.
+
+    Args:
+        preds, target, **options: See `torch_rankece.functional`.
+
+    Example:
+        >>> print(f"{multiscale_ece([0.9] * 1000, [1, 0] * 500).sqrt():.2f}")
+        0.40
+    """
+    samples = Samples.of(Options.of("multiscale_ece", options), preds, target)
+    return estimate_and_interval(samples)[0]
+
+
+def multiscale_ece_interval(
+    preds: Values,
+    target: Values,
+    *,
+    confidence_level: float = 0.95,
+    **options: Unpack[SharedOptions],
+) -> tuple[Tensor, Tensor]:
+    """Give `(low, high)` for the squared calibration error, as far as it can be detected.
+
+    Only `rank_ece_interval` also bounds an error that is too fine to detect.
+
+    Args:
+        confidence_level: The probability of coverage, which is simulated and not proved.
+        preds, target, **options: See `torch_rankece.functional`.
+
+    Example:
+        >>> low, high = multiscale_ece_interval([0.9] * 1000, [1, 0] * 500)
+        >>> bool(low < 0.4**2 < high)
+        True
+    """
+    samples = Samples.of(Options.of("multiscale_ece_interval", options), preds, target)
+    return estimate_and_interval(samples, confidence_level)[1:]
