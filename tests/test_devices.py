@@ -8,7 +8,15 @@ import torch
 from support import ROOT, assert_same, binary, feed, multiclass, python
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from torch_rankece import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE
+from torch_rankece import (
+    SKCE,
+    BinnedECE,
+    CalibrationReport,
+    CalibrationTest,
+    MultiscaleECE,
+    RankECE,
+    RobustReport,
+)
 from torch_rankece._state import exact, samples
 from torch_rankece._stats.estimates import intervals, multiscale
 from torch_rankece._stats.estimates.binned_ece import bin_sums, binned_ece
@@ -27,6 +35,8 @@ MAKERS = [
     SKCE,
     partial(SKCE, kernel="gaussian"),
     partial(SKCE, estimator="linear"),
+    MultiscaleECE,
+    RobustReport,
 ]
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
@@ -38,7 +48,9 @@ def device(request):
         yield torch.empty(0, device=request.param).device
 
 
-@pytest.mark.parametrize("make", [RankECE, partial(RankECE, resolution=256), *MAKERS[3:5]])
+@pytest.mark.parametrize(
+    "make", [RankECE, partial(RankECE, resolution=256), *MAKERS[3:5], RobustReport]
+)
 @pytest.mark.parametrize("from_logits", [False, True])
 @pytest.mark.parametrize(
     ("options", "shapes"),

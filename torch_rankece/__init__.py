@@ -18,6 +18,7 @@ if _typing.TYPE_CHECKING:
         CalibrationTest,
         MultiscaleECE,
         RankECE,
+        RobustReport,
     )
 
 __version__ = "0.1.0"
@@ -29,6 +30,7 @@ __all__ = [
     "CalibrationTest",
     "MultiscaleECE",
     "RankECE",
+    "RobustReport",
     "functional",
     "unpadded",
 ]

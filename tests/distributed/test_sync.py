@@ -12,8 +12,8 @@ from support import assert_same, binary, feed, multiclass
 from torchmetrics import MetricCollection
 from torchmetrics.utilities.distributed import gather_all_tensors
 
-from torch_rankece import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE
-from torch_rankece.functional import calibration_report, calibration_test, rank_ece
+from torch_rankece import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE, RobustReport
+from torch_rankece.functional import calibration_report, calibration_test, rank_ece, robust_report
 
 Z, Y = binary(1001, levels=300, power=1.1)
 MAKERS = [
@@ -148,6 +148,22 @@ def on_ranks_a_grid_is_synced_by_one_all_reduce(rank, world):
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
         metric.compute()
     assert [e.name for e in profile.events() if e.name.startswith("gloo:")] == ["gloo:all_reduce"]
+
+
+def on_ranks_the_robust_report(rank, world):
+    ids, weight, metric = torch.arange(1001) // 7, Z + 1, RobustReport()
+    metric.update(*(x[rank::world] for x in (Z, Y, ids, weight)))
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+        assert_same(metric.compute(), robust_report(Z, Y, cluster=ids, sample_weight=weight))
+    assert [e.name for e in profile.events() if e.name.startswith("gloo:")] == ["gloo:all_reduce"]
+    images = Z.view(143, 7), Y.view(143, 7)
+    found = feed(
+        RobustReport(), *(x[rank - 1 :: world - 1][: 143 * rank] for x in images)
+    ).compute()
+    assert_same(found, robust_report(*images))
+    assert_same(feed(RobustReport(), *(x[rank::world] for x in images)).compute(), found)
+    with pytest.warns(UserWarning, match="counted once"):
+        assert_same(feed(RobustReport(), *images).compute(), found)
 
 
 def on_ranks_identical_ones_count_once(rank, world):

@@ -29,6 +29,13 @@ def test_the_lightning_example(tmp_path):
     assert list(tmp_path.glob("outputs/cancer/version_0/events.*"))
 
 
+def test_the_segmentation_example(tmp_path):
+    output = python(ROOT / "examples/segmentation.py", "--epochs", 2)
+    found = re.findall(r"error (\S+) points \((\S+) to (\S+)\).* on 86,400 pixels", output)
+    assert len(found) == 2 and all(float(a) <= float(x) <= float(b) for x, a, b in found)
+    assert len(list((tmp_path / output.split()[-1]).glob("val_reliability*.png"))) == 2
+
+
 def test_the_distributed_example(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     together, alone = python(ROOT / "examples/distributed_eval.py", processes=3).splitlines()[-2:]

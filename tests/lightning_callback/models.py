@@ -6,7 +6,7 @@ from support import multiclass
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_rankece import CalibrationCallback
-from torch_rankece.functional import calibration_report
+from torch_rankece.functional import calibration_report, robust_report
 
 TASK = {"task": "multiclass", "num_classes": 4}
 QUIET = {
@@ -76,6 +76,23 @@ class LossOnly(pl.LightningModule):
 
     def configure_optimizers(self):
         return torch.optim.SGD(self.parameters(), lr=0)
+
+
+class Visits(pl.LightningModule):
+    def validation_step(self, batch):
+        return {"logits": batch["x"]}
+
+
+def visits(weighted=True):
+    """A loader whose batches hold clusters and weights, and the figures to be logged for it."""
+    (x, y), ids, weight = multiclass(203), torch.arange(203) % 50, torch.arange(203) % 3 + 1.0
+    rows = zip(x, y, ids, weight, strict=True)
+    data = [
+        dict(zip(("x", "labels", "cluster", "sample_weight"), row, strict=True)) for row in rows
+    ]
+    more = {"cluster": ids, "sample_weight": weight if weighted else None}
+    report = robust_report(x, y, from_logits=True, **more, **TASK)
+    return DataLoader(data, 16), {f"val_{key}": value for key, value in report.items()}
 
 
 def tapping(output_of, **options):

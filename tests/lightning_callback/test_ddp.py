@@ -8,7 +8,7 @@ import pytest
 import ranks
 import torch.distributed as dist
 from lightning.pytorch import strategies
-from models import TASK, LossOnly, Model, expected, loader, logged, tapping, trainer
+from models import TASK, LossOnly, Model, Visits, expected, loader, logged, tapping, trainer, visits
 from support import assert_same, multiclass
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
 
@@ -117,6 +117,13 @@ def on_ranks_groups_log_their_own_values(rank, world):
     callback, model = CalibrationCallback(**TASK, process_group=own), Model(scales=(1 + rank,))
     found = validate(world, loader(), callback, model=model, use_distributed_sampler=False)
     assert_same(found, expected(scale=1 + rank))
+
+
+def on_ranks_robust(rank, world):
+    data, values = visits()
+    assert_same(
+        validate(world, data, CalibrationCallback(**TASK, robust=True), model=Visits()), values
+    )
 
 
 def on_ranks_output_of(rank, world):

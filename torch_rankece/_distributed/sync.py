@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmetrics.utilities.distributed import gather_all_tensors
 
 from .._state.samples import Samples
-from .backend import sending_device
+from .backend import is_initialized, sending_device
 from .repeats import equal_ranks, repeats, surprise
 
 Gather = Callable[..., list[Tensor]]
@@ -35,6 +35,7 @@ class _Exchange:
         self._store, self._data, self.extremes = samples.store, data, extremes
         self._gather, self._group = gather, group
         self._repeats: set[int] = set()
+        self.place = dist.get_rank(group) / dist.get_world_size(group) if is_initialized() else 0.0
 
     def each(self, tensor: Tensor) -> list[Tensor]:
         parts = self._gather(tensor, group=self._group)

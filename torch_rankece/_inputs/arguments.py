@@ -5,6 +5,7 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
+UNIT_NAMES = ("cluster", "sample_weight")
 _MAX_RESAMPLES = 10_000_000
 
 
@@ -16,6 +17,8 @@ def check_keywords(caller: str, given: Iterable[str], known: Collection[str]) ->
     for name in given:
         if name not in known:
             advice = "".join(f" Did you mean {x!r}?" for x in get_close_matches(name, known, 1))
+            if name in UNIT_NAMES:
+                advice = " Only RobustReport, robust_report and the callback's robust=True take it."
             raise UnknownKeywordError(f"{caller}() has no option {name!r}.{advice}")
 
 

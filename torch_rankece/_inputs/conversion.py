@@ -27,9 +27,15 @@ def convert(preds: Any, target: Any) -> tuple[Tensor, Tensor]:
         if target.is_complex():
             raise ValueError(f"target must hold integer labels; got {target.dtype}.")
         target = target.float() if target.is_floating_point() else target.long()
-    if target.device != preds.device:
-        target = target.to(preds.device, non_blocking=_may_overlap(target))
-    return preds, target
+    return preds, follow(target, preds)
+
+
+def follow(values: Tensor, preds: Tensor) -> Tensor:
+    """On the device of `preds`."""
+    if values.device == preds.device:
+        return values
+    # Pageable memory is read before the call returns, so that copy need not wait for the device.
+    return values.to(preds.device, non_blocking=values.is_cpu and not values.is_pinned())
 
 
 def as_tensor(name: str, values: Any, untyped: type | None = None) -> Tensor:
@@ -46,11 +52,6 @@ def as_tensor(name: str, values: Any, untyped: type | None = None) -> Tensor:
             "padding with ignore_index."
         )
     return cast(Tensor, values)
-
-
-def _may_overlap(source: Tensor) -> bool:
-    """Whether a copy need not wait: pageable memory is read before the call returns."""
-    return source.is_cpu and not source.is_pinned()
 
 
 def _from_subclass(name: str, values: Tensor) -> Tensor:

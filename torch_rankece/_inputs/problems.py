@@ -15,13 +15,17 @@ class Binary(NamedTuple):
     z: Tensor
     y: Tensor
     ignored: Tensor | None
+    weight: Tensor | None = None
+    cluster: Tensor | None = None
+    entries_per_row: int = 1  # of the batch; they are consecutive
+    checked: bool = False  # so that the host has waited for the device already
 
     def to(self, device: torch.device) -> "Binary":
-        return Binary._make(x if x is None else x.to(device) for x in self)
+        return Binary._make(x.to(device) if isinstance(x, Tensor) else x for x in self)
 
     def rows(self, rows: slice) -> "Binary":
         """A tensor of one row holds for all problems."""
-        return Binary._make(x if x is None or len(x) == 1 else x[rows] for x in self)
+        return Binary._make(x[rows] if isinstance(x, Tensor) and len(x) > 1 else x for x in self)
 
 
 def binary_problems(options: Options, batch: Batch) -> Binary:
@@ -38,7 +42,18 @@ def binary_problems(options: Options, batch: Batch) -> Binary:
             y = top == target
         else:
             z, y = probs, target[:, None] == torch.arange(options.columns, device=preds.device)
-    return Binary(_rows(z.clamp(0, 1)), _rows(y), None if ignored is None else _rows(ignored))
+    ignored, weight, cluster = (
+        x if x is None else _rows(x) for x in (ignored, batch.weight, batch.cluster)
+    )
+    return Binary(
+        _rows(z.clamp(0, 1)),
+        _rows(y),
+        ignored,
+        weight,
+        cluster,
+        batch.entries_per_row,
+        options.validate_args,
+    )
 
 
 def _rows(x: Tensor) -> Tensor:

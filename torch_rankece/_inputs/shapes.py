@@ -23,6 +23,8 @@ class Batch(NamedTuple):
     preds: Tensor
     target: Tensor
     shape: tuple[int, ...] = ()  # (N, ...), from which the n entries were flattened
+    weight: Tensor | None = None  # of the shape of target
+    cluster: Tensor | None = None  # (n,)
 
     @property
     def entries_per_row(self) -> int:
@@ -30,7 +32,10 @@ class Batch(NamedTuple):
 
     def ignored(self, options: Options) -> Tensor | None:
         """Of the shape of `target`."""
-        return None if options.ignore_index is None else self.target == options.ignore_index
+        ignored = None if options.ignore_index is None else self.target == options.ignore_index
+        if self.weight is None:
+            return ignored
+        return self.weight == 0 if ignored is None else ignored | (self.weight == 0)
 
 
 def arrange(options: Options, preds: Any, target: Any) -> Batch:
@@ -92,19 +97,17 @@ def _fits(options: Options, preds: torch.Size, target: torch.Size, dim: int) -> 
     if options.task == "binary" and _one_column(preds, target, dim):
         return True
     if options.task == "multilabel":
-        return preds == target and _without(preds, dim, options.columns) is not None
+        return preds == target and without(preds, dim, options.columns) is not None
     columns = 2 if options.task == "binary" else options.columns
-    entries = _without(preds, dim, columns)
-    return entries is not None and (
-        preds == target or entries in (target, _without(target, dim, 1))
-    )
+    entries = without(preds, dim, columns)
+    return entries is not None and (preds == target or entries in (target, without(target, dim, 1)))
 
 
 def _one_column(preds: torch.Size, target: torch.Size, dim: int) -> bool:
-    return target in (preds, _without(preds, dim, 1)) or preds == _without(target, dim, 1)
+    return target in (preds, without(preds, dim, 1)) or preds == without(target, dim, 1)
 
 
-def _without(shape: torch.Size, dim: int, size: int) -> tuple[int, ...] | None:
+def without(shape: torch.Size, dim: int, size: int) -> tuple[int, ...] | None:
     """The shape without its dimension of classes, if that has this size."""
     if len(shape) < 2 or shape[dim] != size:
         return None

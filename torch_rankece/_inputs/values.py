@@ -38,10 +38,22 @@ def check_batch(options: Options, batch: Batch) -> None:
     seen = _extremes(options, batch)
     if _may_be_one_hot(options, batch):
         seen["one_hot"] = _looks_one_hot(options, batch)
+    if batch.weight is not None and len(batch.weight):
+        seen["weight_min"], seen["weight_max"] = batch.weight.aminmax()
     values = {name: value.item() for name, value in seen.items()}
+    low, high = values.get("weight_min", 0), values.get("weight_max", 0)
+    if not 0 <= low <= high < math.inf:
+        raise bad_weight(f"holds {low if low < 0 else high:.6g}")
     _check(options, values)
     if values.get("one_hot"):
         _warn_of_one_hot(options, batch)
+
+
+def bad_weight(found: str) -> ValueError:
+    return ValueError(
+        f"sample_weight {found}, but weights must be finite and not negative. "
+        "To leave an entry out, give it the weight 0."
+    )
 
 
 def record(options: Options, batch: Batch) -> Tensor:

@@ -14,14 +14,16 @@ from typing_extensions import Unpack
 
 from .._inputs.arguments import check_flag
 from .._inputs.options import Options, StateOptions
+from .._inputs.units import warn_of_dependence
 from .._inputs.values import NaNPredictionsError
-from .._state.samples import Samples, tally_store
+from .._state.samples import Samples
 from ..functional._binned_ece import Bins
-from ..functional._calibration_report import REPORT_KEYS, ReportMeasure
+from ..functional._calibration_report import ReportMeasure
+from ..functional._robust_report import RobustMeasure
 from . import workarounds
-from .figures import log_figure
+from .figures import log_figures
 from .names import Names, Stage
-from .outputs import STEPS, Extract, Reader, is_nothing
+from .outputs import STEPS, Extract, Reader, is_nothing, units
 from .ranks import TrainerRanks
 from .streams import Stream, open_streams
 from .tap import Tap
@@ -38,6 +40,8 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
     Args:
         n_bins: The bins of `binned_ece`, `ece` and the reliability diagram.
         confidence_level: Of the intervals.
+        robust: Log the keys of `RobustReport`, for pixels, tokens, repeated subjects and weights.
+            `cluster` and `sample_weight` are taken from what the step returns, or from the batch.
         stages: Any of "train", "val" and "test".
         extract: Gives `(preds, target)` from `(outputs, batch)`, in place of the rules above.
         output_of: The name of a submodule, or "" for the module's own `forward`. Its output is then
@@ -45,7 +49,8 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         keys: The report's keys to log; by default all.
         name_format: The logged name, from `{stage}` and `{key}`.
         prog_bar: Also show the logged keys in the progress bar.
-        figures: Also log a reliability diagram and the cumulative residuals. Needs matplotlib.
+        figures: Also log a reliability diagram and, unless `robust`, the cumulative residuals.
+            Needs matplotlib.
         process_group: The ranks to combine; by default all that hold different samples.
         **options: Those that `torch_rankece.functional` lists, and `resolution`. The key `logits`
             implies `from_logits`. An epoch's first batch is checked whatever `validate_args` is.
@@ -62,6 +67,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         *,
         n_bins: Bins = 15,
         confidence_level: float = 0.95,
+        robust: bool = False,
         stages: Sequence[Stage] = ("val", "test"),
         extract: Extract | None = None,
         output_of: str | None = None,
@@ -74,15 +80,17 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
     ) -> None:
         super().__init__()
         self._options = Options.of(type(self).__name__, options, StateOptions)
-        self._store = tally_store(self._options, options.get("resolution"))
-        self._report = ReportMeasure(self._options, n_bins, confidence_level)
-        self._names = Names(stages, keys, name_format)
+        check_flag("robust", robust)
+        self._report = (RobustMeasure if robust else ReportMeasure)(n_bins, confidence_level)
+        self._store = self._report.store(self._options, options.get("resolution"))
+        self._names = Names(stages, keys, name_format, self._report.keys)
         check_flag("prog_bar", prog_bar)
         check_flag("figures", figures)
         if figures:  # a missing matplotlib should show now, not after the first epoch
             importlib.import_module("..plot", __package__)
         self._reader, self._process_group = Reader(self._options, extract, output_of), process_group
-        self._tap = Tap()
+        self._per_class = self._options.per_class and self._options.average is None
+        self._tap, self._robust, self._warned = Tap(), robust, robust
         self._prog_bar, self._figures = prog_bar, figures
         self._streams: dict[str, list[Stream]] = {}
 
@@ -90,6 +98,16 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
     def state_key(self) -> str:
         """Tells several of these callbacks in one Trainer apart."""
         return f"CalibrationCallback{self._names}"
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        for other in trainer.callbacks[: trainer.callbacks.index(self)]:
+            alike = isinstance(other, CalibrationCallback) and other._per_class == self._per_class
+            if alike and (names := self._names.shared_with(other._names)):
+                warnings.warn(
+                    f"Two CalibrationCallbacks log {names[0]}, and only the larger value is kept. "
+                    "Give one of them another name_format, or other keys.",
+                    stacklevel=2,
+                )
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._streams.pop("train", None)  # a resumed epoch has no on_train_epoch_start
@@ -176,7 +194,11 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         reading = None if skipped else self._reader.read(stage, outputs, tapped, batch)
         if reading and stream.batches == stream.skipped:
             self._reader.warn_if_unshifted(reading, batch)
-        stream.add(reading)
+        given = units(outputs, batch) if reading and (self._robust or not self._warned) else {}
+        stream.add(reading._replace(**given) if reading and self._robust else reading)
+        if not self._warned and (given or stream.entries_per_row > 1):
+            self._warned = True
+            warn_of_dependence(stream.entries_per_row, unused=list(given))
 
     def _close(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._tap.detach()  # on_train_batch_start can end an epoch before its step
@@ -201,31 +223,20 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
                 self._log(trainer, stage, ranks.combine(stream.drain()), name)
 
     def _log(self, trainer: Any, stage: str, samples: Samples, name: Callable[[str], str]) -> None:
+        chooser = None
+        if self._figures and trainer.is_global_zero:
+            from ..plot._subjects import Chooser
+
+            chooser = Chooser(self._report, samples.options)
         try:
-            values, drawable = self._report.value(samples), True
+            values = self._report.value(samples, watch=chooser)
         except NaNPredictionsError:
-            warnings.warn(f"The predictions hold NaN, so {name('rank_ece')} is NaN.", stacklevel=2)
-            values, drawable = _all_nan(samples), False
+            key = name(self._report.keys[0])
+            warnings.warn(f"The predictions hold NaN, so {key} is NaN.", stacklevel=2)
+            shape = (samples.options.rows,) if self._per_class else ()
+            nan = torch.full(shape, torch.nan, dtype=torch.float64, device=samples.home)
+            values, chooser = dict.fromkeys(self._report.keys, samples.deliver(nan)), None
         for key, value in self._names.scalars(values):
             workarounds.log_as_it_is(trainer.lightning_module, name(key), value, self._prog_bar)
-        if self._figures and drawable and trainer.is_global_zero:
-            from ..plot._draw import Diagrams, new_axes
-
-            diagrams, step = (
-                Diagrams(samples, self._report, None),
-                workarounds.logger_step(trainer, stage),
-            )
-            log_figure(
-                trainer,
-                name("reliability"),
-                diagrams.reliability("uniform", new_axes(False))[0],
-                step,
-            )
-            log_figure(trainer, name("cumulative"), diagrams.cumulative(new_axes(False))[0], step)
-
-
-def _all_nan(samples: Samples) -> dict[str, Tensor]:
-    options = samples.options
-    shape = (options.rows,) if options.per_class and options.average is None else ()
-    nan = torch.full(shape, torch.nan, dtype=torch.float64, device=samples.home)
-    return dict.fromkeys(REPORT_KEYS, samples.deliver(nan))
+        if chooser:
+            log_figures(trainer, chooser.subject, name, workarounds.logger_step(trainer, stage))

@@ -1,7 +1,8 @@
-"""Hand a figure to each of a Trainer's loggers."""
+"""Hand the diagrams to each of a Trainer's loggers."""
 
 import os
 import re
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from lightning.fabric.utilities.cloud_io import get_filesystem
@@ -9,8 +10,23 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ..plot._subjects import Subject
 
-def log_figure(trainer: Any, name: str, figure: "Figure", step: int) -> None:
+
+def log_figures(trainer: Any, subject: "Subject", name: Callable[[str], str], step: int) -> None:
+    from ..plot import _draw, _subjects
+
+    _log(
+        trainer,
+        name("reliability"),
+        _draw.reliability(subject, "uniform", _draw.new_axes(False))[0],
+        step,
+    )
+    if isinstance(subject, _subjects.TallySubject):  # its bands are for independent samples
+        _log(trainer, name("cumulative"), _draw.cumulative(subject, _draw.new_axes(False))[0], step)
+
+
+def _log(trainer: Any, name: str, figure: "Figure", step: int) -> None:
     # The name is the user's text, so nothing in it may act as a path.
     file = f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[-200:]}_step_{step}.png"
     for logger in trainer.loggers or [None]:

@@ -7,15 +7,20 @@ from typing import Any, Literal, get_args
 from torch import Tensor
 
 from .._inputs.arguments import check_choice
-from ..functional._calibration_report import REPORT_KEYS
 
 Stage = Literal["train", "val", "test"]
 
 
 class Names:
-    def __init__(self, stages: Sequence[Stage], keys: Sequence[str] | None, pattern: str) -> None:
+    def __init__(
+        self,
+        stages: Sequence[Stage],
+        keys: Sequence[str] | None,
+        pattern: str,
+        offered: tuple[str, ...],
+    ) -> None:
         self.stages = _selection("stages", stages, get_args(Stage))
-        self._keys = _selection("keys", REPORT_KEYS if keys is None else keys, REPORT_KEYS)
+        self._keys = _selection("keys", offered if keys is None else keys, offered)
         _check_name_format(pattern, needs_stage=len(self.stages) > 1)
         self._pattern = pattern
 
@@ -26,6 +31,14 @@ class Names:
         """`loader` is None if there is only one."""
         suffix = "" if loader is None else f"/dataloader_idx_{loader}"
         return self._pattern.format(stage=stage, key=key) + suffix
+
+    def shared_with(self, other: "Names") -> list[str]:
+        """The names that both would log."""
+        mine, theirs = (
+            {x.name(stage, key, None) for stage in x.stages for key in x._keys}
+            for x in (self, other)
+        )
+        return sorted(mine & theirs)
 
     def scalars(self, report: dict[str, Tensor]) -> Iterator[tuple[str, Tensor]]:
         """The chosen keys, with one key for each class where there is a value for each."""

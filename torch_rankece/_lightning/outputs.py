@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from .._inputs.arguments import UNIT_NAMES
 from .._inputs.options import Options
 
 Extract = Callable[[Any, Any], tuple[Tensor, Tensor] | None]
@@ -24,6 +25,8 @@ class Reading(NamedTuple):
     preds: Any
     target: Any
     from_logits: bool
+    cluster: Any = None
+    sample_weight: Any = None
 
 
 @dataclass(frozen=True)
@@ -134,6 +137,14 @@ class Reader:
             f"{what} in {STEPS[stage]}, but must run once.{cause} Name another submodule, or "
             "return the predictions from the step."
         )
+
+
+def units(outputs: Any, batch: Any) -> dict[str, Any]:
+    """The `cluster` and `sample_weight` of the step, or else of the batch."""
+    found: dict[str, Any] = {}
+    for source in batch, outputs:
+        found |= {name: x for name in UNIT_NAMES if (x := first(source, (name,))[1]) is not None}
+    return found
 
 
 def is_nothing(outputs: Any) -> bool:

@@ -1,14 +1,13 @@
 """The streams of batches in a Trainer's loop: what each has brought, without repeated samples."""
 
 import warnings
+from collections.abc import Sized
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from torch import Tensor
-
 from .._distributed import padding
 from .._distributed.padding import Padding
-from .._inputs.shapes import arrange
+from .._inputs.units import arrange_with_units
 from .._inputs.values import NaNPredictionsError, check_batch, check_shape_alone, record
 from .._state.samples import Samples
 from . import workarounds
@@ -23,6 +22,7 @@ class Stream:
     padding: Padding | None
     batches: int = 0
     skipped: int = 0
+    entries_per_row: int = 1
     # By from_logits, which is only known once a step has returned.
     _samples: dict[bool, Samples] = field(default_factory=dict)
 
@@ -38,7 +38,10 @@ class Stream:
             options=replace(self.empty.options, from_logits=reading.from_logits)
         )
         options = samples.options
-        batch = arrange(options, reading.preds, reading.target)
+        batch = arrange_with_units(
+            options, reading.preds, reading.target, reading.cluster, reading.sample_weight
+        )
+        self.entries_per_row = max(self.entries_per_row, batch.entries_per_row)
         try:
             (check_batch if options.validate_args or not known else check_shape_alone)(
                 options, batch
@@ -65,7 +68,10 @@ class Stream:
             return None
         rows = [_rows(reading.preds), _rows(reading.target)]
         if rows == [size] * 2:
-            return reading._replace(preds=reading.preds[:real], target=reading.target[:real])
+            # What has another number of rows stays whole, to be refused for its shape.
+            return reading._replace(
+                **{k: x[:real] for k, x in reading._asdict().items() if _rows(x) == size}
+            )
         padding.warn_kept(
             f"the step returned {rows[0]} rows for a batch of {size} samples "
             "(keep the samples as the first dimension)"
@@ -96,7 +102,7 @@ def open_streams(trainer: Any, stage: str, empty: Samples) -> list[Stream]:
 
 
 def _rows(values: Any) -> int:
-    return len(values) if not isinstance(values, Tensor) or values.ndim else 0
+    return len(values) if isinstance(values, Sized) and getattr(values, "shape", None) != () else 0
 
 
 def _length(loader: Any) -> int | None:

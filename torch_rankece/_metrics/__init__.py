@@ -5,4 +5,5 @@ from .calibration_report import CalibrationReport as CalibrationReport
 from .calibration_test import CalibrationTest as CalibrationTest
 from .multiscale_ece import MultiscaleECE as MultiscaleECE
 from .rank_ece import RankECE as RankECE
+from .robust_report import RobustReport as RobustReport
 from .skce import SKCE as SKCE

@@ -11,8 +11,10 @@ from torchmetrics.utilities.exceptions import TorchMetricsUserError
 from typing_extensions import Unpack
 
 from .._distributed import sync
+from .._inputs.arguments import UNIT_NAMES, check_keywords
 from .._inputs.options import Options, StateOptions
-from .._inputs.shapes import Batch
+from .._inputs.shapes import Batch, arrange
+from .._inputs.units import arrange_with_units, warn_of_dependence
 from .._state import format as stored
 from .._state.samples import Samples, accept, tally_store
 from .._state.store import Store
@@ -40,6 +42,7 @@ class CalibrationMetric(ListStateMetric):
     is_differentiable = False
     higher_is_better: bool | None = False
     full_state_update = False
+    _tests_on_compute = False  # whether `compute` takes the samples to be independent
 
     def __init__(self, **options: Unpack[MetricOptions]) -> None:
         self._options = own = Options.of(type(self).__name__, options, MetricOptions)
@@ -53,6 +56,7 @@ class CalibrationMetric(ListStateMetric):
             settings += f" {own.class_dim} {own.next_token}"
         settings = f"{stored.layout(own, self._store)}|{settings}"
         self._names = tuple(f"{state}|{settings}" for state in _STATES)
+        self._entries_per_row, self._warned = 1, False
         for name in self._names:
             self.add_state(name, default=[], dist_reduce_fx="cat")
 
@@ -64,7 +68,7 @@ class CalibrationMetric(ListStateMetric):
 
     def update(self, preds: Tensor, target: Tensor) -> None:
         """Add a batch. If it is refused, the state stays as it was."""
-        batch = self._accept(preds, target)
+        batch = self._accept(arrange(self._options, preds, target))
         queue = self.__dict__[self._names[2]]
         if alike(queue, batch) and (longer := extended(queue, batch)):
             self.__dict__[self._names[2]] = longer  # the usual case, which is worth a short cut
@@ -73,9 +77,10 @@ class CalibrationMetric(ListStateMetric):
 
     @torch.jit.unused
     @uncompiled
-    def forward(self, preds: Tensor, target: Tensor) -> Any:
+    def forward(self, preds: Tensor, target: Tensor, *more: Any, **named: Any) -> Any:
         """Add a batch and return its own value. The cost does not grow with the state."""
-        batch = self._accept(preds, target)
+        self._check_arguments((preds, target, *more), named)
+        batch = self._accept(arrange_with_units(self._options, preds, target, *more, **named))
         history = self._held().packed(batch.preds.device)
         own = everyone = history.emptied().add(batch)
         if self.dist_sync_on_step and self.distributed_available_fn():
@@ -119,10 +124,31 @@ class CalibrationMetric(ListStateMetric):
             self, destination=result, prefix=prefix, keep_vars=keep_vars
         )
 
-    def _accept(self, preds: Tensor, target: Tensor) -> Batch:
+    def _check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        known = self._update_signature.parameters
+        given = [*kwargs, *UNIT_NAMES[: max(len(args) - 2, 0)]]  # as RobustReport would read them
+        check_keywords(f"{type(self).__name__}.update", given, known)
+
+    def _accept(self, batch: Batch) -> Batch:
         if self._is_synced:
             raise TorchMetricsUserError("A synced metric takes no batch. Call unsync() first.")
-        return accept(self._options, preds, target)
+        accept(self._options, batch)
+        if len(batch.shape) > 1:
+            self._entries_per_row = max(self._entries_per_row, batch.entries_per_row)
+            if self._tests_on_compute:
+                self._warn_once_if_dependent()
+        return batch
+
+    def _warn_once_if_dependent(self) -> None:
+        if self._entries_per_row > 1 and not self._warned:
+            self._warned = True
+            warn_of_dependence(self._entries_per_row)
+
+    def _independent(self) -> Samples:
+        """Everyone's samples, for a test or an interval."""
+        samples = self._everyones()
+        self._warn_once_if_dependent()
+        return samples
 
     def _held(self) -> Samples:
         """The states as they stand."""

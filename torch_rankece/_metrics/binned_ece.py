@@ -53,4 +53,4 @@ class BinnedECE(CalibrationMetric):
             >>> [round(float(end), 3) for end in metric.confidence_interval()]
             [0.077, 0.243]
         """
-        return self._measure.interval(self._everyones(), confidence_level)
+        return self._measure.interval(self._independent(), confidence_level)

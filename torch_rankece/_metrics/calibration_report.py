@@ -6,6 +6,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._state.samples import Samples
+from .._state.store import Store
 from .._stats.estimates.binned_ece import Strategy
 from ..functional._binned_ece import Bins
 from ..functional._calibration_report import ReportMeasure
@@ -31,12 +32,16 @@ class CalibrationReport(CalibrationMetric):
     """
 
     higher_is_better = None
+    _tests_on_compute = True
 
     def __init__(
         self, *, n_bins: Bins = 15, confidence_level: float = 0.95, **options: Unpack[MetricOptions]
     ) -> None:
+        self._measure = ReportMeasure(n_bins, confidence_level)
         super().__init__(**options)
-        self._measure = ReportMeasure(self._options, n_bins, confidence_level)
+
+    def _choose_store(self, resolution: int | None) -> Store:
+        return self._measure.store(self._options, resolution)
 
     def _value(self, samples: Samples) -> dict[str, Tensor]:
         return self._measure.value(samples)
@@ -55,9 +60,10 @@ class CalibrationReport(CalibrationMetric):
             >>> report.update([0.2, 0.4, 0.7, 0.9], [0, 1, 0, 1])
             >>> figure, ax = report.plot_reliability()
         """
-        from ..plot._draw import Diagrams
+        from ..plot import _draw, _subjects
 
-        return Diagrams(self._everyones(), self._measure, class_index).reliability(strategy, ax)
+        subject = _subjects.subject_of(self._everyones(), self._measure, class_index)
+        return _draw.reliability(subject, strategy, ax)
 
     def plot_cumulative(
         self, *, class_index: int | None = None, ax: "Axes | None" = None
@@ -69,6 +75,7 @@ class CalibrationReport(CalibrationMetric):
             >>> report.update([0.2, 0.4, 0.7, 0.9], [0, 1, 0, 1])
             >>> figure, ax = report.plot_cumulative()
         """
-        from ..plot._draw import Diagrams
+        from ..plot import _draw, _subjects
 
-        return Diagrams(self._everyones(), self._measure, class_index).cumulative(ax)
+        subject = _subjects.subject_of(self._everyones(), self._measure, class_index)
+        return _draw.cumulative(subject, ax)

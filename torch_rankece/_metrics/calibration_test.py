@@ -26,6 +26,7 @@ class CalibrationTest(CalibrationMetric):
     """
 
     higher_is_better = True
+    _tests_on_compute = True
     plot_lower_bound = 0.0
     plot_upper_bound = 1.0
 

@@ -33,4 +33,4 @@ class MultiscaleECE(CalibrationMetric):
             >>> bool(low < metric.compute() < high)
             True
         """
-        return estimate_and_interval(self._everyones(), confidence_level)[1:]
+        return estimate_and_interval(self._independent(), confidence_level)[1:]

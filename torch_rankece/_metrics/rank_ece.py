@@ -48,7 +48,7 @@ class RankECE(CalibrationMetric):
             >>> [round(float(end), 3) for end in metric.confidence_interval()]
             [0.136, 0.185]
         """
-        return self._measure.interval(self._everyones(), confidence_level, method)
+        return self._measure.interval(self._independent(), confidence_level, method)
 
     def excess_risk_bound(
         self, pieces: int = 1, confidence_level: float = 0.95, method: IntervalMethod = "asymptotic"
@@ -61,4 +61,4 @@ class RankECE(CalibrationMetric):
             >>> round(float(metric.excess_risk_bound()), 2)
             0.04
         """
-        return self._measure.excess_risk(self._everyones(), pieces, confidence_level, method)
+        return self._measure.excess_risk(self._independent(), pieces, confidence_level, method)

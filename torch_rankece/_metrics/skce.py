@@ -51,4 +51,4 @@ class SKCE(CalibrationMetric):
             >>> metric.result().pvalue
             tensor(0.0010, dtype=torch.float64)
         """
-        return self._measure.result(self._everyones())
+        return self._measure.result(self._independent())

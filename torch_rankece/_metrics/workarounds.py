@@ -42,6 +42,9 @@ class ListStateMetric(Metric):
         """Pack the waiting batches, and give this rank's samples."""
 
     @abstractmethod
+    def _check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None: ...
+
+    @abstractmethod
     def _sync_states(self, gather: Callable[..., Any], group: Any) -> None: ...
 
     @abstractmethod
@@ -55,6 +58,8 @@ class ListStateMetric(Metric):
         @functools.wraps(update)
         @uncompiled
         def wrapped(*args: Any, **kwargs: Any) -> None:
+            if kwargs or len(args) != 2:  # here, as MetricCollection reads update's own signature
+                self._check_arguments(args, kwargs)
             update(*args, **kwargs)
             self._note_update()
 

@@ -18,6 +18,11 @@ class BinStore(TableStore):
     edges: tuple[float, ...] | None  # None for equal widths
     dtype = torch.float64
 
+    @classmethod
+    def of(cls, rows: int, rule: int | tuple[float, ...]) -> "BinStore":
+        """From a number of bins, or their edges."""
+        return cls(rows, rule, None) if isinstance(rule, int) else cls(rows, len(rule) - 1, rule)
+
     @property
     def layout(self) -> str:
         if self.edges is None:
@@ -31,14 +36,15 @@ class BinStore(TableStore):
     def frequencies(self, whole: Tensor) -> Tensor:
         return whole[0, whole[0].count_nonzero(1).argmax()]
 
-    def _entries(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def cell_of(self, z: Tensor) -> Tensor:
         if self.edges is None:
-            cell = _uniform_bin(z, self.cells)
-        else:
-            inner = torch.tensor(self.edges[1:-1], dtype=z.dtype, device="cpu")
-            cell = torch.bucketize(z, inner.to(z.device, non_blocking=True), right=True)
+            return _uniform_bin(z, self.cells)
+        inner = torch.tensor(self.edges[1:-1], dtype=z.dtype, device="cpu")
+        return torch.bucketize(z, inner.to(z.device, non_blocking=True), right=True)
+
+    def _entries(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         residual = y.double() - z
-        return cell, residual, residual.square()
+        return self.cell_of(z), residual, residual.square()
 
 
 def _uniform_bin(z: Tensor, bins: int) -> Tensor:

@@ -28,7 +28,10 @@ class ExactStore(Store):
     layout = "keys"
 
     def add(self, data: list[Tensor], batch: Binary, in_place: bool) -> list[Tensor]:
-        return self.merge(data, [pack(batch)])
+        keys = pack(batch)
+        if batch.checked and batch.ignored is not None and len(batch.ignored) == 1:
+            keys = keys[:, (~batch.ignored[0]).nonzero()[:, 0]]
+        return self.merge(data, [keys])
 
     def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]:
         data = data + other

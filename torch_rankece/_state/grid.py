@@ -13,6 +13,11 @@ from .table import TableStore
 _STEPS = 2**20  # in which a prediction's place inside its grid cell is counted
 
 
+def grid_cell(z: Tensor, cells: int) -> Tensor:
+    """Of float64 predictions, as float64."""
+    return z.sqrt().asin_().mul_(2 * cells / math.pi).floor_().clamp_(max=cells - 1)
+
+
 class GridStore(TableStore):
     """The count, the positives and the summed positions of the predictions in each grid cell.
 
@@ -33,7 +38,7 @@ class GridStore(TableStore):
 
     def _entries(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         z = z.double()
-        cell = z.sqrt().asin_().mul_(2 * self.cells / math.pi).floor_().clamp_(max=self.cells - 1)
+        cell = grid_cell(z, self.cells)
         low, high = self._bounds(cell)
         place = (z - low).div_(high.sub_(low)).mul_(_STEPS).round_().clamp_(0, _STEPS)
         return cell.long(), y.long(), place.long()

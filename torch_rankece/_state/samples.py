@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .._inputs.options import Options
-from .._inputs.problems import Binary, binary_problems
+from .._inputs.problems import binary_problems
 from .._inputs.shapes import Batch, arrange
+from .._inputs.units import warn_of_dependence
 from .._inputs.values import check_batch, check_record, check_shape_alone, empty_record, record
 from .._tally.tally import Tally
 from .exact import ExactStore
@@ -29,9 +30,8 @@ def has_float64(device: torch.device) -> bool:
     return device.type != "mps"
 
 
-def accept(options: Options, preds: Any, target: Any) -> Batch:
-    """Arrange a batch, and check its values if `validate_args` is set."""
-    batch = arrange(options, preds, target)
+def accept(options: Options, batch: Batch) -> Batch:
+    """Check an arranged batch's values, if `validate_args` is set."""
     (check_batch if options.validate_args else check_shape_alone)(options, batch)
     return batch
 
@@ -48,8 +48,19 @@ class Samples(NamedTuple):
     waiting: list[Tensor] = []  # noqa: RUF012
 
     @classmethod
-    def of(cls, options: Options, preds: Any, target: Any, store: Store | None = None) -> "Samples":
-        batch = accept(options, preds, target)
+    def of(
+        cls,
+        options: Options,
+        preds: Any,
+        target: Any,
+        store: Store | None = None,
+        *,
+        independent: bool = False,
+    ) -> "Samples":
+        """`independent` says that the caller will take the samples to be so."""
+        batch = accept(options, arrange(options, preds, target))
+        if independent and batch.entries_per_row > 1:
+            warn_of_dependence(batch.entries_per_row)
         return cls(options, store or ExactStore(options.rows), batch.preds.device).add(batch)
 
     @property
@@ -59,6 +70,8 @@ class Samples(NamedTuple):
 
     def receive(self, batch: Batch) -> "Samples":
         """Take an accepted batch, now or later. Only this may change a table in place."""
+        if self.store.keeps_units:  # which a queue does not
+            return self.packed(batch.preds.device).add(batch, in_place=True)
         samples = self if alike(self.waiting, batch) else self.packed(batch.preds.device)
         if queue := extended(samples.waiting, batch):
             return samples._replace(waiting=queue)
@@ -78,10 +91,6 @@ class Samples(NamedTuple):
         if not options.validate_args:
             unchecked = _worst([*unchecked, record(options, batch).to(self.home)])
         new = binary_problems(options, batch)
-        if options.validate_args and new.ignored is not None and len(new.ignored) == 1:
-            # The check has waited for the device already, so dropping them costs no more.
-            kept = (~new.ignored[0]).nonzero()[:, 0]
-            new = Binary(new.z[:, kept], new.y[:, kept], None)
         return self._replace(
             data=self.store.add(self.data, new.to(self.home), in_place), unchecked=unchecked
         )

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import torch
 from torch import Tensor
@@ -15,6 +15,8 @@ from .._tally.tally import Tally
 class Ranks(Protocol):
     """The collectives from which a store builds its sync."""
 
+    place: float  # the rank over the world size
+
     def total(self, tensor: Tensor) -> Tensor: ...
 
     def each(self, tensor: Tensor) -> list[Tensor]: ...
@@ -25,6 +27,7 @@ class Store(ABC):
     """A way to keep `rows` binary problems. Its `data`, a list of tensors, is held elsewhere."""
 
     rows: int
+    keeps_units: ClassVar[bool] = False  # whether it reads a batch's rows, clusters and weights
 
     @property
     @abstractmethod

@@ -25,6 +25,13 @@ def check_cells(name: str, cells: int, rows: int, least: int) -> None:
         )
 
 
+def writable(store: Store, data: list[Tensor], in_place: bool, device: torch.device) -> Tensor:
+    """A store's one tensor, or a copy of it where it may not be changed."""
+    # A tensor made under inference mode cannot be changed outside it.
+    frozen = data and data[0].is_inference() and not torch.is_inference_mode_enabled()
+    return data[0] if data and in_place and not frozen else store.whole(data, device)
+
+
 @dataclass(frozen=True)
 class TableStore(Store):
     """Keeps one tensor of shape (3, rows, cells), which adds up across batches and ranks."""
@@ -37,9 +44,7 @@ class TableStore(Store):
         """Each sample's cell, and what it adds to the second and third sum. The first counts."""
 
     def add(self, data: list[Tensor], batch: Binary, in_place: bool) -> list[Tensor]:
-        # A tensor made under inference mode cannot be changed outside it.
-        frozen = data and data[0].is_inference() and not torch.is_inference_mode_enabled()
-        table = data[0] if data and in_place and not frozen else self.whole(data, batch.z.device)
+        table = writable(self, data, in_place, batch.z.device)
         for start, stop in spans(self.rows, batch.z.shape[1], table.device):
             z = batch.z[:, start:stop].nan_to_num().contiguous()  # NaN is ignored or raises later
             cell, *sums = self._entries(z, batch.y[:, start:stop])

@@ -24,6 +24,7 @@ from ._compare_calibration import compare_calibration
 from ._multiscale_ece import multiscale_ece, multiscale_ece_interval
 from ._rank_ece import excess_risk_bound, rank_ece, rank_ece_interval
 from ._results import CalibrationTestResult
+from ._robust_report import robust_report
 from ._skce import skce, skce_test
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "multiscale_ece_interval",
     "rank_ece",
     "rank_ece_interval",
+    "robust_report",
     "skce",
     "skce_test",
 ]

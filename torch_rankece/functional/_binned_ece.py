@@ -50,9 +50,7 @@ class BinnedMeasure:
         check_total_bins(rule, options)
         if isinstance(rule, str) or self.strategy == "quantile":
             return store
-        if isinstance(rule, int):
-            return BinStore(store.rows, rule, None)
-        return BinStore(store.rows, len(rule) - 1, rule)
+        return BinStore.of(store.rows, rule)
 
     def value(self, samples: Samples) -> Tensor:
         return self._evaluate(samples).mean("value")
@@ -130,7 +128,7 @@ def binned_ece_interval(
     shared = Options.of("binned_ece_interval", options)
     measure = BinnedMeasure(n_bins)
     return measure.interval(
-        Samples.of(shared, preds, target, measure.store(shared)), confidence_level
+        Samples.of(shared, preds, target, measure.store(shared), independent=True), confidence_level
     )
 
 

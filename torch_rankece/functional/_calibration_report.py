@@ -1,12 +1,14 @@
 """The main figures, from one sort."""
 
+from collections.abc import Iterator
+
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs.arguments import check_confidence_level
 from .._inputs.conversion import Values
 from .._inputs.options import Options, SharedOptions
-from .._state.samples import Samples
+from .._state.samples import Samples, tally_store
+from .._state.store import Store
 from .._stats.estimates import intervals
 from .._stats.estimates.binned_ece import bin_sums, binned_ece
 from .._stats.estimates.cells import variance_and_mean
@@ -16,44 +18,34 @@ from .._stats.tests import paper
 from .._stats.tests.adaptive import AdaptiveTest
 from .._stats.tests.components import linear_terms
 from .._tally.tally import Tally
-from ._binned_ece import Bins, bin_rule, check_total_bins
+from ._binned_ece import Bins, check_total_bins
 from ._multiscale_ece import MULTISCALE_KEYS, multiscale_figures, multiscale_means
-from ._results import evaluate
+from ._reports import Figures, Report
+from ._results import Results
 
-REPORT_KEYS = (
-    "rank_ece",
-    "rank_ece_low",
-    "rank_ece_high",
-    "binned_ece",
-    "ece",
-    "pvalue",
-    "log10_pvalue",
-    "pvalue_asymptotic",
-    "pvalue_finite",
-    "n",
-    *MULTISCALE_KEYS,
-    "bias",
-)
+_MEANS = ("rank_ece", "rank_ece_low", "rank_ece_high", "binned_ece", "ece")
+_PVALUES = ("pvalue", "log10_pvalue", "pvalue_asymptotic", "pvalue_finite")
 
 
-class ReportMeasure:
-    def __init__(self, options: Options, n_bins: Bins, confidence_level: float) -> None:
-        check_confidence_level(confidence_level)
-        self.rule, self.level = bin_rule(n_bins), float(confidence_level)
+class ReportMeasure(Report):
+    keys = (*_MEANS, *_PVALUES, "n", *MULTISCALE_KEYS, "bias")
+
+    def store(self, options: Options, resolution: int | None = None) -> Store:
         check_total_bins(self.rule, options)
+        return tally_store(options, resolution)
 
-    def value(self, samples: Samples) -> dict[str, Tensor]:
-        adaptive = AdaptiveTest(only_smallest=samples.options.average == "macro")
-        results = evaluate(samples, lambda tally: self.figures(tally, adaptive))
-        report = {key: results.mean(key) for key in REPORT_KEYS[:5]}
-        report["pvalue"], report["log10_pvalue"] = results.pvalue("adaptive")
+    def figures(self, samples: Samples, only_smallest: bool) -> Iterator[tuple[Tally, Figures]]:
+        adaptive = AdaptiveTest(only_smallest)
+        return ((tally, self._figures(tally, adaptive)) for tally in samples.tallies())
+
+    def _summary(self, results: Results) -> dict[str, Tensor]:
+        report = {key: results.mean(key) for key in (*_MEANS, "bias")}
+        report["pvalue"], report["log10_pvalue"] = results.pvalue("log_p")
         report["pvalue_asymptotic"] = results.pvalue("asymptotic")[0]
         report["pvalue_finite"] = results.pvalue("finite")[0]
-        report["n"] = results.n
-        return report | multiscale_means(results) | {"bias": results.mean("bias")}
+        return report | multiscale_means(results) | {"n": results.n}
 
-    def figures(self, tally: Tally, adaptive: AdaptiveTest) -> dict[str, Tensor]:
-        """Each row's figures, with the tests' p-values as logarithms."""
+    def _figures(self, tally: Tally, adaptive: AdaptiveTest) -> Figures:
         sums = (
             neighbour_products,
             intervals.variance_terms,
@@ -67,12 +59,13 @@ class ReportMeasure:
         bins = bin_sums(tally, self.rule, sharing=sums)
         low, high = intervals.rank_ece_interval(tally, self.level, "asymptotic")
         return {
+            "n": tally.n,
             "rank_ece": rank_ece(tally),
             "rank_ece_low": low,
             "rank_ece_high": high,
             "binned_ece": binned_ece(bins, "squared"),
             "ece": binned_ece(bins, "l1"),
-            "adaptive": adaptive(tally),
+            "log_p": adaptive(tally),
             "asymptotic": paper.asymptotic(tally),
             "finite": paper.finite(tally),
             **multiscale_figures(tally, self.level),
@@ -106,5 +99,5 @@ def calibration_report(
         0.16 0.40
     """
     shared = Options.of("calibration_report", options)
-    measure = ReportMeasure(shared, n_bins, confidence_level)
-    return measure.value(Samples.of(shared, preds, target))
+    measure = ReportMeasure(n_bins, confidence_level)
+    return measure.value(Samples.of(shared, preds, target, measure.store(shared), independent=True))

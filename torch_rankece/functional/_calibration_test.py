@@ -72,4 +72,6 @@ def calibration_test(
         True
     """
     measure = TestMeasure(method, n_resamples, seed)
-    return measure.result(Samples.of(Options.of("calibration_test", options), preds, target))
+    return measure.result(
+        Samples.of(Options.of("calibration_test", options), preds, target, independent=True)
+    )

@@ -12,6 +12,7 @@ from .._inputs.conversion import Values, as_tensor
 from .._inputs.options import Options, SharedOptions
 from .._inputs.problems import Binary, binary_problems
 from .._inputs.shapes import arrange
+from .._inputs.units import warn_of_dependence
 from .._inputs.values import check_batch
 from .._state.exact import ExactStore, pack
 from .._state.samples import Samples
@@ -103,6 +104,8 @@ def _paired(
         raise _unpaired(first.shape, second.shape)
     for batch in batches:
         check_batch(options, batch)
+    if batches[0].entries_per_row > 1:
+        warn_of_dependence(batches[0].entries_per_row)
     empty = Samples(options, ExactStore(options.rows), first.device)
     a, b = (binary_problems(options, batch).to(empty.home) for batch in batches)
     ignored = None if a.ignored is None or b.ignored is None else a.ignored | b.ignored

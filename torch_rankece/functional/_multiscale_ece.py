@@ -68,5 +68,7 @@ def multiscale_ece_interval(
         >>> bool(low < 0.4**2 < high)
         True
     """
-    samples = Samples.of(Options.of("multiscale_ece_interval", options), preds, target)
+    samples = Samples.of(
+        Options.of("multiscale_ece_interval", options), preds, target, independent=True
+    )
     return estimate_and_interval(samples, confidence_level)[1:]

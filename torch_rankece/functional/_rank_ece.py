@@ -115,7 +115,7 @@ def rank_ece_interval(
         >>> print(f"{low:.3f} to {high:.3f}")
         0.136 to 0.185
     """
-    samples = Samples.of(Options.of("rank_ece_interval", options), preds, target)
+    samples = Samples.of(Options.of("rank_ece_interval", options), preds, target, independent=True)
     return RankMeasure(ties, seed).interval(samples, confidence_level, method)
 
 
@@ -147,5 +147,5 @@ def excess_risk_bound(
         >>> print(f"{excess_risk_bound([0.5] * 10_000, [1, 0] * 5000):.2f}")
         0.04
     """
-    samples = Samples.of(Options.of("excess_risk_bound", options), preds, target)
+    samples = Samples.of(Options.of("excess_risk_bound", options), preds, target, independent=True)
     return RankMeasure(ties, seed).excess_risk(samples, pieces, confidence_level, method)

@@ -39,7 +39,7 @@ class CalibrationTestResult(NamedTuple):
 
 def evaluate(samples: Samples, statistic: Statistic) -> "Results":
     """Apply a statistic to many problems at a time."""
-    return _collect(samples, [{"n": tally.n, **statistic(tally)} for tally in samples.tallies()])
+    return collect(samples, [{"n": tally.n, **statistic(tally)} for tally in samples.tallies()])
 
 
 def evaluate_rows(samples: Samples, statistic: Statistic) -> "Results":
@@ -49,10 +49,10 @@ def evaluate_rows(samples: Samples, statistic: Statistic) -> "Results":
     """
     rows = (tally.row(index) for tally in samples.tallies() for index in range(len(tally.n)))
     parts = [{"n": row.n, **(statistic(row) if row.max_n > 1 else {})} for row in rows]
-    return _collect(samples, parts)
+    return collect(samples, parts)
 
 
-def _collect(samples: Samples, parts: list[dict[str, Tensor]]) -> "Results":
+def collect(samples: Samples, parts: list[dict[str, Tensor]]) -> "Results":
     values = {
         name: torch.cat([part.get(name, part["n"] * torch.nan) for part in parts])
         for name in max(parts, key=len)

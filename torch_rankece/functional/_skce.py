@@ -119,4 +119,6 @@ def skce_test(
         tensor(0.0010, dtype=torch.float64)
     """
     measure = KernelMeasure(kernel, estimator, bandwidth, n_resamples, seed)
-    return measure.result(Samples.of(Options.of("skce_test", options), preds, target))
+    return measure.result(
+        Samples.of(Options.of("skce_test", options), preds, target, independent=True)
+    )

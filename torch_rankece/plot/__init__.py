@@ -8,7 +8,9 @@ from .._state.samples import Samples
 from .._stats.estimates.binned_ece import Strategy
 from ..functional._binned_ece import Bins
 from ..functional._calibration_report import ReportMeasure
-from ._draw import Axes, Diagrams, Figure
+from . import _draw
+from ._draw import Axes, Figure
+from ._subjects import subject_of
 
 __all__ = ["plot_cumulative", "plot_reliability"]
 
@@ -40,9 +42,9 @@ def plot_reliability(
         'Reliability'
     """
     shared = Options.of("plot_reliability", options)
-    report = ReportMeasure(shared, n_bins, confidence_level)
-    diagrams = Diagrams(Samples.of(shared, preds, target), report, class_index)
-    return diagrams.reliability(strategy, ax)
+    report = ReportMeasure(n_bins, confidence_level)
+    samples = Samples.of(shared, preds, target, report.store(shared), independent=True)
+    return _draw.reliability(subject_of(samples, report, class_index), strategy, ax)
 
 
 def plot_cumulative(
@@ -71,5 +73,6 @@ def plot_cumulative(
         'Cumulative residuals'
     """
     shared = Options.of("plot_cumulative", options)
-    report = ReportMeasure(shared, 1, confidence_level)
-    return Diagrams(Samples.of(shared, preds, target), report, class_index).cumulative(ax)
+    report = ReportMeasure(1, confidence_level)
+    samples = Samples.of(shared, preds, target, report.store(shared), independent=True)
+    return _draw.cumulative(subject_of(samples, report, class_index), ax)

@@ -4,13 +4,14 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._inputs.arguments import check_integer
-from .._state.samples import Samples
+from .._state.bins import BinStore
 from .._stats.estimates.binned_ece import BinRule, Strategy, bin_sums
-from .._stats.tests.adaptive import AdaptiveTest
+from .._stats.robust.blocks import effective_number, membership
+from .._tally.folds import Folds
 from .._tally.tally import Tally
 from .._tally.windows import at
 
@@ -36,34 +37,42 @@ class Cumulative(NamedTuple):
     overall: Tensor
 
 
-def choose_row(samples: Samples, class_index: int | None) -> tuple[int, Tally]:
-    """The given problem, or else the one with the smallest p-value."""
-    if class_index is not None:
-        if not samples.options.per_class:
-            raise ValueError(f"class_index={class_index!r} needs mode='classwise' or multilabel.")
-        check_integer("class_index", class_index, 0, samples.options.rows - 1)
-    test, first, best = AdaptiveTest(only_smallest=True), 0, None
-    for tally in samples.tallies():
-        if class_index is None and samples.options.rows > 1:
-            score = test(tally).where(tally.n >= 2, torch.inf)
-        else:
-            score = (torch.arange(len(tally.n)) + first - (class_index or 0)).abs().double()
-        row = int(score.argmin())
-        if best is None or float(score[row]) < best[0]:
-            best = float(score[row]), first + row, tally.row(row)
-        first += len(tally.n)
-    assert best is not None
-    return best[1:]
-
-
 def reliability(row: Tally, rule: BinRule, strategy: Strategy, level: float) -> Reliability:
     """Each bin's mean prediction, and its share of positives with Wilson's interval."""
     sums = bin_sums(row, rule, strategy, lambda g: [g.count, g.positives, g.count * g.value])[:, 0]
     count, positives, total = sums[:, sums[0] > 0]
-    frequency, square = positives / count, NormalDist().inv_cdf((1 - level) / 2) ** 2
-    centre = (positives + square / 2) / (count + square)
-    half = (square * (positives * (1 - frequency) + square / 4)).sqrt() / (count + square)
-    return Reliability(total / count, frequency, centre - half, centre + half)
+    return _wilson(total / count, positives / count, count, NormalDist().inv_cdf((1 - level) / 2))
+
+
+def clustered_reliability(
+    folds: Folds, rule: int | tuple[float, ...], strategy: Strategy, level: float
+) -> Reliability:
+    """Wilson's interval at the sample size that the folds' spread implies (Korn and Graubard).
+
+    A cell of the grid goes into the bin of its mean prediction.
+    """
+    bins, weight = BinStore.of(1, rule), folds.weight.sum(0)
+    place = folds.value if strategy == "uniform" else (weight.cumsum(0) - weight / 2).clamp(max=1)
+    blocks = membership(bins.cell_of(place.float()))
+    w, s = folds.weight @ blocks, folds.residual @ blocks
+    total, units = w.sum(0), effective_number(w)
+    prediction, gap = folds.prediction @ blocks / total, s.sum(0) / total
+    frequency = (prediction + gap).clamp(0, 1)
+    variance = ((s - w * gap) ** 2).sum(0) / total**2 * units / (units - 1)
+    size = (frequency * (1 - frequency) / variance).minimum(folds.entries @ blocks)
+    # Where the labels all agree, they may do so within every unit.
+    size = size.where((frequency * (1 - frequency) > 1e-12) & (units > 1.5), units)
+    quantile = stdtrit((units - 1).clamp(min=1).cpu().numpy(), (1 - level) / 2)
+    return _wilson(prediction, frequency, size, torch.from_numpy(quantile).to(size.device))
+
+
+def _wilson(
+    prediction: Tensor, frequency: Tensor, size: Tensor, quantile: Tensor | float
+) -> Reliability:
+    square, positives = quantile**2, size * frequency
+    centre = (positives + square / 2) / (size + square)
+    half = (square * (positives * (1 - frequency) + square / 4)).sqrt() / (size + square)
+    return Reliability(prediction, frequency, centre - half, centre + half)
 
 
 def cumulative(row: Tally, level: float) -> Cumulative:

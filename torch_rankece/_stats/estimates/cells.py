@@ -15,7 +15,7 @@ from ..._tally.windows import at, dot
 COUNTS = tuple(2 * 4**level for level in range(6))
 LEAST_SIZE = 4  # samples a block on average, below which a level is no better than rankECE
 _BY_VARIANCE = 0.8
-_NUDGE = 1e-9 * 2**0.5  # keeps a position that is exactly on a cut from depending on rounding
+NUDGE = 1e-9 * 2**0.5  # keeps a position that is exactly on a cut from depending on rounding
 
 
 class Cells(NamedTuple):
@@ -38,24 +38,27 @@ class Cutter:
 
     def __init__(self, variance: Tensor, n: Tensor) -> None:
         """From each row's Σ v and n."""
-        variance, n = variance[:, None], n[:, None].clamp(min=1)
+        variance, n = variance[:, None], n[:, None].clamp(min=0.5)
         share = _BY_VARIANCE * (variance > 1e-280).double()
         self._per_variance, self._per_sample = share / variance.clamp(min=1e-280), (1 - share) / n
-        self._reached = torch.full_like(n, _NUDGE)
+        self._reached = torch.full_like(n, NUDGE)
 
     @classmethod
     def of(cls, tally: Tally) -> "Cutter":
         return cls(tally.total(variance_and_mean)[0], tally.n)
 
+    def steps(self, count: Tensor, variance: Tensor) -> Tensor:
+        return count * torch.addcmul(self._per_sample, self._per_variance, variance)
+
     def positions(self, count: Tensor, variance: Tensor) -> Tensor:
-        step = count * torch.addcmul(self._per_sample, self._per_variance, variance)
+        step = self.steps(count, variance)
         ends = step.cumsum(1) + self._reached
         self._reached = ends[:, -1:].clone()
         return torch.add(ends, step, alpha=-0.5)
 
 
 def block_of(position: Tensor, blocks: Tensor | int) -> Tensor:
-    return (position.clamp(max=1 - _NUDGE) * blocks).long()
+    return (position.clamp(max=1 - NUDGE) * blocks).long()
 
 
 def levels(tally: Tally) -> list[Cells]:

@@ -51,7 +51,7 @@ class Estimate(NamedTuple):
 def scales(tally: Tally) -> Scales:
     n = tally.n
     v, z = tally.total(cells.variance_and_mean)
-    first = torch.stack([n * (z - v) > lift * z**2 for lift in _LIFTS]).sum(0)  # Σ z² = Σ z - Σ v
+    first = coarsest(v, z, n)
     on_blocks = [_moments(level, n) for level in cells.levels(tally)]
     on_ranks = torch.stack(
         [rank_ece(tally), tally.total(pair_variance).sum(0) / n**2, on_blocks[-1][2]]
@@ -62,6 +62,11 @@ def scales(tally: Tally) -> Scales:
         found.append(moments.where(filled, on_ranks))  # a row too short for it repeats rankECE
     estimate, variance, slope = torch.stack([*found, on_ranks], dim=2)
     return Scales(estimate, variance, slope, first)
+
+
+def coarsest(v: Tensor, z: Tensor, n: Tensor) -> Tensor:
+    """The scale to start from, given Σ v and Σ z. Σ z² is their difference."""
+    return torch.stack([n * (z - v) > lift * z**2 for lift in _LIFTS]).sum(0)
 
 
 def _moments(level: Cells, n: Tensor) -> Tensor:

@@ -68,6 +68,11 @@ def approximate(c: Components) -> Tensor:
     half_step = (c.jumps / c.variance).nan_to_num(0, 0, 0).abs() / 2
     log_p = log_pearson_tail(side * c.statistic - half_step, c.variance, side * c.third)
     log_p = (log_p + math.log(2) * two_sided.double()).where(c.weight > 0, torch.inf)
+    return simes(log_p, c.weight)
+
+
+def simes(log_p: Tensor, weight: Tensor) -> Tensor:
+    """Each row's smallest p over the weight of all those at most as large, in logs."""
     log_p, order = log_p.sort(1)
-    covered = c.weight.expand_as(log_p).gather(1, order).cumsum(1)
+    covered = weight.expand_as(log_p).gather(1, order).cumsum(1)
     return (log_p - covered.log()).amin(1).clamp(max=0)

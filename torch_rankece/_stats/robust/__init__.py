@@ -1,0 +1,1 @@
+"""Formulas that take only whole folds to be independent."""

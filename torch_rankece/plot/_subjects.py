@@ -1,0 +1,143 @@
+"""The one binary problem that a diagram shows, with its figures."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._inputs.arguments import check_integer
+from .._inputs.options import Options
+from .._state.bins import BinStore
+from .._state.samples import Samples
+from .._stats.estimates.binned_ece import Strategy, bin_sums
+from .._tally.folds import Folds
+from .._tally.tally import Tally
+from ..functional._reports import Report
+from . import _prepare as prepare
+
+HISTOGRAM_BINS = 50
+
+
+@dataclass
+class Subject(ABC):
+    measure: Report
+    options: Options
+    name: str  # of the class, for the title
+    figures: dict[str, float]
+
+    @property
+    def n(self) -> int:
+        return int(self.figures["n"])
+
+    @abstractmethod
+    def reliability(self, strategy: Strategy) -> prepare.Reliability: ...
+
+    @abstractmethod
+    def histogram(self) -> Tensor: ...
+
+    @abstractmethod
+    def caption(self) -> str: ...
+
+    def _estimate(self, label: str, key: str) -> str:
+        value, low, high = (self.figures.get(key + end, math.nan) for end in ("", "_low", "_high"))
+        if key == "multiscale_ece":
+            value, low, high = (max(x, 0) for x in (value, low, high))
+        return f"{label} {value:.3g} ({low:.2g} to {high:.2g})"
+
+    def _test(self) -> str:
+        log10 = self.figures.get("log_p", math.nan) / math.log(10)
+        pvalue = f"1e{log10:.0f}" if log10 <= -300 else f"{10**log10:.2g}"
+        return f"p = {pvalue}, n = {self.n:,}"
+
+
+@dataclass
+class TallySubject(Subject):
+    row: Tally
+
+    def reliability(self, strategy: Strategy) -> prepare.Reliability:
+        return prepare.reliability(self.row, self.measure.rule, strategy, self.measure.level)
+
+    def histogram(self) -> Tensor:
+        return bin_sums(self.row, HISTOGRAM_BINS)[0, 0]
+
+    def caption(self) -> str:
+        x = self.figures
+        binned = f"Binned: squared {x['binned_ece']:.3g}, L1 {x['ece']:.3g}"
+        estimates = (
+            self._estimate("Multiscale", "multiscale_ece"),
+            self._estimate("rankECE", "rank_ece"),
+        )
+        return "\n".join([*estimates, binned, self._test()])
+
+
+@dataclass
+class FoldSubject(Subject):
+    folds: Folds
+
+    def reliability(self, strategy: Strategy) -> prepare.Reliability:
+        assert not isinstance(self.measure.rule, str)
+        return prepare.clustered_reliability(
+            self.folds, self.measure.rule, strategy, self.measure.level
+        )
+
+    def histogram(self) -> Tensor:
+        bins = BinStore.of(1, HISTOGRAM_BINS).cell_of(self.folds.value)
+        return self.folds.entries.new_zeros(HISTOGRAM_BINS).index_add(0, bins, self.folds.entries)
+
+    def caption(self) -> str:
+        binned = f"Binned: L1 {self.figures['ece']:.3g}"
+        return "\n".join([self._estimate("Multiscale", "multiscale_ece"), binned, self._test()])
+
+
+class Chooser:
+    """Watches a report, and keeps the given problem or the one with the smallest p-value."""
+
+    subject: Subject
+
+    def __init__(self, measure: Report, options: Options, class_index: int | None = None) -> None:
+        if class_index is not None:
+            if not options.per_class:
+                raise ValueError(
+                    f"class_index={class_index!r} needs mode='classwise' or multilabel."
+                )
+            check_integer("class_index", class_index, 0, options.rows - 1)
+        self._measure, self._options, self._wanted = measure, options, class_index
+        self._first, self._best = 0, math.nan
+
+    def __call__(self, source: Tally | Folds, figures: dict[str, Tensor]) -> None:
+        n, first = figures["n"], self._first
+        self._first += len(n)
+        if self._wanted is None:
+            scores = figures.get("log_p", n * 0).where(n >= 2, torch.inf).tolist()
+        else:
+            scores = [abs(index - self._wanted) for index in range(first, self._first)]
+        if not min(scores) >= self._best:
+            self._best = min(scores)
+            row = scores.index(self._best)
+            own = torch.stack([x[row] for x in figures.values()]).tolist()
+            common = (
+                self._measure,
+                self._options,
+                self._name(first + row),
+                dict(zip(figures, own, strict=True)),
+            )
+            if isinstance(source, Tally):
+                self.subject = TallySubject(*common, source.row(row))
+            else:
+                self.subject = FoldSubject(*common, source)
+
+    def _name(self, index: int) -> str:
+        options = self._options
+        if not options.per_class:
+            return ""
+        chosen = f" (smallest p of {options.rows:,})" * (self._wanted is None and options.rows > 1)
+        return f", {'label' if options.task == 'multilabel' else 'class'} {index}{chosen}"
+
+
+def subject_of(samples: Samples, measure: Report, class_index: int | None) -> Subject:
+    chooser = Chooser(measure, samples.options, class_index)
+    for source, figures in measure.figures(samples, only_smallest=class_index is None):
+        chooser(source, figures)
+    return chooser.subject
