@@ -88,22 +88,19 @@ NULLS = {
     "one value": Model(among(0.3)),
 }
 
-# Each with n, the power of the baseline construction, and the best power of any rival.
-# docs/statistics.md says what those two are.
+# Each with its n.
 ALTERNATIVES = {
-    "uniform, temperature 1.25": (Model(uniform(), temperature(1.25)), 2000, 0.97, 0.99),
-    "logits N(3, 2²), temperature 1.15": (Model(logits(3, 2), temperature(1.15)), 2000, 0.77, 0.90),
-    "uniform, z + 0.03": (Model(uniform(), lambda z: z + 0.03), 2000, 0.76, 0.82),
-    "Beta(.15, .85), z − z⁴": (Model(beta(0.15, 0.85), lambda z: z - z**4), 100, 0.66, 0.66),
-    "Beta(.3, .7), z − z¹⁵": (Model(beta(0.3, 0.7), lambda z: z - z**15), 100, 0.59, 0.73),
+    "uniform, temperature 1.25": (Model(uniform(), temperature(1.25)), 2000),
+    "logits N(3, 2²), temperature 1.15": (Model(logits(3, 2), temperature(1.15)), 2000),
+    "uniform, z + 0.03": (Model(uniform(), lambda z: z + 0.03), 2000),
+    "Beta(.15, .85), z − z⁴": (Model(beta(0.15, 0.85), lambda z: z - z**4), 100),
+    "Beta(.3, .7), z − z¹⁵": (Model(beta(0.3, 0.7), lambda z: z - z**15), 100),
     "Beta(.3, .7), z + ¼ sign(sin 10πz)": (
         Model(beta(0.3, 0.7), lambda z: z + np.sign(np.sin(10 * np.pi * z)) / 4),
         100,
-        0.99,
-        1.00,
     ),
-    "wave, m = 100, c = 0.12": (Model(uniform(0.2, 0.8), wave(100, 0.12)), 2000, 0.65, 0.75),
-    "wave, m = 400, c = 0.2": (Model(uniform(0.2, 0.8), wave(400, 0.2)), 2000, 0.67, 0.83),
+    "wave, m = 100, c = 0.12": (Model(uniform(0.2, 0.8), wave(100, 0.12)), 2000),
+    "wave, m = 400, c = 0.2": (Model(uniform(0.2, 0.8), wave(400, 0.2)), 2000),
 }
 
 PREDICTIONS = {

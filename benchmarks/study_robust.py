@@ -67,7 +67,7 @@ def robust_tables(repeats: int, seed: int) -> Iterator[Table]:
 
 def robust_power(name: str, repeats: int, seed: int) -> float:
     """On independent samples."""
-    model, n = ALTERNATIVES[name][:2]
+    model, n = ALTERNATIVES[name]
     z, y = model.sample(np.random.default_rng([seed, n]), n, repeats)
     return share(
         torch.stack([robust_report(*x)["pvalue"] for x in zip(z.T, y.T, strict=True)]) <= 0.05

@@ -11,11 +11,13 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch_rankece import (
     SKCE,
     BinnedECE,
+    CalibrationDiagnosis,
     CalibrationReport,
     CalibrationTest,
     MultiscaleECE,
     RankECE,
     RobustReport,
+    SmoothECE,
 )
 from torch_rankece._state import exact, samples
 from torch_rankece._stats.estimates import intervals, multiscale
@@ -23,7 +25,7 @@ from torch_rankece._stats.estimates.binned_ece import bin_sums, binned_ece
 from torch_rankece._stats.estimates.rank_ece import rank_ece
 from torch_rankece._stats.kernels import skce
 from torch_rankece._stats.kernels.bandwidth import median_distance
-from torch_rankece._stats.tests import components, paper, surprises
+from torch_rankece._stats.tests import classical, components, paper, surprises
 
 MAKERS = [
     CalibrationReport,
@@ -37,6 +39,9 @@ MAKERS = [
     partial(SKCE, estimator="linear"),
     MultiscaleECE,
     RobustReport,
+    SmoothECE,
+    CalibrationDiagnosis,
+    partial(CalibrationTest, method="kuiper"),
 ]
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
@@ -78,6 +83,8 @@ def test_the_statistics_never_wait(device, rows):
         rank_ece(tally),
         paper.asymptotic(tally),
         paper.finite(tally),
+        *classical.kuiper(tally),
+        *classical.spiegelhalter(tally),
         components.approximate(components.components(tally)),
         surprises.log_surprise_bound(tally),
         *intervals.rank_ece_interval(tally, 0.95, "asymptotic"),
@@ -137,7 +144,7 @@ def test_an_accelerator_agrees_with_the_cpu(make, name):
     found = feed(make(), probs.to(name), y.to(name)).compute()
     expected = feed(make(), probs, y).compute()
     torch.testing.assert_close(found, expected, check_device=False, check_dtype=False)
-    assert (found["n"] if isinstance(found, dict) else found).device.type == name
+    assert (found["brier"] if isinstance(found, dict) else found).device.type == name
 
 
 @needs_cuda

@@ -14,11 +14,13 @@ if _typing.TYPE_CHECKING:
     from ._metrics import (
         SKCE,
         BinnedECE,
+        CalibrationDiagnosis,
         CalibrationReport,
         CalibrationTest,
         MultiscaleECE,
         RankECE,
         RobustReport,
+        SmoothECE,
     )
 
 __version__ = "0.1.0"
@@ -26,11 +28,13 @@ __all__ = [
     "SKCE",
     "BinnedECE",
     "CalibrationCallback",
+    "CalibrationDiagnosis",
     "CalibrationReport",
     "CalibrationTest",
     "MultiscaleECE",
     "RankECE",
     "RobustReport",
+    "SmoothECE",
     "functional",
     "unpadded",
 ]

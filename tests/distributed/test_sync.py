@@ -12,7 +12,16 @@ from support import assert_same, binary, feed, multiclass
 from torchmetrics import MetricCollection
 from torchmetrics.utilities.distributed import gather_all_tensors
 
-from torch_rankece import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE, RobustReport
+from torch_rankece import (
+    SKCE,
+    BinnedECE,
+    CalibrationDiagnosis,
+    CalibrationReport,
+    CalibrationTest,
+    RankECE,
+    RobustReport,
+    SmoothECE,
+)
 from torch_rankece.functional import calibration_report, calibration_test, rank_ece, robust_report
 
 Z, Y = binary(1001, levels=300, power=1.1)
@@ -24,6 +33,9 @@ MAKERS = [
     partial(BinnedECE, strategy="quantile"),
     partial(CalibrationTest, method="monte_carlo", n_resamples=99),
     partial(SKCE, estimator="linear"),
+    SmoothECE,
+    CalibrationDiagnosis,
+    partial(CalibrationTest, method="kuiper"),
 ]
 
 

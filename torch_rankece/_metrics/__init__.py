@@ -1,9 +1,11 @@
 """The `torchmetrics.Metric` classes."""
 
 from .binned_ece import BinnedECE as BinnedECE
+from .calibration_diagnosis import CalibrationDiagnosis as CalibrationDiagnosis
 from .calibration_report import CalibrationReport as CalibrationReport
 from .calibration_test import CalibrationTest as CalibrationTest
 from .multiscale_ece import MultiscaleECE as MultiscaleECE
 from .rank_ece import RankECE as RankECE
 from .robust_report import RobustReport as RobustReport
 from .skce import SKCE as SKCE
+from .smooth_ece import SmoothECE as SmoothECE

@@ -13,7 +13,7 @@ class CalibrationTest(CalibrationMetric):
     """The p-value of the hypothesis that the predictions are calibrated.
 
     Args:
-        method: "adaptive", "asymptotic", "finite" or "monte_carlo"; see `calibration_test`.
+        method: As in `calibration_test`.
         n_resamples: Simulated data sets, for the methods that draw any.
         seed: Fixes the simulation. The global generator is not used.
         **options: As in `RankECE`.

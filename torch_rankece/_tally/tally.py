@@ -131,6 +131,11 @@ class Tally:
             self.precision,
         )
 
+    def select(self, rows: Tensor | slice) -> "Tally":
+        """Some of the problems, with their padding."""
+        parts = {name: getattr(self, name)[rows] for name in ("value", "count", "positives", "n")}
+        return replace(self, **parts)
+
     def relabelled(self, positives: Tensor) -> "Tally":
         """A single row's predictions with each row of `positives` as their labels."""
         return replace(

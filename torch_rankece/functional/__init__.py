@@ -18,6 +18,7 @@ Bad input raises ValueError. Fewer than two samples give NaN and a warning.
 """
 
 from ._binned_ece import binned_ece, binned_ece_interval
+from ._calibration_diagnosis import calibration_diagnosis
 from ._calibration_report import calibration_report
 from ._calibration_test import calibration_test
 from ._compare_calibration import compare_calibration
@@ -26,11 +27,13 @@ from ._rank_ece import excess_risk_bound, rank_ece, rank_ece_interval
 from ._results import CalibrationTestResult
 from ._robust_report import robust_report
 from ._skce import skce, skce_test
+from ._smooth_ece import smooth_ece
 
 __all__ = [
     "CalibrationTestResult",
     "binned_ece",
     "binned_ece_interval",
+    "calibration_diagnosis",
     "calibration_report",
     "calibration_test",
     "compare_calibration",
@@ -42,4 +45,5 @@ __all__ = [
     "robust_report",
     "skce",
     "skce_test",
+    "smooth_ece",
 ]

@@ -13,7 +13,7 @@ from .._stats.estimates import intervals
 from .._stats.estimates.binned_ece import bin_sums, binned_ece
 from .._stats.estimates.cells import variance_and_mean
 from .._stats.estimates.rank_ece import neighbour_products, rank_ece
-from .._stats.estimates.scores import bias, score_terms
+from .._stats.estimates.scores import bias, brier, score_terms
 from .._stats.tests import paper
 from .._stats.tests.adaptive import AdaptiveTest
 from .._stats.tests.components import linear_terms
@@ -28,7 +28,7 @@ _PVALUES = ("pvalue", "log10_pvalue", "pvalue_asymptotic", "pvalue_finite")
 
 
 class ReportMeasure(Report):
-    keys = (*_MEANS, *_PVALUES, "n", *MULTISCALE_KEYS, "bias")
+    keys = (*_MEANS, *_PVALUES, "n", *MULTISCALE_KEYS, "bias", "brier")
 
     def store(self, options: Options, resolution: int | None = None) -> Store:
         check_total_bins(self.rule, options)
@@ -39,7 +39,7 @@ class ReportMeasure(Report):
         return ((tally, self._figures(tally, adaptive)) for tally in samples.tallies())
 
     def _summary(self, results: Results) -> dict[str, Tensor]:
-        report = {key: results.mean(key) for key in (*_MEANS, "bias")}
+        report = {key: results.mean(key) for key in (*_MEANS, "bias", "brier")}
         report["pvalue"], report["log10_pvalue"] = results.pvalue("log_p")
         report["pvalue_asymptotic"] = results.pvalue("asymptotic")[0]
         report["pvalue_finite"] = results.pvalue("finite")[0]
@@ -70,6 +70,7 @@ class ReportMeasure(Report):
             "finite": paper.finite(tally),
             **multiscale_figures(tally, self.level),
             "bias": bias(tally),
+            "brier": brier(tally),
         }
 
 
@@ -91,7 +92,7 @@ def calibration_report(
     Returns:
         `rank_ece` with `rank_ece_low` and `rank_ece_high`; `binned_ece` (squared) and `ece` (L1);
         `pvalue` and `log10_pvalue` (adaptive), `pvalue_asymptotic` and `pvalue_finite`; `n`;
-        `multiscale_ece` with `multiscale_ece_low` and `multiscale_ece_high`; and `bias`.
+        `multiscale_ece` with `multiscale_ece_low` and `multiscale_ece_high`; `bias`; and `brier`.
 
     Example:
         >>> report = calibration_report([0.9] * 1000, [1, 0] * 500)

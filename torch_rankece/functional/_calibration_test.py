@@ -13,13 +13,27 @@ from .._inputs.options import Options, SharedOptions
 from .._state.samples import Samples
 from .._stats.estimates.rank_ece import rank_ece
 from .._stats.resampling import DEFAULT_RESAMPLES
-from .._stats.tests import paper
+from .._stats.tests import classical, paper
 from .._stats.tests.adaptive import AdaptiveTest
 from .._stats.tests.monte_carlo import monte_carlo
 from .._tally.tally import Tally
 from ._results import CalibrationTestResult, evaluate, evaluate_rows
 
-TestMethod = Literal["adaptive", "asymptotic", "finite", "monte_carlo"]
+TestMethod = Literal[
+    "adaptive",
+    "asymptotic",
+    "finite",
+    "monte_carlo",
+    "kuiper",
+    "kolmogorov_smirnov",
+    "spiegelhalter",
+]
+
+_CLASSICAL = {
+    "kuiper": classical.kuiper,
+    "kolmogorov_smirnov": classical.kolmogorov_smirnov,
+    "spiegelhalter": classical.spiegelhalter,
+}
 
 
 @dataclass(frozen=True)
@@ -34,6 +48,14 @@ class TestMeasure:
         check_seed(self.seed)
 
     def result(self, samples: Samples) -> CalibrationTestResult:
+        if test := _CLASSICAL.get(self.method):
+            results = evaluate(
+                samples, lambda t: dict(zip(("value", "log_p"), test(t), strict=True))
+            )
+            reason = (
+                "Spiegelhalter's test is blind to predictions of 1/2, and all others are 0 or 1"
+            )
+            return results.explain_nan(("value", "log_p"), reason).test(None)
         draws, seed = int(self.n_resamples or DEFAULT_RESAMPLES), int(self.seed)
         tests: dict[str, Callable[[Tally], Tensor]] = {
             "adaptive": AdaptiveTest(samples.options.average == "macro", self.n_resamples, seed),
@@ -60,7 +82,8 @@ def calibration_test(
 
     Args:
         method: "adaptive" looks at many scales at once. "asymptotic" and "finite" are the paper's
-            tests on rankECE, and "monte_carlo" is the exact one.
+            tests on rankECE, and "monte_carlo" is the exact one. "kuiper", "kolmogorov_smirnov" and
+            "spiegelhalter" are the classical tests, each with a statistic of its own.
         n_resamples: Simulated data sets: by default 999 for "monte_carlo", and up to 9,999 where
             "adaptive" simulates. The other methods draw none.
         seed: Fixes the simulation. The global generator is not used.

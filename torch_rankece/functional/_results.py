@@ -19,7 +19,8 @@ class CalibrationTestResult(NamedTuple):
     """The outcome of a test of calibration.
 
     Attributes:
-        statistic: The estimate of rankECE, or of SKCE for the kernel tests.
+        statistic: The estimate of rankECE, or of SKCE for the kernel tests, or a classical test's
+            own.
         pvalue: The p-value; over classes, Bonferroni's combination.
         log10_pvalue: Its logarithm, which stays finite where `pvalue` underflows to 0.
         n: The number of samples.
@@ -69,6 +70,7 @@ class Results:
         self.values = defaultdict(lambda: values["n"] * torch.nan, values)
         self._combine = samples.options.average == "macro" or not samples.options.per_class
         self._enough = values["n"] >= 2
+        self._defined: dict[str, Tensor] = {}  # the rows that count, where those are fewer still
         short = (~self._enough).nonzero()[:, 0].tolist()
         if len(short) == len(self._enough):
             message = f"got {int(values['n'].max())}, so the result is NaN"
@@ -77,10 +79,22 @@ class Results:
         if short:
             warnings.warn(f"Calibration needs at least two samples; {message}.", stacklevel=2)
 
+    def explain_nan(self, names: tuple[str, ...], reason: str) -> "Results":
+        """Warn of the problems for which these values are NaN, and leave those out of averages."""
+        undefined = self._enough & self.values[names[0]].isnan()
+        self._defined |= dict.fromkeys(names, self._enough & ~undefined)
+        if rows := undefined.nonzero()[:, 0].tolist():
+            which = f" for the classes {rows!s:.200}, which no average includes" * (
+                len(undefined) > 1
+            )
+            warnings.warn(f"{reason}, so that is NaN{which}.", stacklevel=2)
+        return self
+
     def mean(self, name: str) -> Tensor:
-        values = self.values[name].where(self._enough, torch.nan)
+        counted = self._defined.get(name, self._enough)
+        values = self.values[name].where(counted, torch.nan)
         if self._combine:
-            values = values.where(self._enough, 0).sum() / self._enough.sum()
+            values = values.where(counted, 0).sum() / counted.sum()
         return self.deliver(values)
 
     def pvalue(self, name: str, denominator: int | None = None) -> tuple[Tensor, Tensor]:
@@ -88,10 +102,11 @@ class Results:
 
         A p-value known to be a multiple of 1 / denominator is returned as exactly that fraction.
         """
-        log_p = self.values[name].where(self._enough, torch.nan)
+        counted = self._defined.get(name, self._enough)
+        log_p = self.values[name].where(counted, torch.nan)
         if self._combine:
-            tests = self._enough.sum().double()
-            log_p = (log_p.where(self._enough, torch.inf).min() + tests.log()).clamp(max=0)
+            tests = counted.sum().double()
+            log_p = (log_p.where(counted, torch.inf).min() + tests.log()).clamp(max=0)
         p = log_p.exp()
         if denominator:
             p = (p * denominator).round() / denominator

@@ -6,7 +6,7 @@ import pytest
 import torch
 from scenarios import CURVES, PREDICTIONS, Model, among
 from scipy import stats
-from study import coverage
+from study_tests import coverage
 from support import assert_same, binary, feed
 
 from torch_rankece import BinnedECE, RankECE

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scenarios import ALTERNATIVES, NULLS, Model, logits
 from scipy import special, stats
-from study import rejections
+from study_tests import rejections
 from support import all_labels, as_columns, assert_same, coefficients
 
 from torch_rankece._inputs.options import Options
@@ -109,9 +109,13 @@ def test_level(name, n, repeats):
         assert rate <= stats.binom.ppf(0.99, repeats, limit) / repeats
 
 
+# The power of a simpler construction: blocks of 4, 16, ..., with Spiegelhalter's statistic.
+BASELINES = dict(zip(ALTERNATIVES, (0.97, 0.77, 0.76, 0.66, 0.59, 0.99, 0.65, 0.67), strict=True))
+
+
 @pytest.mark.parametrize("name", ALTERNATIVES)
 def test_power(name):
-    model, n, baseline, _ = ALTERNATIVES[name]
+    (model, n), baseline = ALTERNATIVES[name], BASELINES[name]
     repeats = 2000 if n > 100 else 300
     assert (
         rejections(model, n, repeats)[0]

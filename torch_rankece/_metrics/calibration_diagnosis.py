@@ -1,0 +1,25 @@
+"""The class `CalibrationDiagnosis`."""
+
+from torch import Tensor
+
+from .._state.samples import Samples
+from ..functional._calibration_diagnosis import diagnose
+from .base import CalibrationMetric
+
+
+class CalibrationDiagnosis(CalibrationMetric):
+    """The dict of `calibration_diagnosis`: the Brier score's parts, and the calibration slope.
+
+    Args:
+        **options: As in `RankECE`.
+
+    Example:
+        >>> found = CalibrationDiagnosis()([0.1] * 4 + [0.9] * 4, [0, 0, 0, 1, 0, 1, 1, 1])
+        >>> print(f"{found['slope']:.2f}")
+        0.50
+    """
+
+    higher_is_better = None
+
+    def _value(self, samples: Samples) -> dict[str, Tensor]:
+        return diagnose(samples)

@@ -1,0 +1,32 @@
+"""The class `SmoothECE`."""
+
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .._state.samples import Samples
+from ..functional._smooth_ece import SmoothBandwidth, SmoothMeasure
+from .base import CalibrationMetric, MetricOptions
+
+
+class SmoothECE(CalibrationMetric):
+    """The L1 calibration error after smoothing the residuals; see `smooth_ece`.
+
+    Args:
+        bandwidth: A number, or "auto" for the one that equals the result.
+        **options: As in `RankECE`.
+
+    Example:
+        >>> print(f"{SmoothECE()([0.9] * 1000, [1, 0] * 500):.3f}")
+        0.400
+    """
+
+    plot_lower_bound = 0.0
+
+    def __init__(
+        self, *, bandwidth: SmoothBandwidth = "auto", **options: Unpack[MetricOptions]
+    ) -> None:
+        super().__init__(**options)
+        self._measure = SmoothMeasure(bandwidth)
+
+    def _value(self, samples: Samples) -> Tensor:
+        return self._measure.value(samples)

@@ -1,0 +1,94 @@
+"""Smooth ECE (Błasiok and Nakkiran 2024): S(σ) = ∫₀¹ |Σ K_σ(t, z_i) r_i| dt / n.
+
+K_σ is the Gaussian reflected at 0 and 1, which is 1 + 2 Σ_k exp(-(πkσ)²/2) cos(πkt) cos(πkz). So
+the residuals are spread onto a grid once, and each σ costs one Fourier transform of the mirrored
+grid.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._tally.tally import Groups, Tally
+from ..._tally.windows import at, piece_size
+
+_COARSEST, _FINEST = 2**12, 2**20
+_STEPS_A_BANDWIDTH = 8  # which keeps the grid's error near 0.1%
+LEAST_BANDWIDTH = 1e-5
+_BISECTIONS = 12
+
+
+def smooth_ece(tally: Tally, bandwidth: float | None) -> Tensor:
+    """Without a bandwidth, at the fixed point S(σ) = σ."""
+    if bandwidth is None:
+        return _refined(tally, _COARSEST)
+    steps = 2 ** math.ceil(math.log2(max(_COARSEST, _STEPS_A_BANDWIDTH / bandwidth)))
+    sigma = tally.n.new_full((1,), min(bandwidth, 1e3))  # beyond which the kernel is flat
+    return torch.cat([_error(_spectrum(_spread(x, steps)), sigma) for x in _parts(tally, steps)])
+
+
+def _refined(tally: Tally, steps: int) -> Tensor:
+    """The fixed points, from a finer grid for the rows in which this one is too coarse for them."""
+    sigma = torch.cat([_fixed_point(_spread(part, steps)) for part in _parts(tally, steps)])
+    coarse = (sigma * steps < _STEPS_A_BANDWIDTH).nonzero()[:, 0]
+    if len(coarse) and steps < _FINEST:
+        # S lies between |Σ r| / n and Σ |r| / n, and no grid does better where those two meet.
+        total, absolute = tally.total(_bounds)[:, coarse]
+        if len(coarse := coarse[absolute > 1.0001 * total.abs()]):
+            sigma[coarse] = _refined(tally.select(coarse), 4 * steps)
+    return sigma
+
+
+def _bounds(g: Groups) -> Tensor:
+    r = at(g.residual_sum)
+    return torch.stack([r.sum(1), r.abs().sum(1)])
+
+
+def _parts(tally: Tally, steps: int) -> list[Tally]:
+    rows = max(2 * piece_size(tally.n.device) // steps, 1)
+    return [tally.select(slice(start, start + rows)) for start in range(0, len(tally.n), rows)]
+
+
+def _spread(tally: Tally, steps: int) -> Tensor:
+    """r / n at the points 0, 1/steps, ..., 1, each residual shared between the two around it."""
+    grid = tally.n.new_zeros(len(tally.n), steps + 1)
+    for g in tally.windows():
+        place, r = at(g.value) * steps, at(g.residual_sum)
+        below = place.floor().clamp(max=steps - 1)
+        index, upper_share = below.long(), r * (place - below)
+        grid[:, :-1].scatter_add_(1, index, r - upper_share)
+        grid[:, 1:].scatter_add_(1, index, upper_share)
+    return grid / tally.n[:, None].clamp(min=1)
+
+
+def _spectrum(grid: Tensor) -> Tensor:
+    """Σ r cos(πkz) / n, for k from 0 to the number of steps."""
+    spectrum: Tensor = torch.fft.rfft(grid, n=2 * (grid.shape[1] - 1)).real
+    return spectrum
+
+
+def _error(spectrum: Tensor, sigma: Tensor) -> Tensor:
+    """S(σ). The mirrored grid holds each point of [0, 1] twice, and the two ends once."""
+    k = torch.arange(spectrum.shape[1], dtype=torch.float64, device=spectrum.device)
+    damping = (-((math.pi * k * sigma[:, None]) ** 2) / 2).clamp(min=-200).exp()
+    smoothed: Tensor = torch.fft.irfft(spectrum * damping)
+    return smoothed.abs().sum(1)
+
+
+def _fixed_point(grid: Tensor) -> Tensor:
+    """S falls as σ grows, so the point lies between S(0) and S(S(0)). Bisects on log σ."""
+    spectrum, most = _spectrum(grid), grid.abs().sum(1)
+    least = torch.maximum(_error(spectrum, most), 1e-6 * most)
+    low, high = (x.clamp(min=1e-300).log() for x in (least, most))
+
+    def excess(log_sigma: Tensor) -> Tensor:
+        return _error(spectrum, log_sigma.exp()) - log_sigma.exp()
+
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        above = excess(middle) > 0
+        low, high = middle.where(above, low), high.where(above, middle)
+    at_low, at_high = excess(low), excess(high)
+    share = (at_low / (at_low - at_high)).nan_to_num(0).clamp(0, 1)
+    return torch.lerp(low.exp(), high.exp(), share).where(most > 0, 0)
