@@ -1,6 +1,7 @@
 """Devices. Tensors without values reveal any wait for the device, and any stray CPU tensor."""
 
 import contextlib
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -19,7 +20,7 @@ from torch_rankece import (
     RobustReport,
     SmoothECE,
 )
-from torch_rankece._state import exact, samples
+from torch_rankece._state import exact, samples, sorting
 from torch_rankece._stats.estimates import intervals, multiscale
 from torch_rankece._stats.estimates.binned_ece import bin_sums, binned_ece
 from torch_rankece._stats.estimates.rank_ece import rank_ece
@@ -75,10 +76,10 @@ def test_an_unvalidated_update_never_waits(device, make, from_logits, options, s
     assert held and {x.device for x in held} == {device}
 
 
-@pytest.mark.parametrize("rows", [1, 3])
-def test_the_statistics_never_wait(device, rows):
-    keys = exact.sort(torch.empty(rows, 100, dtype=torch.int32, device=device))
-    tally = exact.count_groups(keys, width=100)
+@pytest.mark.parametrize(("rows", "ties"), [(1, None), (1, 0), (3, None), (3, 5)])
+def test_the_statistics_never_wait(device, rows, ties):
+    keys = sorting.sort(torch.empty(rows, 100, dtype=torch.int32, device=device))
+    tally = replace(exact.count_groups(keys, width=100), max_ties=ties)
     results = [
         rank_ece(tally),
         paper.asymptotic(tally),

@@ -1,5 +1,6 @@
 """Turn what users pass into plain tensors of a few dtypes, without reading a value."""
 
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -30,12 +31,21 @@ def convert(preds: Any, target: Any) -> tuple[Tensor, Tensor]:
     return preds, follow(target, preds)
 
 
+def has_float64(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
 def follow(values: Tensor, preds: Tensor) -> Tensor:
     """On the device of `preds`."""
     if values.device == preds.device:
         return values
     # Pageable memory is read before the call returns, so that copy need not wait for the device.
     return values.to(preds.device, non_blocking=values.is_cpu and not values.is_pinned())
+
+
+def send(numbers: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A tensor on the device, made without waiting for it."""
+    return torch.tensor(numbers, dtype=dtype, device="cpu").to(device, non_blocking=True)
 
 
 def as_tensor(name: str, values: Any, untyped: type | None = None) -> Tensor:

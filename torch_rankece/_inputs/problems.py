@@ -18,7 +18,7 @@ class Binary(NamedTuple):
     weight: Tensor | None = None
     cluster: Tensor | None = None
     entries_per_row: int = 1  # of the batch; they are consecutive
-    checked: bool = False  # so that the host has waited for the device already
+    kept: int | None = None  # as in the batch
 
     def to(self, device: torch.device) -> "Binary":
         return Binary._make(x.to(device) if isinstance(x, Tensor) else x for x in self)
@@ -46,13 +46,13 @@ def binary_problems(options: Options, batch: Batch) -> Binary:
         x if x is None else _rows(x) for x in (ignored, batch.weight, batch.cluster)
     )
     return Binary(
-        _rows(z.clamp(0, 1)),
+        _rows(z if options.from_logits else z.clamp(0, 1)),
         _rows(y),
         ignored,
         weight,
         cluster,
         batch.entries_per_row,
-        options.validate_args,
+        batch.kept,
     )
 
 

@@ -25,6 +25,7 @@ class Batch(NamedTuple):
     shape: tuple[int, ...] = ()  # (N, ...), from which the n entries were flattened
     weight: Tensor | None = None  # of the shape of target
     cluster: Tensor | None = None  # (n,)
+    kept: int | None = None  # entries that are not ignored, if read from an accelerator
 
     @property
     def entries_per_row(self) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .conversion import as_tensor, convert, follow
+from .conversion import as_tensor, convert, follow, has_float64
 from .options import Options
 from .shapes import Batch, arrange, without
 
@@ -59,7 +59,7 @@ def _weights(sample_weight: Any, device: torch.device) -> Tensor:
     weight = as_tensor("sample_weight", sample_weight, float)
     if weight.is_complex():
         raise ValueError(f"sample_weight must hold real numbers; got {weight.dtype}.")
-    return weight.float() if device.type == "mps" else weight.double()
+    return weight.double() if has_float64(device) else weight.float()
 
 
 def _spread(name: str, values: Tensor, options: Options, batch: Batch) -> Tensor:

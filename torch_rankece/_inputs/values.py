@@ -11,6 +11,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from .conversion import has_float64
 from .options import Options
 from .shapes import NOT_ONE_HOT, Batch
 
@@ -34,19 +35,51 @@ class NaNPredictionsError(ValueError):
     """The one kind of bad input that the callback survives."""
 
 
-def check_batch(options: Options, batch: Batch) -> None:
-    seen = _extremes(options, batch)
+def check_batch(options: Options, batch: Batch) -> Batch:
+    """Waits for the device once. What it learns of the entries to keep comes back in the batch."""
+    if _is_plainly_good(options, batch):
+        return batch
+    ignored = batch.ignored(options)
+    seen = _extremes(options, batch, ignored)
     if _may_be_one_hot(options, batch):
         seen["one_hot"] = _looks_one_hot(options, batch)
     if batch.weight is not None and len(batch.weight):
         seen["weight_min"], seen["weight_max"] = batch.weight.aminmax()
-    values = {name: value.item() for name, value in seen.items()}
+    if ignored is not None and ignored.ndim == 1 and not ignored.is_cpu:
+        seen["ignored"] = ignored.sum()
+    values = _read(seen, batch.preds)
     low, high = values.get("weight_min", 0), values.get("weight_max", 0)
     if not 0 <= low <= high < math.inf:
         raise bad_weight(f"holds {low if low < 0 else high:.6g}")
     _check(options, values)
     if values.get("one_hot"):
         _warn_of_one_hot(options, batch)
+    if "ignored" in values:
+        return batch._replace(kept=len(batch.target) - int(values["ignored"]))
+    return batch
+
+
+def _is_plainly_good(options: Options, batch: Batch) -> bool:
+    """A short cut for a line of probabilities on the CPU, where NumPy's calls cost a fifth."""
+    preds, target = batch.preds, batch.target
+    line = len(batch.shape) == 1 == preds.ndim and batch.shape[0] > 0 and batch.weight is None
+    plain = type(preds) is type(target) is Tensor and preds.is_cpu and target.dtype == torch.int64
+    if options.from_logits or not (line and plain):
+        return False
+    try:
+        z, y = preds.numpy(), target.numpy()
+    except RuntimeError:  # such as a lazily negated tensor
+        return False
+    return bool(
+        z[z.argmin()] >= 0 and z[z.argmax()] <= 1 and y[y.argmin()] >= 0 and y[y.argmax()] <= 1
+    )
+
+
+def _read(seen: dict[str, Tensor], preds: Tensor) -> dict[str, float]:
+    if preds.is_cpu or not has_float64(preds.device) or not seen:
+        return {name: value.item() for name, value in seen.items()}
+    first, *others = seen.values()
+    return dict(zip(seen, torch.stack([first.double(), *others]).tolist(), strict=True))
 
 
 def bad_weight(found: str) -> ValueError:
@@ -57,17 +90,18 @@ def bad_weight(found: str) -> ValueError:
 
 
 def record(options: Options, batch: Batch) -> Tensor:
-    seen = _extremes(options, batch)
+    seen = _extremes(options, batch, batch.ignored(options))
     absent = batch.preds.new_full((), -math.inf, dtype=torch.float32)
     return torch.stack(
         [seen[name].float() * sign if name in seen else absent for name, sign in _SIGNS.items()]
     )
 
 
-def check_shape_alone(options: Options, batch: Batch) -> None:
+def check_shape_alone(options: Options, batch: Batch) -> Batch:
     """What can be said of a batch whose values may not be read."""
     if _may_be_one_hot(options, batch) and batch.shape[options.class_dim or 1] == 2:
         _warn_of_one_hot(options, batch)
+    return batch
 
 
 def empty_record(device: torch.device) -> Tensor:
@@ -79,11 +113,10 @@ def check_record(options: Options, extremes: Tensor) -> None:
     _check(options, {name: sign * value for (name, sign), value in entries})
 
 
-def _extremes(options: Options, batch: Batch) -> dict[str, Tensor]:
+def _extremes(options: Options, batch: Batch, ignored: Tensor | None) -> dict[str, Tensor]:
     preds, target = batch.preds, batch.target
     if preds.numel() == 0:
         return {}
-    ignored = batch.ignored(options)
 
     def kept(values: Tensor, harmless: int) -> Tensor:
         return values if ignored is None else values.masked_fill(ignored, harmless)
@@ -95,12 +128,11 @@ def _extremes(options: Options, batch: Batch) -> dict[str, Tensor]:
         seen["soft_label"] = labels.masked_fill(labels == labels.round(), 0).abs().amax()
 
     over_classes = preds.ndim > target.ndim
-    if options.from_logits:
-        top = preds
-        if over_classes:
-            top = preds.amax(1)
-            top = top.masked_fill(top == -math.inf, math.nan)  # such a row has no softmax
-        seen["pred_max"] = kept(top, 0).amax().clamp(0, 1)  # only NaN is a bad logit
+    if options.from_logits and over_classes:
+        # A row that is all -inf has no softmax. The sum turns that, and nothing else, into NaN.
+        seen["pred_max"] = (kept(preds.amax(1), 0).amin() + math.inf).clamp(0, 1)
+    elif options.from_logits:
+        seen["pred_max"] = kept(preds, 0).amax().clamp(0, 1)  # only NaN is a bad logit
     elif over_classes:
         seen["pred_min"] = kept(preds.amin(1), 0).amin()
         seen["pred_max"] = kept(preds.amax(1), 0).amax()

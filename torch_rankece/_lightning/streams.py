@@ -8,8 +8,8 @@ from typing import Any
 from .._distributed import padding
 from .._distributed.padding import Padding
 from .._inputs.units import arrange_with_units
-from .._inputs.values import NaNPredictionsError, check_batch, check_shape_alone, record
-from .._state.samples import Samples
+from .._inputs.values import NaNPredictionsError, check_batch, record
+from .._state.samples import Samples, accept
 from . import workarounds
 from .outputs import Reading
 
@@ -43,9 +43,7 @@ class Stream:
         )
         self.entries_per_row = max(self.entries_per_row, batch.entries_per_row)
         try:
-            (check_batch if options.validate_args or not known else check_shape_alone)(
-                options, batch
-            )
+            batch = accept(options, batch) if known else check_batch(options, batch)
         except NaNPredictionsError:  # recorded, so that every rank learns of it at the epoch's end
             samples = samples.packed().merge([], [record(options, batch)])
         else:

@@ -70,7 +70,7 @@ class CalibrationMetric(ListStateMetric):
         """Add a batch. If it is refused, the state stays as it was."""
         batch = self._accept(arrange(self._options, preds, target))
         queue = self.__dict__[self._names[2]]
-        if alike(queue, batch) and (longer := extended(queue, batch)):
+        if batch.kept is None and alike(queue, batch) and (longer := extended(queue, batch)):
             self.__dict__[self._names[2]] = longer  # the usual case, which is worth a short cut
         else:
             self._keep(self._held().receive(batch))
@@ -132,7 +132,7 @@ class CalibrationMetric(ListStateMetric):
     def _accept(self, batch: Batch) -> Batch:
         if self._is_synced:
             raise TorchMetricsUserError("A synced metric takes no batch. Call unsync() first.")
-        accept(self._options, batch)
+        batch = accept(self._options, batch)
         if len(batch.shape) > 1:
             self._entries_per_row = max(self._entries_per_row, batch.entries_per_row)
             if self._tests_on_compute:

@@ -12,7 +12,7 @@ from torch._compile import _disable_dynamo
 from torch.nn import Module
 from torchmetrics import Metric
 
-from .._state.samples import has_float64
+from .._inputs.conversion import has_float64
 
 P = ParamSpec("P")
 R = TypeVar("R")

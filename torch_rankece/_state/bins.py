@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._inputs.conversion import send
 from .hashing import weighted_checksum
 from .table import TableStore
 
@@ -39,8 +40,7 @@ class BinStore(TableStore):
     def cell_of(self, z: Tensor) -> Tensor:
         if self.edges is None:
             return _uniform_bin(z, self.cells)
-        inner = torch.tensor(self.edges[1:-1], dtype=z.dtype, device="cpu")
-        return torch.bucketize(z, inner.to(z.device, non_blocking=True), right=True)
+        return torch.bucketize(z, send(self.edges[1:-1], z.dtype, z.device), right=True)
 
     def _entries(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         residual = y.double() - z

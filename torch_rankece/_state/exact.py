@@ -5,6 +5,7 @@ The bits of a float in [0, 1] order like the number and leave the top two bits f
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from .._inputs.problems import Binary
 from .._tally.tally import Tally, row_batches
 from .._tally.windows import spans
 from .hashing import scramble
+from .sorting import sort
 from .store import Ranks, Store
 
 _KEY_OF = {torch.float32: torch.int32, torch.float64: torch.int64}
@@ -29,8 +31,8 @@ class ExactStore(Store):
 
     def add(self, data: list[Tensor], batch: Binary, in_place: bool) -> list[Tensor]:
         keys = pack(batch)
-        if batch.checked and batch.ignored is not None and len(batch.ignored) == 1:
-            keys = keys[:, (~batch.ignored[0]).nonzero()[:, 0]]
+        if batch.ignored is not None and len(batch.ignored) == 1:
+            keys = _without(keys, batch.ignored[0], batch.kept)
         return self.merge(data, [keys])
 
     def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]:
@@ -80,6 +82,16 @@ def pack(batch: Binary) -> Tensor:
     return keys.contiguous()
 
 
+def _without(keys: Tensor, ignored: Tensor, kept: int | None) -> Tensor:
+    """The keys without the ignored columns, where dropping those needs no wait for the device."""
+    if keys.is_cpu:
+        return keys[:, (~ignored).nonzero()[:, 0]]
+    if kept is None or kept == len(ignored):
+        return keys
+    nth = torch.arange(1, kept + 1, device=keys.device)
+    return keys[:, torch.searchsorted((~ignored).cumsum(0), nth)]
+
+
 def widen(keys: Tensor) -> Tensor:
     """The float64 keys of the same samples."""
     if keys.dtype == torch.int64:
@@ -94,46 +106,41 @@ def join(pieces: list[Tensor]) -> Tensor:
     return torch.cat([piece.int() for piece in pieces], dim=1)
 
 
-def sort(keys: Tensor) -> Tensor:
-    """Sort each row. The input may be overwritten."""
-    if keys.device.type != "cpu":
-        return keys.sort().values
-    keys.numpy().sort()  # vectorised, and without torch.sort's eight bytes of index a sample
-    return keys
-
-
 def _tally(keys: Tensor) -> Tally:
     if keys.shape[1] == 0:
         keys = keys.new_full((len(keys), 1), torch.iinfo(keys.dtype).max)
     keys = sort(keys)
-    changes = torch.stack([starts.count_nonzero(1) for _, _, starts in _pieces(keys)]).sum(0)
-    return count_groups(keys, int(changes.max()) + 1)
+    changes = torch.stack([starts.sum(1, dtype=keys.dtype) for _, _, starts in _pieces(keys)]).sum(
+        0
+    )
+    tally = count_groups(keys, int(changes.max()) + 1)
+    return replace(tally, max_ties=int(tally.tied().sum(1, dtype=tally.count.dtype).max()))
 
 
 def count_groups(keys: Tensor, width: int) -> Tally:
     """The tally of sorted keys that hold at most `width` distinct values a row."""
     rows, length = keys.shape
     ignored = torch.iinfo(keys.dtype).max
-    dtype = keys.dtype if length < 2**31 else torch.int64
+    dtype = torch.int32 if length < 2**31 else torch.int64
     value = keys.new_full((rows, width), ignored >> 1)
     count, positives = (keys.new_zeros((rows, width), dtype=dtype) for _ in range(2))
     group = keys.new_zeros((rows, 1), dtype=torch.int64)
     for piece, bits, starts in _pieces(keys):
         group = starts.cumsum(1).add_(group[:, -1:])
-        kept = (piece != ignored).to(dtype)
         value.scatter_(1, group, bits)
+        kept = (ignored - piece).clamp_(max=1).to(dtype)
         count.scatter_add_(1, group, kept)
-        positives.scatter_add_(1, group, kept & piece)
+        positives.scatter_add_(1, group, kept & piece.to(dtype))
     n = torch.searchsorted(keys, keys.new_full((rows, 1), ignored))[:, 0].double()
     precision = _FLOAT_OF[keys.dtype]
     return Tally(value.view(precision).clamp_(max=1), count, positives, n, length, precision)
 
 
 def _pieces(keys: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Pieces of sorted keys, with the predictions' bits and whether each differs from the last."""
+    """Pieces of sorted keys, with the predictions' bits, and 1 where those differ from the last."""
     for start, stop in spans(len(keys), keys.shape[1], keys.device):
         if start:
             bits = keys[:, start - 1 : stop] >> 1
         else:
             bits = torch.cat([keys[:, :1], keys[:, :stop]], dim=1) >> 1
-        yield keys[:, start:stop], bits[:, 1:], bits[:, 1:] != bits[:, :-1]
+        yield keys[:, start:stop], bits[:, 1:], bits.diff().clamp_(max=1)

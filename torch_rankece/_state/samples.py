@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._inputs.conversion import has_float64
 from .._inputs.options import Options
 from .._inputs.problems import binary_problems
 from .._inputs.shapes import Batch, arrange
@@ -26,14 +27,9 @@ def tally_store(options: Options, resolution: int | None) -> Store:
     return GridStore(options.rows, int(resolution))
 
 
-def has_float64(device: torch.device) -> bool:
-    return device.type != "mps"
-
-
 def accept(options: Options, batch: Batch) -> Batch:
     """Check an arranged batch's values, if `validate_args` is set."""
-    (check_batch if options.validate_args else check_shape_alone)(options, batch)
-    return batch
+    return (check_batch if options.validate_args else check_shape_alone)(options, batch)
 
 
 class Samples(NamedTuple):
@@ -70,7 +66,7 @@ class Samples(NamedTuple):
 
     def receive(self, batch: Batch) -> "Samples":
         """Take an accepted batch, now or later. Only this may change a table in place."""
-        if self.store.keeps_units:  # which a queue does not
+        if self.store.keeps_units or batch.kept is not None:  # which a queue would lose
             return self.packed(batch.preds.device).add(batch, in_place=True)
         samples = self if alike(self.waiting, batch) else self.packed(batch.preds.device)
         if queue := extended(samples.waiting, batch):

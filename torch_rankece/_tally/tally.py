@@ -1,5 +1,6 @@
 """The tally: sorted distinct predictions, each with its count and its number of positives."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -7,78 +8,40 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .windows import at, piece_size, spans, window
+from .groups import Groups
+from .windows import piece_size, spans, window
 
 MAX_EXPANDED = 300_000_000
 
 
-class Groups:
-    """A run of a tally's groups in float64, with the sums that the formulas are written in."""
+class Walk(ABC):
+    """A total for which each window needs something from those before it."""
 
-    def __init__(self, value: Tensor, count: Tensor, positives: Tensor) -> None:
-        self.value, self.count, self.positives = value.double(), count.double(), positives.double()
+    @abstractmethod
+    def __init__(self, tally: "Tally") -> None: ...
 
-    @cached_property
-    def inverse_count(self) -> Tensor:
-        """1 / m. Finite for padding, all of whose sums are zero."""
-        return self.count.clamp(min=1).reciprocal_()
+    @abstractmethod
+    def add(self, g: Groups) -> None: ...
 
-    @cached_property
-    def complement(self) -> Tensor:
-        return 1 - self.value
-
-    @cached_property
-    def variance(self) -> Tensor:
-        """v = z(1 - z), the variance of one residual under calibration."""
-        return self.value * self.complement
-
-    @cached_property
-    def signed_sums(self) -> tuple[Tensor, Tensor]:
-        """The sum of the positive residuals, and of the negative ones with the sign dropped."""
-        return self.positives * self.complement, (self.count - self.positives).mul_(self.value)
-
-    @cached_property
-    def residual_sum(self) -> Tensor:
-        """S = Σ r."""
-        above, below = self.signed_sums
-        return above - below
-
-    @cached_property
-    def residual_squares(self) -> Tensor:
-        """Q = Σ r²."""
-        above, below = self.signed_sums
-        return (above * self.complement).addcmul_(below, self.value)
-
-    @cached_property
-    def residual_fourths(self) -> Tensor:
-        """Σ r⁴."""
-        above, below = self.signed_sums
-        return above * self.complement**3 + below * self.value**3
-
-    @cached_property
-    def residual_mean(self) -> Tensor:
-        return self.residual_sum * self.inverse_count
-
-    @cached_property
-    def residual_pairs(self) -> Tensor:
-        """S² - Q, the sum of r_i r_j over ordered pairs in a group."""
-        return self.residual_sum.square().sub_(self.residual_squares)
-
-    @cached_property
-    def ties(self) -> "Groups":
-        """A window's own groups, for sums to which only those of two or more samples add.
-
-        On a CPU it pays to pick those out. Elsewhere that would wait for the device.
-        """
-        parts = [at(x) for x in (self.value, self.count, self.positives)]
-        if self.count.is_cpu:
-            tied = (parts[1] > 1).any(0).nonzero()[:, 0]
-            parts = [x.gather(1, tied.expand(len(x), -1)) for x in parts]
-        return Groups(*parts)
+    @abstractmethod
+    def result(self) -> Tensor: ...
 
 
-# Gives a window's share of one or more sums, for each row.
-Terms = Callable[[Groups], Tensor]
+# Mostly a function that gives a window's share of one or more sums, for each row.
+Terms = Callable[[Groups], Tensor] | type[Walk]
+
+
+class _Sum(Walk):
+    def __init__(self, terms: Callable[[Groups], Tensor]) -> None:
+        self._terms = terms
+        self._total: Tensor | None = None
+
+    def add(self, g: Groups) -> None:
+        self._total = self._terms(g) if self._total is None else self._total + self._terms(g)
+
+    def result(self) -> Tensor:
+        assert self._total is not None
+        return self._total
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +57,7 @@ class Tally:
     n: Tensor  # samples in each row, float64
     max_n: int  # at least the largest n, known without asking the device
     precision: torch.dtype  # to which bin edges are rounded
+    max_ties: int | None = None  # likewise for a row's groups of two or more, if known
     _totals: dict[Terms, Tensor] = field(default_factory=dict, init=False, repr=False)
 
     def windows(self, least: int = 0) -> Iterator[Groups]:
@@ -109,10 +73,37 @@ class Tally:
 
     def prepare(self, *wanted: Terms, least: int = 0) -> None:
         """Work out several totals in one pass, in which they share each window's sums."""
-        missing = [terms for terms in wanted if terms not in self._totals]
-        for groups in self.windows(least) if missing else ():
-            for terms in missing:
-                self._totals[terms] = terms(groups) + self._totals.get(terms, 0)
+        missing = (terms for terms in wanted if terms not in self._totals)
+        walks = {x: x(self) if isinstance(x, type) else _Sum(x) for x in missing}
+        for groups in self.windows(least) if walks else ():
+            for walk in walks.values():
+                walk.add(groups)
+            del groups  # before the next window is made
+        self._totals.update({terms: walk.result() for terms, walk in walks.items()})
+
+    def tied(self) -> Tensor:
+        """1 for each group of two or more, else 0. Integers are several times as fast as flags."""
+        return (self.count - 1).clamp_(0, 1)
+
+    @property
+    def ties(self) -> "Tally":
+        """For sums to which single samples add nothing: without those, where they are the most."""
+        return self._few_ties or self
+
+    @cached_property
+    def _few_ties(self) -> "Tally | None":
+        rows, width = self.value.shape
+        if self.max_ties is None or 2 * self.max_ties > width:
+            return None
+        seen = self.tied().cumsum_(1)
+        nth = torch.arange(1, max(self.max_ties, 1) + 1, dtype=seen.dtype, device=seen.device)
+        column = torch.searchsorted(seen, nth.repeat(rows, 1))
+        found, column = column < width, column.clamp(max=width - 1)
+        value, count, positives = (
+            x.gather(1, column).where(found, padding)
+            for x, padding in ((self.value, 1), (self.count, 0), (self.positives, 0))
+        )
+        return replace(self, value=value, count=count, positives=positives, max_ties=None)
 
     def groups(self) -> Groups:
         """All groups at once, without a window's neighbours."""
@@ -129,6 +120,7 @@ class Tally:
             self.n[part[0]],
             int(self.n[index]),
             self.precision,
+            self.max_ties,
         )
 
     def select(self, rows: Tensor | slice) -> "Tally":

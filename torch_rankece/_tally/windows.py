@@ -1,6 +1,6 @@
 """Walk long rows in pieces, so that temporaries stay in cache and memory stays flat."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -9,13 +9,17 @@ from torch.nn.functional import pad
 _BEFORE, _AFTER = 1, 2  # the columns of context that a window has on each side
 
 
-def piece_size(device: torch.device) -> int:
-    """Elements to work on at a time: cache-sized on a CPU, few launches on an accelerator."""
-    return 2**16 if device.type == "cpu" else 2**22
+def piece_size(device: torch.device, total: int = 2**27) -> int:
+    """Elements to work on at a time, out of `total`.
+
+    On a CPU they should fit the cache. On an accelerator, fewer pieces mean fewer launches, but the
+    formulas hold up to 240 bytes an element.
+    """
+    return 2**16 if device.type == "cpu" else min(2**18 + total // 32, 2**22)
 
 
 def spans(rows: int, width: int, device: torch.device, least: int = 0) -> Iterator[tuple[int, int]]:
-    step = max(piece_size(device) // rows, least, 64)
+    step = max(piece_size(device, rows * width) // rows, least, 64)
     for start in range(0, width, step):
         yield start, min(start + step, width)
 
@@ -39,3 +43,9 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     if a.shape[0] == 1 == b.shape[0]:
         return torch.dot(a[0], b[0])[None]  # needs no temporary
     return (a * b).sum(-1)
+
+
+def add_to_blocks(sums: Tensor, block: Tensor, parts: Sequence[Tensor]) -> None:
+    """Add each part's own columns to its `sums`, at `block`."""
+    for total, part in zip(sums, parts, strict=True):
+        total.scatter_add_(1, block, at(part))

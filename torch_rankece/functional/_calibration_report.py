@@ -11,12 +11,11 @@ from .._state.samples import Samples, tally_store
 from .._state.store import Store
 from .._stats.estimates import intervals
 from .._stats.estimates.binned_ece import bin_sums, binned_ece
-from .._stats.estimates.cells import variance_and_mean
-from .._stats.estimates.rank_ece import neighbour_products, rank_ece
-from .._stats.estimates.scores import bias, brier, score_terms
-from .._stats.tests import paper
+from .._stats.estimates.cells import FinestCells
+from .._stats.estimates.rank_ece import rank_ece
+from .._stats.estimates.scores import bias, brier
+from .._stats.tests import components, paper
 from .._stats.tests.adaptive import AdaptiveTest
-from .._stats.tests.components import linear_terms
 from .._tally.tally import Tally
 from ._binned_ece import Bins, check_total_bins
 from ._multiscale_ece import MULTISCALE_KEYS, multiscale_figures, multiscale_means
@@ -46,17 +45,9 @@ class ReportMeasure(Report):
         return report | multiscale_means(results) | {"n": results.n}
 
     def _figures(self, tally: Tally, adaptive: AdaptiveTest) -> Figures:
-        sums = (
-            neighbour_products,
-            intervals.variance_terms,
-            paper.null_cumulants,
-            paper.neighbour_variances,
-            linear_terms,
-            intervals.pair_variance,
-            score_terms,
-            variance_and_mean,
-        )
-        bins = bin_sums(tally, self.rule, sharing=sums)
+        tally.ties.prepare(*intervals.TIE_TERMS)
+        shared = (*intervals.TERMS, *components.TERMS, FinestCells)
+        bins = bin_sums(tally, self.rule, sharing=shared)
         low, high = intervals.rank_ece_interval(tally, self.level, "asymptotic")
         return {
             "n": tally.n,

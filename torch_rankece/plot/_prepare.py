@@ -80,7 +80,7 @@ def cumulative(row: Tally, level: float) -> Cumulative:
     step = max(row.value.shape[1] // _POINTS, 1)
     running, points = row.n.new_zeros(3, 1), []
     for g in row.windows():
-        parts = torch.cat([at(g.count), at(g.residual_sum), at(g.count * g.variance)])
+        parts = torch.cat([at(g.count), at(g.residual_sum), at(g.variance_sum)])
         running = parts.cumsum(1) + running[:, -1:]
         points.append(torch.cat([running, at(g.value)]).flip(1)[:, ::step].flip(1))
     count, residual, variance, prediction = pad(torch.cat(points, 1), (1, 0))

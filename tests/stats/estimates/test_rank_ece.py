@@ -43,7 +43,7 @@ def test_long_input_matches_the_plain_formula():
 def test_the_size_of_the_pieces_changes_nothing(levels, monkeypatch):
     data = binary(3000, levels=levels)
     expected = calibration_report(*data)
-    monkeypatch.setattr(windows, "piece_size", lambda device: 67)
+    monkeypatch.setattr(windows, "piece_size", lambda device, total: 67)
     assert_same(calibration_report(*data), expected)
 
 

@@ -10,6 +10,7 @@ from support import all_labels, as_columns, assert_same, coefficients
 
 from torch_rankece._inputs.options import Options
 from torch_rankece._state.samples import Samples
+from torch_rankece._stats.tests.arrivals import Arrivals
 from torch_rankece._stats.tests.components import components
 from torch_rankece._stats.tests.surprises import Sampler
 from torch_rankece.functional import calibration_test
@@ -25,7 +26,10 @@ def tally(z):
 
 
 def simulated(z, draws):
-    return torch.cat(list(Sampler(tally(z)).draw(draws, torch.Generator().manual_seed(0))))
+    arrivals = Arrivals(draws, seed=0)
+    arrivals.advance(cheap=draws)
+    ((_, statistics),) = Sampler(tally(z)).draw([0], arrivals)
+    return statistics[0]
 
 
 def statistics(z, labels, sizes):

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._tally.tally import Groups, Tally, Terms
+from ..._inputs.conversion import send
+from ..._tally.groups import Groups
+from ..._tally.tally import Tally, Terms
 from ..._tally.windows import at
 
 Norm = Literal["squared", "l1", "l2", "max"]
@@ -72,7 +74,7 @@ def _upper_edges(tally: Tally, rule: BinRule, strategy: Strategy) -> Tensor:
     most = int(bin_count(rule, torch.tensor(tally.max_n, dtype=torch.float64, device="cpu")))
     j = torch.arange(1, most + 1, device=device)
     if isinstance(rule, tuple):
-        edges = torch.tensor(rule[1:], dtype=torch.float64, device="cpu").to(device)
+        edges = send(rule[1:], torch.float64, device)
     elif strategy == "uniform":
         edges = j / bins
     else:  # the prediction at rank jn/K, so that a tie lies wholly on one side of it

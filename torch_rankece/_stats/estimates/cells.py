@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tally.tally import Groups, Tally
-from ..._tally.windows import at, dot
+from ..._tally.groups import Groups
+from ..._tally.tally import Tally, Walk
+from ..._tally.windows import add_to_blocks, at, dot
 
 COUNTS = tuple(2 * 4**level for level in range(6))
 LEAST_SIZE = 4  # samples a block on average, below which a level is no better than rankECE
@@ -52,25 +53,38 @@ class Cutter:
 
     def positions(self, count: Tensor, variance: Tensor) -> Tensor:
         step = self.steps(count, variance)
-        ends = step.cumsum(1) + self._reached
+        ends = step.cumsum(1).add_(self._reached)
         self._reached = ends[:, -1:].clone()
-        return torch.add(ends, step, alpha=-0.5)
+        return ends.sub_(step, alpha=0.5)
 
 
 def block_of(position: Tensor, blocks: Tensor | int) -> Tensor:
     return (position.clamp(max=1 - NUDGE) * blocks).long()
 
 
+class FinestCells(Walk):
+    """The sums of `Cells`, stacked, on the finest level that the tally's largest row can fill."""
+
+    def __init__(self, tally: Tally) -> None:
+        self._count = max([COUNTS[2], *(k for k in COUNTS if k * LEAST_SIZE <= tally.max_n)])
+        # A CPU adds to one address slowly, so successive groups take turns among a few.
+        self._lanes = 4 if tally.n.is_cpu else 1
+        self._sums = tally.n.new_zeros(4, len(tally.n), self._count * self._lanes)
+        self._cutter = Cutter.of(tally)
+
+    def add(self, g: Groups) -> None:
+        block = block_of(self._cutter.positions(at(g.count), at(g.variance)), self._count)
+        turn = torch.arange(block.shape[1], device=block.device) & (self._lanes - 1)
+        parts = g.count, g.residual_sum, g.residual_squares, g.residual_fourths()
+        add_to_blocks(self._sums, turn.add(block, alpha=self._lanes), parts)
+
+    def result(self) -> Tensor:
+        return self._sums.view(4, -1, self._count, self._lanes).sum(3)
+
+
 def levels(tally: Tally) -> list[Cells]:
-    """From the coarsest to the finest that the tally's largest row can fill."""
-    finest = max([COUNTS[2], *(k for k in COUNTS if k * LEAST_SIZE <= tally.max_n)])
-    cutter, sums = Cutter.of(tally), tally.n.new_zeros(4, len(tally.n), finest)
-    for g in tally.windows():
-        block = block_of(cutter.positions(at(g.count), at(g.variance)), finest)
-        parts = g.count, g.residual_sum, g.residual_squares, g.residual_fourths
-        for total, part in zip(sums, parts, strict=True):
-            total.scatter_add_(1, block, at(part))
-    found = [sums]
+    """From the coarsest to the finest."""
+    found = [tally.total(FinestCells)]
     while found[0].shape[2] > COUNTS[0]:
         found.insert(0, found[0].unflatten(2, (-1, 4)).sum(3))
     return [Cells(*level) for level in found]

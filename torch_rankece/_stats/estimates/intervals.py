@@ -7,24 +7,32 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ..._tally.tally import Groups, Tally
+from ..._tally.groups import Groups
+from ..._tally.tally import Tally
 from ..._tally.windows import at, dot
-from ..tests.paper import null_cumulants
-from .rank_ece import rank_ece
+from .. import null
+from .rank_ece import between_groups, rank_ece, within_ties
 from .scores import score_terms
 
 IntervalMethod = Literal["asymptotic", "finite"]
 
 
-def pair_variance(g: Groups) -> Tensor:
+def pair_variance(tally: Tally) -> tuple[Tensor, Tensor]:
     """Σ a_ij² r_i² r_j², over the pairs within ties and over those between neighbouring groups."""
-    ties, link = g.ties, g.residual_squares * g.inverse_count**2
-    within = 2 * dot(ties.residual_squares**2 - ties.residual_fourths, ties.inverse_count**2)
-    return torch.stack([within, dot(at(link), at(link, 1))])
+    return tally.ties.total(tied_squares), tally.total(neighbouring_squares)
 
 
-def variance_terms(g: Groups) -> Tensor:
-    """The sums behind the variance of T = n rankECE = Σ_{i<j} a_ij r_i r_j.
+def tied_squares(g: Groups) -> Tensor:
+    return 2 * dot(at(g.residual_squares**2 - g.residual_fourths()), at(g.inverse_count) ** 2)
+
+
+def neighbouring_squares(g: Groups) -> Tensor:
+    link = g.mean_square * g.inverse_count
+    return dot(at(link), at(link, 1))
+
+
+def borrowed_signal(g: Groups) -> Tensor:
+    """The small groups' share of the signal in the variance of T = Σ_{i<j} a_ij r_i r_j.
 
     With μ = E[r | z] and s = E[r² | z], and w a group's share of Σ a_ij²,
 
@@ -34,45 +42,46 @@ def variance_terms(g: Groups) -> Tensor:
     its neighbours' residuals. Without ties m = w = 1, and with P_i = r_i r_(i+1) this is
     Σ P_i² + 2 Σ P_i P_(i+1) - 2 Σ P_i P_(i+2).
     """
-    m, mu, s = at(g.count), g.residual_mean, g.residual_squares * g.inverse_count
-    inverse = at(g.inverse_count)
-    mu2 = (4 - m).clamp(0, 1) * at(mu, -1) * at(mu, 1)  # 0 for large groups
-    borrowed = _signal(m, inverse, s_mu2=at(s) * mu2, mu4=mu2 * at(mu) * at(mu, 2))
-    own, spread = _tie_terms(g.ties)
-    # Σ a_ij³ κ_i κ_j under calibration; over the variance, it is what one rare pair adds to T.
-    kappa = at(g.variance) * at(g.complement - g.value)
-    jumps = dot(inverse.square().square() + 4 * (1 - inverse) * inverse, kappa**2)
-    return torch.stack([borrowed + own, spread, jumps])
+    m, mu = at(g.count), g.residual_mean
+    mu2 = (4 - m).clamp_(0, 1).mul_(at(mu, -1)).mul_(at(mu, 1))  # 0 for large groups
+    return _signal(g, s_mu2=at(g.mean_square) * mu2, mu4=mu2.mul_(at(mu)).mul_(at(mu, 2)))
 
 
-def _tie_terms(g: Groups) -> tuple[Tensor, Tensor]:
-    """Power sums of a group's residuals give the sums over its distinct pairs and so on."""
-    m, inverse, squares, pairs = g.count, g.inverse_count, g.residual_squares, g.residual_pairs
-    above, below = g.signed_sums[0] * g.complement.square(), g.signed_sums[1] * g.value.square()
-    fourths = g.residual_fourths
+def own_signal(g: Groups) -> Tensor:
+    """The large groups' share, and their spread. Power sums give the sums over distinct samples."""
+    m, squares, pairs = at(g.count), at(g.residual_squares), at(g.residual_pairs)
+    cubes, fourths = at(torch.sub(*g.signed_cubes())), at(g.residual_fourths())
     square_pairs = squares.square() - fourths  # Σ r_i² r_j²
-    triples = squares * pairs - 2 * ((above - below) * g.residual_sum - fourths)  # Σ r_i² r_j r_k
+    triples = squares * pairs - 2 * (cubes * at(g.residual_sum) - fourths)  # Σ r_i² r_j r_k
     quadruples = pairs.square() - 4 * triples - 2 * square_pairs
     per_triple = (m - 3).clamp(0, 1) / (m * (m - 1) * (m - 2)).clamp(min=1)  # 0 for small groups
-    own = _signal(m, inverse, triples * per_triple, quadruples * per_triple / (m - 3).clamp(min=1))
+    own = _signal(g, triples * per_triple, quadruples * per_triple / (m - 3).clamp(min=1))
     # Σ (m - 1) Var(y | z), weighted by s since the noisy groups are the ones that matter.
-    spread = dot((m - g.positives) * g.positives, squares * inverse**2)
-    return own, spread
+    spread = dot(at((g.count - g.positives) * g.positives), at(g.mean_square * g.inverse_count))
+    return torch.stack([own, spread])
 
 
-def _signal(m: Tensor, inverse: Tensor, s_mu2: Tensor, mu4: Tensor) -> Tensor:
-    w = 1 + (1 - inverse) ** 2  # 2(m - 1)/m + 1/m²
+def _signal(g: Groups, s_mu2: Tensor, mu4: Tensor) -> Tensor:
+    m, w = at(g.count), (1 - at(g.inverse_count)).square_().add_(1)  # 2(m - 1)/m + 1/m²
     return 4 * dot(m, s_mu2) - 2 * dot(w, s_mu2) + dot(w, mu4) - 3 * dot(m, mu4)
 
 
+# What the asymptotic interval needs of the ties, and of all groups.
+TIE_TERMS = within_ties, tied_squares, own_signal, null.tie_terms
+TERMS = between_groups, neighbouring_squares, borrowed_signal, null.group_terms, score_terms
+
+
 def rank_ece_interval(tally: Tally, level: float, method: IntervalMethod) -> tuple[Tensor, Tensor]:
+    if method == "asymptotic":
+        tally.ties.prepare(*TIE_TERMS)
+        tally.prepare(*TERMS)
     estimate, n = rank_ece(tally), tally.n
     if method == "finite":
         half = (81 * math.log(2 / (1 - level)) / (32 * n)).sqrt()
         return estimate - half, estimate + half
-    within, between = tally.total(pair_variance)
-    signal, spread, jumps = tally.total(variance_terms)
-    variance = within + between + signal - n * estimate**2
+    within, between = pair_variance(tally)
+    own, spread = tally.ties.total(own_signal)
+    variance = within + between + tally.total(borrowed_signal) + own - n * estimate**2
     variance = torch.maximum(variance, within + between / 4)  # the estimate can be negative
     quantile = -NormalDist().inv_cdf((1 - level) / 2)
 
@@ -87,7 +96,7 @@ def rank_ece_interval(tally: Tally, level: float, method: IntervalMethod) -> tup
     # With rare events T counts a few neighbouring pairs of them, and seeing none does not make it
     # certain. Like Wilson's interval at a count of 0, allow for quantile² unseen pairs above, and
     # below for the variance that the predictions themselves imply.
-    implied = tally.total(null_cumulants)[0]
+    implied, _, jumps = null.asymptotic(tally)  # jumps / implied is what one such pair adds
     unseen = quantile**2 * (jumps / implied).nan_to_num(0)
     below = below.where(above >= unseen, below.maximum(quantile * implied.sqrt()))
     return estimate - below / n, estimate + above.maximum(unseen) / n

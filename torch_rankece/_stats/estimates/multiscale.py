@@ -19,8 +19,8 @@ from ..._tally.tally import Tally
 from ..._tally.windows import dot
 from . import cells
 from .cells import Cells
-from .intervals import pair_variance, reach_below
-from .rank_ece import rank_ece
+from .intervals import neighbouring_squares, pair_variance, reach_below, tied_squares
+from .rank_ece import between_groups, rank_ece, within_ties
 from .scores import score_terms
 
 # A rare class that the model can pick out has its error in its top few ranks. It is also one of
@@ -52,9 +52,11 @@ def scales(tally: Tally) -> Scales:
     n = tally.n
     v, z = tally.total(cells.variance_and_mean)
     first = coarsest(v, z, n)
+    tally.ties.prepare(within_ties, tied_squares)
+    tally.prepare(cells.FinestCells, between_groups, neighbouring_squares, score_terms)
     on_blocks = [_moments(level, n) for level in cells.levels(tally)]
     on_ranks = torch.stack(
-        [rank_ece(tally), tally.total(pair_variance).sum(0) / n**2, on_blocks[-1][2]]
+        [rank_ece(tally), torch.add(*pair_variance(tally)) / n**2, on_blocks[-1][2]]
     )
     found = []
     for level, (count, moments) in enumerate(zip(cells.COUNTS, on_blocks, strict=False)):
@@ -125,5 +127,6 @@ def estimate(s: Scales, lack: Tensor, quantile: float) -> Estimate:
 
 
 def multiscale(tally: Tally, level: float) -> Estimate:
+    found = scales(tally)
     lack = tally.total(cells.variance_and_mean)[0] / tally.total(score_terms)[1]
-    return estimate(scales(tally), lack, -NormalDist().inv_cdf((1 - level) / 2))
+    return estimate(found, lack, -NormalDist().inv_cdf((1 - level) / 2))

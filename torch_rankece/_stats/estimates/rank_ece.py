@@ -3,19 +3,31 @@
 import torch
 from torch import Tensor
 
-from ..._tally.tally import Groups, Tally
+from ..._tally.groups import Groups
+from ..._tally.tally import Tally
 from ..._tally.windows import at, dot
 
 
-def neighbour_products(g: Groups) -> Tensor:
-    """T = Σ (S² - Q) / m + Σ (S / m)(S' / m'): n times rankECE."""
-    within = dot(at(g.residual_pairs), at(g.inverse_count))
-    return within + dot(at(g.residual_mean), at(g.residual_mean, 1))
+def within_ties(g: Groups) -> Tensor:
+    """Σ (S² - Q) / m."""
+    return dot(at(g.residual_pairs), at(g.inverse_count))
+
+
+def between_groups(g: Groups) -> Tensor:
+    """Σ (S / m)(S' / m')."""
+    return dot(at(g.residual_mean), at(g.residual_mean, 1))
+
+
+def neighbour_products(tally: Tally) -> Tensor:
+    """T, which is n times rankECE."""
+    if tally.ties is tally:
+        tally.prepare(within_ties, between_groups)
+    return tally.ties.total(within_ties) + tally.total(between_groups)
 
 
 def rank_ece(tally: Tally) -> Tensor:
     """The mean product of neighbouring residuals, averaged over all orderings of ties."""
-    return tally.total(neighbour_products) / tally.n
+    return neighbour_products(tally) / tally.n
 
 
 def break_ties(row: Tally, seed: int) -> Tally:
@@ -23,5 +35,5 @@ def break_ties(row: Tally, seed: int) -> Tally:
     value, label = row.shuffled(seed)
     value, order = value.sort(stable=True)
     positives = label[order][None]
-    count = torch.ones_like(positives)
-    return Tally(value[None], count, positives, row.n, row.max_n, row.precision)
+    count = torch.ones_like(positives, dtype=torch.int32)
+    return Tally(value[None], count, positives, row.n, row.max_n, row.precision, max_ties=0)

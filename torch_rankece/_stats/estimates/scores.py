@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..._tally.tally import Groups, Tally
+from ..._tally.groups import Groups
+from ..._tally.tally import Tally
 from ..._tally.windows import at
 
 

@@ -10,7 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..._tally.tally import Groups, Tally
+from ..._tally.groups import Groups
+from ..._tally.tally import Tally
 from ..._tally.windows import at, piece_size
 
 _COARSEST, _FINEST = 2**12, 2**20

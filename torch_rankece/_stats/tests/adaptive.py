@@ -1,12 +1,16 @@
 """The adaptive test: an approximation, replaced by simulation where it cannot be trusted."""
 
 import math
+from itertools import starmap
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._inputs.conversion import send
 from ..._tally.tally import Tally
-from .. import resampling
+from ..._tally.windows import piece_size
+from .arrivals import Arrivals
 from .components import Components, approximate, components
 from .surprises import Sampler, log_surprise_bound
 
@@ -14,6 +18,7 @@ _SIMULATE_BELOW_VARIANCE = 10.0  # Σ v
 _SIMULATE_BELOW_PVALUE = 0.5  # larger p-values decide nothing
 # Besag and Clifford's sequential rule: stop at this many draws as extreme as the sample.
 _ENOUGH = 100
+_DRAWS_A_LAUNCH = 2**14  # on an accelerator, fewer would save less than another round costs
 
 
 class AdaptiveTest:
@@ -34,39 +39,57 @@ class AdaptiveTest:
         approximation = approximate(parts).where(tally.n >= 2, 0)
         doubtful = parts.variance[:, 0] < _SIMULATE_BELOW_VARIANCE
         doubtful &= approximation < math.log(_SIMULATE_BELOW_PVALUE)
-        log_p = approximation.masked_fill(doubtful, 0)
-        self._note(float(log_p.min()))
-        rows = doubtful.nonzero()[:, 0]
-        if not len(rows):
-            return log_p
+        approximate_p, flags = torch.stack([approximation, doubtful]).tolist()
+        log_p = [0.0 if flag else x for x, flag in zip(approximate_p, flags, strict=True)]
+        self._note(min(log_p))
+        if not any(flags):
+            return approximation
 
         # What a row gets if no draw is as extreme: the bound can go below 1 / (draws + 1).
-        floors = log_surprise_bound(tally).clamp(max=-math.log(self._draws + 1))
-        queue = zip(*(x.tolist() for x in (floors[rows], approximation[rows], rows)), strict=True)
-        for floor, _, row in sorted(queue):  # the most promising first
-            if floor < self._to_beat:
-                log_p[row] = found = max(floor, self._simulate(tally.row(row), parts, row))
-                self._note(found)
-        return log_p
+        floors = log_surprise_bound(tally).clamp(max=-math.log(self._draws + 1)).tolist()
+        queue = [row for row, flag in enumerate(flags) if flag]
+        queue.sort(key=lambda row: (floors[row], approximate_p[row]))
+        # The most promising row goes alone, as it then cuts the others short.
+        together = max(
+            2 * piece_size(tally.n.device, tally.value.numel()) // tally.value.shape[1], 1
+        )
+        size = 1 if self._only_smallest else together
+        while queue := [row for row in queue if floors[row] < self._to_beat]:
+            rows, queue, size = queue[:size], queue[size:], together
+            index = send(rows, torch.int64, tally.n.device)
+            own = Components._make(x[index] for x in parts)
+            for row, found in zip(rows, self._simulate(tally.select(index), own), strict=True):
+                log_p[row] = max(floors[row], found)
+                self._note(log_p[row])
+        return send(log_p, torch.float64, tally.n.device)
 
     def _note(self, log_p: float) -> None:
         if self._only_smallest:
             self._to_beat = min(self._to_beat, log_p)
 
-    def _simulate(self, row: Tally, parts: Components, index: int) -> float:
-        """The log of the simulated p-value, or -inf if no draw is as extreme as the sample."""
-        # The draws are few, and the CPU's generator gives every device the same p-value.
-        sampler, rng = Sampler(row), resampling.generator(self._seed, torch.device("cpu"))
-        used = int(parts.weight[index].count_nonzero())
-        own = Components(*(x[index : index + 1, :used] for x in parts))
-        threshold = approximate(own) * (1 - 1e-6)  # an equal statistic may round differently
-        hits, done, log_p = 0, 0, -math.inf
-        for statistics in sampler.draw(self._draws, rng):
-            drawn = approximate(own._replace(statistic=statistics))
-            where = (drawn <= threshold).nonzero()[:, 0]
-            if hits + len(where) >= _ENOUGH:
-                return math.log(_ENOUGH / (done + int(where[_ENOUGH - hits - 1]) + 1))
-            hits, done = hits + len(where), done + len(drawn)
-            if hits and (log_p := math.log((hits + 1) / (self._draws + 1))) >= self._to_beat:
-                return 0.0
+    def _simulate(self, tally: Tally, parts: Components) -> list[float]:
+        """The log of each simulated p-value, or -inf if no draw is as extreme as the sample."""
+        sampler, arrivals = Sampler(tally), Arrivals(self._draws, self._seed)
+        threshold = approximate(parts) * (1 - 1e-6)  # an equal statistic may round differently
+
+        def as_extreme(rows: Tensor, statistics: Tensor) -> Tensor:
+            drawn = Components(statistics, *(x[rows, None] for x in parts[1:]))
+            return approximate(drawn) <= threshold[rows, None]
+
+        log_p, hits = [-math.inf] * len(threshold), dict.fromkeys(range(len(threshold)), 0)
+        cheap = 0 if threshold.is_cpu else _DRAWS_A_LAUNCH
+        while (rows := list(hits)) and arrivals.advance(cheap // len(rows)):
+            draws = starmap(as_extreme, sampler.draw(rows, arrivals))
+            for row, extreme in zip(rows, torch.cat(list(draws)).cpu().numpy(), strict=True):
+                where, earlier = np.flatnonzero(extreme), hits.pop(row)
+                if (total := earlier + len(where)) >= _ENOUGH:
+                    log_p[row] = math.log(
+                        _ENOUGH / (arrivals.start + where[_ENOUGH - earlier - 1] + 1)
+                    )
+                    continue
+                log_p[row] = math.log((total + 1) / (self._draws + 1)) if total else -math.inf
+                if log_p[row] < self._to_beat:
+                    hits[row] = total
+                else:
+                    log_p[row] = 0.0
         return log_p

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from ..._tally.tally import Groups, Tally
+from ..._tally.groups import Groups
+from ..._tally.tally import Tally
 from ..._tally.windows import at, dot
 
 _TERMS = 40
@@ -38,7 +39,7 @@ def spiegelhalter(tally: Tally) -> tuple[Tensor, Tensor]:
 
 
 def _spiegelhalter_terms(g: Groups) -> Tensor:
-    weight, v = 1 - 2 * at(g.value), at(g.count) * at(g.variance)
+    weight, v = 1 - 2 * at(g.value), at(g.variance_sum)
     return torch.stack([dot(at(g.residual_sum), weight), dot(weight**2, v), v.sum(1)])
 
 

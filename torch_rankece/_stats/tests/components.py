@@ -6,9 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tally.tally import Groups, Tally
+from ..._tally.groups import Groups
+from ..._tally.tally import Tally
 from ..._tally.windows import at, dot
-from .scales import block_sizes, scales
+from .. import null
+from ..estimates.rank_ece import between_groups, within_ties
+from .scales import CoarserScales, block_sizes, scales
 from .tails import log_pearson_tail
 
 LINEAR = 2  # bias and temperature come first, then the scales
@@ -19,7 +22,7 @@ _LOGIT_FLOOR = 2.0**-24
 
 
 class Components(NamedTuple):
-    """Each is of shape (rows, components)."""
+    """Each is of shape (rows, components), or broadcasts to (rows, draws, components)."""
 
     statistic: Tensor
     variance: Tensor
@@ -35,16 +38,19 @@ def temperature_score(z: Tensor) -> Tensor:
 
 def linear_terms(g: Groups) -> Tensor:
     """Σ w r, Σ w² v and Σ w³ κ, for w = 1 and w = logit z: shape (3, 2, rows)."""
-    r, z = at(g.residual_sum), at(g.value)
-    v = at(g.count) * at(g.variance)
-    kappa = v * (at(g.complement) - z)
-    w = temperature_score(z)
+    r, v, kappa = at(g.residual_sum), at(g.variance_sum), at(g.skew_sum)
+    w = temperature_score(at(g.value))
     w2 = w.square()
     sums = r.sum(1), dot(w, r), v.sum(1), dot(w2, v), kappa.sum(1), dot(w2 * w, kappa)
     return torch.stack(sums).view(3, LINEAR, -1)
 
 
+TERMS = linear_terms, between_groups, null.neighbour_terms, CoarserScales
+
+
 def components(tally: Tally) -> Components:
+    tally.ties.prepare(within_ties, null.tie_terms)
+    tally.prepare(*TERMS)
     linear = tally.total(linear_terms).transpose(1, 2)
     # All of a linear statistic's third cumulant comes from jumps.
     statistic, variance, third, jumps = torch.cat(
@@ -61,7 +67,7 @@ def components(tally: Tally) -> Components:
 
 def approximate(c: Components) -> Tensor:
     """The log p-value: Pearson III tails, combined by weighted Simes."""
-    two_sided = torch.arange(c.weight.shape[1], device=c.weight.device) < LINEAR
+    two_sided = torch.arange(c.weight.shape[-1], device=c.weight.device) < LINEAR
     side = 1 - 2 * (two_sided & (c.statistic < 0)).double()
     # A continuity correction. Sums of rare events move in steps of about jumps / variance, and a
     # smooth tail taken at the step itself is up to five times too small.
@@ -73,6 +79,6 @@ def approximate(c: Components) -> Tensor:
 
 def simes(log_p: Tensor, weight: Tensor) -> Tensor:
     """Each row's smallest p over the weight of all those at most as large, in logs."""
-    log_p, order = log_p.sort(1)
-    covered = weight.expand_as(log_p).gather(1, order).cumsum(1)
-    return (log_p - covered.log()).amin(1).clamp(max=0)
+    log_p, order = log_p.sort(-1)
+    covered = weight.expand_as(log_p).gather(-1, order).cumsum(-1)
+    return (log_p - covered.log()).amin(-1).clamp(max=0)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._tally.tally import Tally
-from ..._tally.windows import spans
+from ..._tally.windows import piece_size, spans
 from .. import resampling
 from ..estimates.rank_ece import neighbour_products
 from ..estimates.scores import score_terms
@@ -15,12 +15,12 @@ def monte_carlo(row: Tally, draws: int, seed: int) -> Tensor:
     device, width = row.value.device, row.value.shape[1]
     rng = resampling.generator(seed, device)
     # Σ r² bounds the size of the terms, and so the rounding error of an equal statistic.
-    threshold = row.total(neighbour_products) - 1e-12 * row.total(score_terms)[1]
+    threshold = neighbour_products(row) - 1e-12 * row.total(score_terms)[1]
     as_extreme = torch.zeros_like(threshold)
     for size in resampling.rounds(draws, width, device):
         positives = row.count.new_empty(size, width)
-        for start, stop in spans(1, width, device):
+        for start, stop in spans(1, width, device, least=piece_size(device)):
             count, z = row.count[:, start:stop], row.value[:, start:stop].double()
             positives[:, start:stop] = resampling.binomial(count, z, size, width == row.max_n, rng)
-        as_extreme += (row.relabelled(positives).total(neighbour_products) >= threshold).sum()
+        as_extreme += (neighbour_products(row.relabelled(positives)) >= threshold).sum()
     return resampling.log_pvalue(as_extreme, draws)

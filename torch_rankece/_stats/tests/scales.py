@@ -9,14 +9,17 @@ gives it mean 0, variance Σ a_ij² v_i v_j and third cumulant
 whose first sum ("jumps") comes from single rare pairs and whose second from the chi-square shape.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._tally.tally import Groups, Tally
-from ..._tally.windows import at, dot, spans, window
+from ..._tally.groups import Groups
+from ..._tally.tally import Tally, Walk
+from ..._tally.windows import add_to_blocks, at, dot, spans, window
+from .. import null
+from ..estimates.rank_ece import neighbour_products
 
 RATIO = 8
 
@@ -34,10 +37,9 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, g: Groups) -> "Blocks":
-        v = g.count * g.variance
-        v2 = v * g.variance
-        kappa = v * (g.complement - g.value)
-        return cls(g.count, g.residual_sum, g.residual_squares, v, v2, v2 * g.variance, kappa)
+        v2 = g.variance_sum * g.variance
+        residuals = g.residual_sum, g.residual_squares
+        return cls(g.count, *residuals, g.variance_sum, v2, v2 * g.variance, g.skew_sum)
 
 
 def block_sizes(n: int) -> list[int]:
@@ -50,24 +52,38 @@ def block_sizes(n: int) -> list[int]:
 
 def scales(tally: Tally) -> Tensor:
     """The statistic, variance, third cumulant and jumps of each scale: (4, rows, scales)."""
-    sizes = block_sizes(tally.max_n)
-    windows: Iterable[Blocks] = map(Blocks.of, tally.windows())
-    width, found = tally.value.shape[1], []
-    for size in sizes:
-        width = min(width, tally.max_n // (size * RATIO) + 1)
-        coarser = _Merger(tally.n, width, size * RATIO)
-        parts = []
-        for blocks in windows:
-            parts.append(_moments(blocks))
-            coarser.add(blocks)
-        found.append(torch.stack(parts).sum(0))
-        windows = coarser.windows()
-    return torch.stack(found, dim=-1)
+    variance, third, jumps = null.exact(tally)
+    finest = torch.stack([neighbour_products(tally), variance, third + jumps, jumps])
+    return torch.cat([finest[:, :, None], tally.total(CoarserScales)], dim=2)
+
+
+class CoarserScales(Walk):
+    """All but the first of `scales`. Each one's blocks are merged from those of the one before."""
+
+    def __init__(self, tally: Tally) -> None:
+        self._n, self._max_n = tally.n, tally.max_n
+        self._blocks = _Merger(tally.n, tally.max_n, tally.value.shape[1], RATIO)
+
+    def add(self, g: Groups) -> None:
+        self._blocks.add(Blocks.of(g))
+
+    def result(self) -> Tensor:
+        sizes = block_sizes(self._max_n)[1:]
+        found = self._n.new_zeros(4, len(self._n), len(sizes))
+        for index, size in enumerate(sizes):
+            coarser = _Merger(self._n, self._max_n, self._blocks.width, size * RATIO)
+            for blocks in self._blocks.windows():
+                found[:, :, index] += _moments(blocks)
+                if size < sizes[-1]:
+                    coarser.add(blocks)
+            self._blocks = coarser
+        return found
 
 
 def _moments(b: Blocks) -> Tensor:
     inverse = 1 / b.count.clamp(min=1)
-    inverse2, inverse3 = inverse**2, inverse**3
+    inverse2 = inverse**2
+    inverse3 = inverse2 * inverse
     mean = b.r * inverse
     statistic = dot(at(b.r**2 - b.r2), at(inverse)) + dot(at(mean), at(mean, 1))
 
@@ -87,20 +103,20 @@ def _moments(b: Blocks) -> Tensor:
 class _Merger:
     """Adds up blocks whose first ranks lie in the same stretch of `size`, so no tie is split."""
 
-    def __init__(self, n: Tensor, width: int, size: int) -> None:
-        self._size = size
-        self._sums = n.new_zeros(len(Blocks._fields), len(n), width)
+    def __init__(self, n: Tensor, max_n: int, parts: int, size: int) -> None:
+        self._size, self.width = size, min(parts, max_n // size + 1)
+        self._sums = n.new_zeros(len(Blocks._fields), len(n), self.width)
         self._rank = n.new_zeros(len(n), 1)
         self._index = self._rank.long()
 
     def add(self, blocks: Blocks) -> None:
         # First ranks, from the block before the window on. Dividing by a power of 2 is exact.
         count = blocks.count[:, : 1 + at(blocks.count).shape[1]]
-        rank = self._rank + count.cumsum(1) - count
-        opens = (rank / self._size).floor().diff() > 0
-        self._rank, self._index = rank[:, -1:], self._index[:, -1:] + opens.cumsum(1)
-        for total, part in zip(self._sums, blocks, strict=True):
-            total.scatter_add_(1, self._index, at(part))
+        rank = count.cumsum(1).sub_(count).add_(self._rank)
+        self._rank, stretch = rank[:, -1:].clone(), rank.div_(self._size).floor_()
+        index = (stretch[:, 1:] > stretch[:, :-1]).cumsum(1).add_(self._index)
+        self._index = index[:, -1:].clone()
+        add_to_blocks(self._sums, index, blocks)
 
     def windows(self) -> Iterator[Blocks]:
         _, rows, width = self._sums.shape

@@ -7,14 +7,18 @@ each pair of them. A draw then costs its number of surprises, not n.
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._tally.tally import Groups, Tally
-from ..._tally.windows import at, dot
-from .components import components, temperature_score
+from ..._inputs.conversion import send
+from ..._tally.groups import Groups
+from ..._tally.tally import Tally
+from ..._tally.windows import at, dot, piece_size
+from .arrivals import Arrivals
+from .components import temperature_score
 from .scales import block_sizes
 
 
@@ -32,76 +36,83 @@ def log_surprise_bound(tally: Tally) -> Tensor:
     return (math.log(2) + observed - expected - torch.xlogy(observed, ratio)).clamp(max=0)
 
 
+class _Scale(NamedTuple):
+    """Tables of shape (rows, blocks), apart from the first."""
+
+    parent: Tensor | None  # the block of each of the finer scale's blocks
+    inverse: Tensor  # 1 / m
+    slope: Tensor  # the derivative of the statistic by a residual, apart from its own term
+
+
 class Sampler:
-    """Redraws the labels of one row."""
+    """Redraws the labels of a tally's rows."""
 
-    def __init__(self, row: Tally) -> None:
-        self._z, count = row.value[0].double(), row.count[0]
-        unsurprising = row.relabelled(row.count * (row.value > 0.5))
-        self._start = components(unsurprising).statistic
-        self._hazard = pad((_hazard(self._z) * count).cumsum(0), (1, 0))
-        self._total = float(self._hazard[-1])
-        # More arrivals than this have a chance below 1e-15.
-        self._width = math.ceil(self._total + 8 * math.sqrt(self._total) + 16)
+    def __init__(self, tally: Tally) -> None:
+        self._z, size = tally.value, tally.count.double()
+        z = self._z.double()
+        self._hazard = pad((_hazard(z) * size).cumsum(1), (1, 0))
+        self._horizons: list[float] = self._hazard[:, -1].tolist()
 
-        # For each scale: each block's first group, its size m, and the derivative of the
-        # statistic by one of its residuals, apart from that residual's own term.
+        r = _residual(z)
+        total, squares = r * size, r**2 * size
+        start, parent = [total.sum(1), dot(total, temperature_score(z))], None
+        del z, r
         self._scales = []
-        rank, group = count.cumsum(0) - count, torch.arange(len(count), device=count.device)
-        size, total = count.double(), _residual(self._z) * count
-        for block_size in block_sizes(row.max_n):
+        for block_size in block_sizes(tally.max_n):
             if block_size > 1:
-                opens = (rank // block_size).diff(prepend=rank.new_full((1,), -1)) > 0
-                index, rank, group = opens.cumsum(0) - 1, rank[opens], group[opens]
-                size, total = (x.new_zeros(len(rank)).index_add(0, index, x) for x in (size, total))
-            mean = pad(total / size, (1, 1))
-            self._scales.append((group, size, (2 * total + mean[:-2] + mean[2:]) / size))
+                stretch = ((size.cumsum(1) - size) / block_size).floor()
+                parent = pad((stretch.diff() > 0).cumsum(1), (1, 0))
+                zeros = size.new_zeros(len(size), min(size.shape[1], tally.max_n // block_size + 1))
+                size, total, squares = (
+                    zeros.scatter_add(1, parent, x) for x in (size, total, squares)
+                )
+            inverse = 1 / size.clamp(min=1)
+            mean = pad(total * inverse, (1, 1))
+            start.append(dot(total**2 - squares, inverse) + dot(mean[:, 1:], mean[:, :-1]))
+            slope = (2 * total + mean[:, :-2] + mean[:, 2:]) * inverse
+            self._scales.append(_Scale(parent, inverse, slope))
+        self._start = torch.stack(start, dim=1)
 
-    def draw(self, draws: int, rng: torch.Generator) -> Iterator[Tensor]:
-        """The statistics of `draws` redrawn data sets, in parts of shape (some, components).
+    def draw(self, rows: list[int], arrivals: Arrivals) -> Iterator[tuple[Tensor, Tensor]]:
+        """One round for some rows at a time: those, and statistics (rows, draws, components)."""
+        device = self._z.device
+        times = [arrivals.until(self._horizons[row]) for row in rows]
+        most = max(time.shape[1] for time in times)
+        step = max(piece_size(device, 0) * 2 // (len(times[0]) * most), 1)
+        for first in range(0, len(rows), step):
+            some = times[first : first + step]
+            width = max(time.shape[1] for time in some)
+            time = torch.stack([pad(x, (0, width - x.shape[1]), value=math.inf) for x in some])
+            index = send(rows[first : first + step], torch.int64, device)
+            yield index, self._statistics(index, time.to(device, non_blocking=True))
 
-        The parts start small, since the caller can often stop early.
-        """
-        done = 0
-        while done < draws:
-            size = min(max(done, 768), 8192, draws - done)
-            gaps = torch.empty(size, self._width, dtype=torch.float64, device=rng.device)
-            time = gaps.exponential_(generator=rng).cumsum(1)
-            yield from map(
-                self._statistics, time.tensor_split([96] if done == 0 and size > 96 else [])
-            )
-            done += size
+    def _statistics(self, rows: Tensor, time: Tensor) -> Tensor:
+        def look_up(table: Tensor, column: Tensor) -> Tensor:
+            return table.take(column + (rows * table.shape[1])[:, None, None])
 
-    def _statistics(self, time: Tensor) -> Tensor:
-        group, real = self._surprises(time)
-        z = self._z[group]
+        # Each sample owns a stretch of length -log(1 - q) of a line. A unit Poisson process hits
+        # it with probability exactly q, independently of all the others.
+        line = self._hazard if len(rows) == len(self._hazard) else self._hazard[rows]
+        block = torch.searchsorted(line, time.flatten(1), right=True).view_as(time) - 1
+        real, block = block < self._z.shape[1], block.clamp(max=self._z.shape[1] - 1)
+        z = look_up(self._z, block).double()
+        sample = ((time - look_up(self._hazard, block)) / _hazard(z)).floor()
+        real &= pad((block.diff() != 0) | (sample.diff() != 0), (1, 0), value=True)
+        del sample
+
         step = (1 - 2 * (z > 0.5).double()) * real  # what the surprise adds to its residual
-        before, own = pad(step.cumsum(1), (1, 0)), 2 * _residual(z)
-        changes = [step.sum(1), dot(step, temperature_score(z))]
-        for first_group, size, slope in self._scales:
-            block = group
-            if len(first_group) < len(self._z):
-                block = torch.searchsorted(first_group, group, right=True) - 1
+        before, own = pad(step.cumsum(2), (1, 0)), 2 * _residual(z)
+        changes = [step.sum(2), (step * temperature_score(z)).sum(2)]
+        for parent, inverse, slope in self._scales:
+            block = block if parent is None else look_up(parent, block)
             # The steps of the earlier surprises in the same block and in the one before it.
-            at_block = before.gather(1, torch.searchsorted(block, block))
-            at_previous = before.gather(1, torch.searchsorted(block, block - 1))
-            inside, behind = before[:, :-1] - at_block, at_block - at_previous
-            pairs = 2 * inside + behind / size[(block - 1).clamp(min=0)]
-            changes.append(dot(step, slope[block] + (pairs - own) / size[block]))
-        return self._start + torch.stack(changes, dim=1)
-
-    def _surprises(self, time: Tensor) -> tuple[Tensor, Tensor]:
-        """The groups of each draw's surprises in ascending order, and which entries are real.
-
-        Each sample owns a stretch of length -log(1 - q) of a line. A unit Poisson process, with
-        arrivals at `time`, hits it with probability exactly q, independently of all the others.
-        """
-        time = time[:, : max(int((time < self._total).sum(1).max()), 1)]
-        time = time.contiguous().to(self._z.device)
-        group = (torch.searchsorted(self._hazard, time, right=True) - 1).clamp(max=len(self._z) - 1)
-        sample = ((time - self._hazard[group]) / _hazard(self._z[group])).floor()
-        repeated = (group.diff() == 0) & (sample.diff() == 0)
-        return group, (time < self._total) & ~pad(repeated, (1, 0))
+            at_block = before.gather(2, torch.searchsorted(block, block))
+            at_previous = before.gather(2, torch.searchsorted(block, block - 1))
+            inside, behind = before[..., :-1] - at_block, at_block - at_previous
+            pairs = 2 * inside + behind * look_up(inverse, (block - 1).clamp(min=0))
+            change = look_up(slope, block) + (pairs - own) * look_up(inverse, block)
+            changes.append((step * change).sum(2))
+        return self._start[rows, None] + torch.stack(changes, dim=2)
 
 
 def _residual(z: Tensor) -> Tensor:

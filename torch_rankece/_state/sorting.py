@@ -1,0 +1,46 @@
+"""Sort keys by whichever routine is the faster on this machine.
+
+NumPy's sort is vectorised and needs no memory. But the AVX-512 version that it picks on some CPUs,
+such as AMD's Zen 4, takes three times as long as torch's radix sort.
+"""
+
+from functools import cache
+from timeit import timeit
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_RADIX_FROM = 2**15  # keys a row, below which torch compares them instead
+_TIMED = 2**18  # for fewer keys the choice matters too little
+_HALVED_FROM = 2**24  # since torch's sort holds six times the keys' memory
+
+
+def sort(keys: Tensor) -> Tensor:
+    """Sort each row. The input may be overwritten."""
+    if not keys.is_cpu:
+        return keys.sort().values
+    if keys.shape[1] >= _RADIX_FROM and keys.numel() >= _TIMED and _torch_is_faster(keys.dtype):
+        for row in keys:
+            _radix_sort(row)
+    else:
+        keys.numpy().sort()
+    return keys
+
+
+def _radix_sort(row: Tensor) -> None:
+    cuts = [len(row) // 2] if len(row) >= _HALVED_FROM else []
+    if cuts:
+        row.numpy().partition(cuts)
+    for part in row.tensor_split(cuts):
+        part.copy_(part.sort().values)
+
+
+@cache
+def _torch_is_faster(dtype: torch.dtype) -> bool:
+    """Timed once, which takes a twentieth of a second."""
+    drawn = np.random.default_rng(0).integers(torch.iinfo(dtype).max, size=_TIMED)
+    keys = torch.from_numpy(drawn).to(dtype)
+    sorts = keys.sort, lambda: np.sort(keys.numpy())
+    by_torch, by_numpy = np.min([[timeit(x, number=1) for x in sorts] for _ in range(4)], axis=0)
+    return bool(by_torch < by_numpy)

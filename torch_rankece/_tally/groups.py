@@ -1,0 +1,93 @@
+"""A run of a tally's groups in float64, with the sums that the formulas are written in."""
+
+from functools import cached_property
+
+from torch import Tensor
+
+
+class Groups:
+    """Each group is m samples with the same prediction z. Their residuals are r = y - z."""
+
+    def __init__(self, value: Tensor, count: Tensor, positives: Tensor) -> None:
+        self.value, self.count, self.positives = value.double(), count.double(), positives.double()
+
+    @cached_property
+    def inverse_count(self) -> Tensor:
+        """1 / m. Finite for padding, all of whose sums are zero."""
+        return self.count.clamp(min=1).reciprocal_()
+
+    @cached_property
+    def complement(self) -> Tensor:
+        return 1 - self.value
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """v = z(1 - z), the variance of one residual under calibration."""
+        return self.value * self.complement
+
+    @cached_property
+    def skew(self) -> Tensor:
+        """κ = v(1 - 2z), its third cumulant."""
+        return self.variance * (self.complement - self.value)
+
+    @cached_property
+    def variance_sum(self) -> Tensor:
+        """Σ v."""
+        return self.count * self.variance
+
+    @cached_property
+    def skew_sum(self) -> Tensor:
+        """Σ κ."""
+        return self.count * self.skew
+
+    @cached_property
+    def variance_of_mean(self) -> Tensor:
+        """v / m."""
+        return self.variance * self.inverse_count
+
+    @cached_property
+    def skew_of_mean(self) -> Tensor:
+        """κ / m²."""
+        return (self.skew * self.inverse_count).mul_(self.inverse_count)
+
+    @cached_property
+    def signed_sums(self) -> tuple[Tensor, Tensor]:
+        """The sum of the positive residuals, and of the negative ones with the sign dropped."""
+        return self.positives * self.complement, (self.count - self.positives).mul_(self.value)
+
+    @cached_property
+    def residual_sum(self) -> Tensor:
+        """S = Σ r."""
+        above, below = self.signed_sums
+        return above - below
+
+    @cached_property
+    def residual_mean(self) -> Tensor:
+        return self.residual_sum * self.inverse_count
+
+    @cached_property
+    def residual_squares(self) -> Tensor:
+        """Q = Σ r²."""
+        above, below = self.signed_sums
+        return (above * self.complement).addcmul_(below, self.value)
+
+    @cached_property
+    def mean_square(self) -> Tensor:
+        return self.residual_squares * self.inverse_count
+
+    @cached_property
+    def residual_pairs(self) -> Tensor:
+        """S² - Q, the sum of r_i r_j over ordered pairs in a group."""
+        return self.residual_sum.square().sub_(self.residual_squares)
+
+    def signed_cubes(self) -> tuple[Tensor, Tensor]:
+        """As `signed_sums`, of r³."""
+        above, below = self.signed_sums
+        return (above * self.complement).mul_(self.complement), (below * self.value).mul_(
+            self.value
+        )
+
+    def residual_fourths(self) -> Tensor:
+        """Σ r⁴."""
+        above, below = self.signed_cubes()
+        return above.mul_(self.complement).addcmul_(below, self.value)
