@@ -9,7 +9,7 @@ from ..._tally.folds import Folds
 from ..estimates.cells import COUNTS, NUDGE, Cutter, block_of
 
 # What few folds reach has a tail that none of them shows. So has a block that weighs little more
-# than one heavy entry, if that entry happens to be absent.
+# than one heavy unit, if that unit happens to be absent.
 _LEAST_FOLDS, _LEAST_HEAVY = 20, 50
 
 
@@ -23,8 +23,8 @@ def scales(folds: Folds) -> Iterator[Tensor]:
     """The multiscale estimate's blocks, from 2 on, but none that is not spread over many folds."""
     weight, z = folds.weight.sum(0), folds.value
     step = Cutter(folds.variance.sum()[None], weight.sum()[None]).steps(weight, z * (1 - z))[0]
-    heavy = (weight**2 / folds.entries).sum()
     reach = folds.weight.count_nonzero(0).double()
+    heavy = (weight**2 / reach).sum()  # what one fold typically puts into a cell
     room = torch.minimum(reach / _LEAST_FOLDS, weight / heavy / _LEAST_HEAVY)
     before = 0
     for count in COUNTS[:-1]:
