@@ -61,7 +61,8 @@ def public_callables():
 def parameters(item):
     """The kind and default of each named parameter."""
     found = inspect.signature(item).parameters.values()
-    return {x.name: [x.kind.name, repr(x.default)] for x in found if x.kind != x.VAR_KEYWORD}
+    named = (x for x in found if x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD))
+    return {x.name: [x.kind.name, repr(x.default)] for x in named}
 
 
 def values(task, data):
