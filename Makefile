@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint benchmark gpu-check
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,12 @@ lint: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+benchmark: .venv/peers.installed
+	$(BIN)/python benchmarks/run.py
+
+gpu-check: .venv/dev.installed
+	@$(BIN)/python benchmarks/gpu_check.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

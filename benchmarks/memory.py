@@ -4,37 +4,42 @@ import multiprocessing
 import resource
 import sys
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import psutil
 import torch
 from timing import Row
 from torch import Tensor
+from torchmetrics import Metric
 
-from torch_rankece import CalibrationReport, RankECE
+from torch_rankece import (
+    SKCE,
+    CalibrationDiagnosis,
+    CalibrationReport,
+    MultiscaleECE,
+    RankECE,
+    RobustReport,
+    SmoothECE,
+)
 
 PEAK_HEADER = ("Metric", "Predictions", "n", "State (bytes a sample)", "Peak (bytes a sample)")
-STREAM_HEADER = (
-    "Predictions",
-    "Seed",
-    "n",
-    "p-value",
-    "rankECE",
-    "State (MiB)",
-    "Process growth (MiB)",
-)
+STREAM_HEADER = ("Metric", "Predictions", "n", "State (MiB)", "Process growth (MiB)")
 BATCH = 100_000
 
 
 def draw(kind: str, start: int, n: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """A batch of calibrated float32 predictions."""
+    """One batch out of n predictions. They are float32 and calibrated unless `kind` says not."""
+    size, excess = min(BATCH, n), 1
     if kind == "all distinct":  # the worst case: consecutive floats, down from 1
-        z = (0x3F800000 - torch.arange(start, start + n, dtype=torch.int32)).view(torch.float32)
-    elif kind == "uniform":
-        z = torch.rand(n)
+        z = (0x3F800000 - torch.arange(start, start + size, dtype=torch.int32)).view(torch.float32)
+    elif kind == "so confident that it simulates":
+        z, excess = torch.randn(size).exp() * 5 / n, 2.5
+    elif kind == "pixels":
+        z = torch.rand(10, 100, size // 1000)
     else:
-        z = (9 + 2.5 * torch.randn(n)).sigmoid()
-    return z.to(device), (torch.rand(n, dtype=torch.float64) < z).to(device)
+        z = torch.rand(size, dtype=torch.float64 if kind == "float64" else torch.float32)
+    return z.to(device), (torch.rand(z.shape, dtype=torch.float64) < excess * z).to(device)
 
 
 def used(device: torch.device) -> int:
@@ -54,28 +59,33 @@ def state_bytes(metric: Any) -> int:
     return sum(x.untyped_storage().nbytes() for part in metric.metric_state.values() for x in part)
 
 
-def exact_case(make: Any, kind: str, n: int, device: torch.device) -> Row:
+def label(make: partial[Metric]) -> str:
+    options = ", ".join(f"{key}={value!r}" for key, value in make.keywords.items())
+    return f"`{make.func.__name__}({options})`" if options else f"`{make.func.__name__}`"
+
+
+def exact_case(make: partial[Metric], kind: str, n: int, device: torch.device) -> Row:
     """The peak is counted from before the first update, so it includes the state."""
     torch.manual_seed(0)
     make()(*draw(kind, 0, 1000, device))  # loads torch's kernels
     metric, before = make(), used(device)
     for start in range(0, n, BATCH):
-        metric.update(*draw(kind, start, BATCH, device))
+        metric.update(*draw(kind, start, n, device))
     metric.compute()
     sizes = state_bytes(metric), peak(device) - before
-    return f"`{make.__name__}`", kind, f"{n:,}", *(f"{size / n:.1f}" for size in sizes)
+    return label(make), kind, f"{n:,}", *(f"{size / n:.0f}" for size in sizes)
 
 
-def stream_case(kind: str, seed: int, n: int, device: torch.device) -> Row:
+def stream_case(make: partial[Metric], kind: str, n: int, device: torch.device) -> Row:
     """The growth is from the first tenth of the stream to its end."""
-    torch.manual_seed(seed)
-    metric, early = CalibrationReport(resolution=65_536), 0
+    torch.manual_seed(0)
+    metric, early = make(), 0
     for start in range(0, n, BATCH):
-        metric.update(*draw(kind, start, BATCH, device))
+        metric.update(*draw(kind, start, n, device))
         early = used(device) if start <= n // 10 else early
-    sizes, report = (state_bytes(metric), used(device) - early), metric.compute()
-    figures = f"{report['n']:,.0f}", f"{report['pvalue']:.2g}", f"{report['rank_ece']:.1e}"
-    return kind, str(seed), *figures, *(f"{max(size, 0) / 2**20:.1f}" for size in sizes)
+    sizes = state_bytes(metric), used(device) - early
+    counted = f"{metric.compute()['n']:,.0f}"
+    return label(make), kind, counted, *(f"{max(size, 0) / 2**20:.1f}" for size in sizes)
 
 
 def isolated(case: Any, *args: Any) -> Row:
@@ -85,12 +95,24 @@ def isolated(case: Any, *args: Any) -> Row:
 
 
 def peaks(device: torch.device, shrink: int) -> Iterator[Row]:
-    for make in RankECE, CalibrationReport:
-        for kind in "uniform", "all distinct":
-            yield isolated(exact_case, make, kind, 10**8 // shrink, device)
+    cases = [
+        *(
+            (partial(make), kind, 10**8)
+            for make in (RankECE, CalibrationReport)
+            for kind in ("uniform", "all distinct")
+        ),
+        *((partial(x), "all distinct", 10**7) for x in (MultiscaleECE, SmoothECE)),
+        (partial(CalibrationDiagnosis), "all distinct", 10**7),
+        (partial(CalibrationReport), "float64", 10**7),
+        (partial(CalibrationReport), "so confident that it simulates", 10**7),
+        (partial(RankECE, ties="random"), "all distinct", 10**7),
+        *((partial(SKCE, kernel=x), "all distinct", 10**7) for x in ("laplace", "gaussian")),
+    ]
+    for make, kind, n in cases:
+        yield isolated(exact_case, make, kind, n // shrink, device)
 
 
 def streams(device: torch.device, shrink: int) -> Iterator[Row]:
-    for kind in "uniform", "logits N(9, 2.5²)":
-        for seed in range(3):  # one p-value alone says little
-            yield isolated(stream_case, kind, seed, 10**9 // shrink, device)
+    grid = partial(CalibrationReport, resolution=65_536)
+    for make, kind, n in (grid, "uniform", 10**9), (partial(RobustReport), "pixels", 10**8):
+        yield isolated(stream_case, make, kind, n // shrink, device)

@@ -1,26 +1,58 @@
-"""Measure time, memory and scale, and print the tables of docs/performance.md."""
+"""Measure time, memory and counts of work, and print the tables of docs/performance.md."""
 
 import argparse
-import itertools
 import multiprocessing.forkserver
 import os
 import platform
 import sys
+from collections.abc import Iterator
+from itertools import chain
 
 import memory
 import overhead
+import peers
 import syncing
 import timing
 import torch
 import torchmetrics
-from markdown_table import print_table
+from markdown_table import Table, print_table
+
+PARTS = ("time", "growth", "peers", "callback", "memory", "stream", "sync", "counts")
+
+
+def tables(part: str, t: timing.Timing) -> Iterator[Table]:
+    device, shrink = t.device, t.shrink
+    match part:
+        case "time":
+            rows = chain(t.epochs(), t.updates(), t.functions(), t.confident(), t.classwise())
+            yield "Time", timing.HEADER, rows
+        case "growth":
+            yield "Time as the data grows", timing.HEADER, t.growth()
+        case "peers" if peers.missing():
+            print(f"\nLeft out: the peers, for want of {', '.join(peers.missing())}.")
+        case "peers":
+            yield "Beside other libraries", timing.HEADER, peers.compare(t)
+        case "callback":
+            rows = overhead.share(device, shrink)
+            yield "The callback in a ResNet-18 epoch", overhead.HEADER, rows
+        case "memory":
+            yield "Memory of the exact state", memory.PEAK_HEADER, memory.peaks(device, shrink)
+        case "stream":
+            yield "Constant memory", memory.STREAM_HEADER, memory.streams(device, shrink)
+        case "sync":
+            yield "Syncing over gloo, on the CPU", syncing.HEADER, syncing.syncs(shrink)
+        case "counts":
+            import counts  # loads Lightning, which the other parts' processes can do without
+
+            yield "Counts for a batch", counts.BATCH_HEADER, counts.batches(device)
+            yield "Counts for compute", counts.COMPUTE_HEADER, counts.computes(device, shrink)
+            yield "Collectives", counts.COLLECTIVE_HEADER, counts.collectives()
 
 
 def main() -> None:
-    parts = ["time", "callback", "memory", "stream", "sync"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cpu", help="such as cuda")
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--repeats", type=int, default=7, help="timed pairs for each ratio")
     parser.add_argument("--quick", action="store_true", help="1/100 of the data, to try it out")
     args = parser.parse_args()
@@ -29,6 +61,7 @@ def main() -> None:
         parser.error("--device cuda needs a GPU and a CUDA build of torch")
     if sys.platform == "linux":
         os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    multiprocessing.set_forkserver_preload(["memory"])
     multiprocessing.forkserver.ensure_running()  # while this process is still small
     torch.manual_seed(0)
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
@@ -37,23 +70,9 @@ def main() -> None:
         f"torch {torch.__version__}, torchmetrics {torchmetrics.__version__}"
     )
 
-    t = timing.Timing(device, args.repeats, shrink)
-    times = itertools.chain(
-        t.epochs(), t.updates(), t.functions(), t.confident(), t.growth(), t.classwise()
-    )
-    tables = {
-        "time": ("Time", timing.HEADER, times),
-        "callback": (
-            "The callback in a ResNet-18 epoch",
-            overhead.HEADER,
-            overhead.share(device, shrink),
-        ),
-        "memory": ("Memory of the exact state", memory.PEAK_HEADER, memory.peaks(device, shrink)),
-        "stream": ("resolution=65536", memory.STREAM_HEADER, memory.streams(device, shrink)),
-        "sync": ("Syncing over gloo, on the CPU", syncing.HEADER, syncing.syncs(shrink)),
-    }
     for part in args.only:
-        print_table(*tables[part])
+        for table in tables(part, timing.Timing(device, args.repeats, shrink)):
+            print_table(*table)
 
 
 if __name__ == "__main__":

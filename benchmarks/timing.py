@@ -11,8 +11,18 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.classification import BinaryCalibrationError, MulticlassCalibrationError
 
-from torch_rankece import BinnedECE, CalibrationReport, RankECE
-from torch_rankece.functional import calibration_report, rank_ece, skce
+from torch_rankece import BinnedECE, CalibrationReport, RankECE, RobustReport
+from torch_rankece.functional import (
+    calibration_diagnosis,
+    calibration_report,
+    calibration_test,
+    compare_calibration,
+    multiscale_ece,
+    rank_ece,
+    robust_report,
+    skce,
+    smooth_ece,
+)
 
 Row = tuple[str, ...]
 Work = Callable[[], Any]
@@ -100,6 +110,13 @@ class Timing:
             epoch(ours, data, 256),
             epoch(partial(MulticlassCalibrationError, 1000), data, 256),
         )
+        data = tuple(x.view(-1, 500, 500) for x in binary(10**8 // self.shrink, self.device))
+        yield self.compare(
+            f"`RobustReport`, {data[0].numel():,} pixels in batches of 8 × 500 × 500",
+            "torchmetrics",
+            epoch(RobustReport, data, 8),
+            epoch(BinaryCalibrationError, data, 8),
+        )
 
     def updates(self) -> Iterator[Row]:
         batch, calls = binary(256, self.device), 2000 // self.shrink
@@ -151,11 +168,17 @@ class Timing:
             from_logits=True,
         )
         other = epoch(CalibrationReport, binary(1000 * n, self.device), 256_000)
-        for scale, note in (8, ""), (25, ", so confident that classes are simulated"):
+        cases = [
+            (8, "macro", ""),
+            (25, "macro", ", so confident that classes are simulated"),
+            (25, None, ", the same with `average=None`"),
+        ]
+        for scale, average, note in cases:
+            data = multiclass(n, 1000, self.device, scale)
             yield self.compare(
                 f"Classwise `CalibrationReport`, {n:,} × 1,000{note}",
                 f"binary, {1000 * n:,}",
-                epoch(ours, multiclass(n, 1000, self.device, scale), 256),
+                epoch(partial(ours, average=average), data, 256),
                 other,
             )
 
@@ -177,3 +200,14 @@ class Timing:
         for kind in RankECE, CalibrationReport:
             name = f"`{kind.__name__}`, {len(large[0]):,}"
             yield self.compare(name, "a tenth", epoch(kind, large, 1024), epoch(kind, small, 1024))
+        functions = {
+            "`multiscale_ece`": multiscale_ece,
+            "`compare_calibration`": lambda z, y: compare_calibration(z, z**1.1, y),
+            "`robust_report`": robust_report,
+            "`smooth_ece`": smooth_ece,
+            "`calibration_test`, kuiper": partial(calibration_test, method="kuiper"),
+            "`calibration_diagnosis`": calibration_diagnosis,
+        }
+        for name, function in functions.items():
+            works = partial(function, *large), partial(function, *small)
+            yield self.compare(f"{name}, {len(large[0]):,}", "a tenth", *works)

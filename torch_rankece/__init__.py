@@ -23,7 +23,7 @@ if _typing.TYPE_CHECKING:
         SmoothECE,
     )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "SKCE",
     "BinnedECE",

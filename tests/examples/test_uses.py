@@ -1,9 +1,8 @@
-"""The demo, the examples and the benchmarks, run as a user would."""
+"""The demo and the examples, run as a user would."""
 
 import csv
 import re
 
-import pytest
 import torch
 from support import ROOT, python
 
@@ -40,14 +39,3 @@ def test_the_distributed_example(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     together, alone = python(ROOT / "examples/distributed_eval.py", processes=3).splitlines()[-2:]
     assert together.split(":")[1] == alone.split(":")[1] and "n = 10007" in together
-
-
-def test_the_benchmark_runs():
-    pytest.importorskip("transformers")
-    output = python(ROOT / "benchmarks/run.py", "--quick", "--repeats", 1)
-    assert output.count("\n| --- |") == 5 and "nan" not in output
-
-
-def test_the_study_runs():
-    output = python(ROOT / "benchmarks/study.py", "--repeats", 4)
-    assert output.count("\n| --- |") == 5

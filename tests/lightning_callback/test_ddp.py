@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 
+import counts
 import pytest
 import ranks
 import torch.distributed as dist
@@ -159,6 +160,17 @@ def on_ranks_a_single_device_trainer_waits_for_nobody(rank, world):
         run = trainer(devices=1)
         run.validate(Model(), loader(), verbose=False)
         assert_same(logged(run), expected())
+
+
+def on_ranks_collectives_do_not_grow_with_the_keys(rank, world):
+    task = {"task": "multiclass", "num_classes": 20, "mode": "classwise"}
+    for options in {}, {"resolution": 256}:
+        few, many = (
+            counts.of_callback_epoch(multiclass(203, 20), **task, **options, average=average)
+            for average in ("macro", None)
+        )
+        assert many[0] == 20 * few[0] and 0 < many[1] == few[1] <= 10
+    assert 0 < counts.of_callback_epoch(multiclass(203), **TASK, robust=True)[1] <= 10
 
 
 outcomes = ranks.outcomes
