@@ -223,3 +223,17 @@ def test_an_unknown_option_is_named_with_its_caller():
 def test_bad_new_options(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         RankECE(**options)
+
+
+@pytest.mark.parametrize("mode", ["confidence", "classwise"])
+@pytest.mark.parametrize("name", [name for name in functional.__all__ if name.islower()])
+def test_ignoring_samples_is_dropping_them(name, mode):
+    logits = torch.randn(400, 3)
+    y = torch.multinomial((logits / 2).softmax(1), 1)[:, 0]
+    kept = torch.arange(400) % 4 > 0
+    preds = [logits, logits / 2][: 1 + (name == "compare_calibration")]
+    options = THREE | {"mode": mode, "from_logits": True}
+    options |= {"pieces": 1} if name == "excess_risk_bound" else {}
+    function = getattr(functional, name)
+    found = function(*preds, y.where(kept, -1), ignore_index=-1, **options)
+    assert_same(found, function(*(x[kept] for x in preds), y[kept], **options), 1e-7)

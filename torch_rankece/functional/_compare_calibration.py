@@ -77,9 +77,8 @@ def compare_calibration(
         average += (influence * (n >= 2)[:, None]).sum(0)
         parts.append(torch.stack([n, value, influence.norm(dim=1)]))
     n, value, deviation = torch.cat(parts, dim=1)
-    if (
-        shared.average == "macro"
-    ):  # the classes share their samples, so their errors are not independent
+    # The classes share their samples, so their errors are not independent.
+    if shared.average == "macro":
         deviation = (average.norm() / (n >= 2).sum()).expand_as(n)
     results = Results(empty, {"n": n, "value": value, "deviation": deviation})
     value, deviation = results.mean("value"), results.mean("deviation")

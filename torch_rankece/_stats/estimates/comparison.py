@@ -39,10 +39,8 @@ def _influence(tally: Tally, blocks: Tensor, samples: Binary) -> tuple[Tensor, T
     block = blocks.gather(1, group)
 
     empty = r.new_zeros(tally.value.shape)
-    m, total = (
-        empty.scatter_add(1, block, kept.double()).clamp(min=1),
-        empty.scatter_add(1, block, r),
-    )
+    m = empty.scatter_add(1, block, kept.double().expand_as(r)).clamp(min=1)
+    total = empty.scatter_add(1, block, r)
     mean = pad(total / m, (1, 1))
     pooled = total + (mean[:, :-2] + mean[:, 2:]) / 2
     g = (pooled.gather(1, block) - r) / m.gather(1, block)
