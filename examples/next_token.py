@@ -5,6 +5,7 @@ Needs transformers, and downloads the model once.
 
 import argparse
 import codecs
+import unicodedata
 from pathlib import Path
 
 import torch
@@ -26,6 +27,7 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
     text = data.decode(encoding or marked).removeprefix("\ufeff")
     if "\0" in text:
         raise UnicodeError("it holds NUL characters, as UTF-16 would")
+    text = unicodedata.normalize("NFC", text)  # or the two spellings of é would be other tokens
     return [line.strip() for line in text.splitlines() if line.strip()]
 
 

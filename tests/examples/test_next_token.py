@@ -42,3 +42,8 @@ def test_what_cannot_be_read_says_why(content, message, tmp_path, capsys):
     with pytest.raises(SystemExit):
         next_token.main(["text.txt"])
     assert message in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_accents_are_composed(tmp_path):
+    (tmp_path / "text.txt").write_text("cafe\u0301\r\nthé", encoding="utf-8-sig")
+    assert next_token.read_lines(tmp_path / "text.txt", None) == ["caf\xe9", "th\xe9"]
