@@ -59,7 +59,7 @@ NEARLY_EMPTY = {
     "logits N(−6, 1), calibrated": Model(logits(-6, 1)),
     "logits N(−7, 3²), calibrated": Model(logits(-7, 3)),
 }
-# Added once the estimator's constants were fixed, so these are a fair test.
+# Added once the estimator's constants were fixed, so these are a fair test of its error.
 UNSEEN = {
     "Beta(2, 5), temperature 0.8": Model(beta(2, 5), temperature(0.8)),
     "Beta(.3, .7), calibrated": Model(beta(0.3, 0.7)),
@@ -72,4 +72,13 @@ UNSEEN = {
     "wave, m = 10, c = 0.15": Model(uniform(0.2, 0.8), wave(10, 0.15)),
     "five values, temperature 1.4": Model(among(0.1, 0.4, 0.6, 0.9, 0.99), temperature(1.4)),
 }
-CASES = MAIN | TIED_AND_RARE | NEARLY_EMPTY | UNSEEN
+# The interval's weak spot: all the error lies in a few percent of the samples.
+NARROW = {
+    "Beta(.3, .7), z − z³⁰/2": Model(beta(0.3, 0.7), lambda z: z - z**30 / 2),
+    "uniform, z − z⁴⁰/2": Model(uniform(), lambda z: z - z**40 / 2),
+    "uniform, z + 0.3 (1 − z)³⁰": Model(uniform(), lambda z: z + 0.3 * (1 - z) ** 30),
+    "uniform, a bump of 0.3 at z = 0.3": Model(
+        uniform(), lambda z: z + 0.3 * np.exp(-(((z - 0.3) / 0.02) ** 2))
+    ),
+}
+CASES = MAIN | TIED_AND_RARE | NEARLY_EMPTY | UNSEEN | NARROW

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from binned_rivals import RIVALS, columnwise
-from estimation_cases import CASES, MAIN, NEARLY_EMPTY, TIED_AND_RARE, UNSEEN
+from estimation_cases import CASES, MAIN, NARROW, NEARLY_EMPTY, TIED_AND_RARE, UNSEEN
 from markdown_table import Table
 from scenarios import Array, Model, confidences, logits, uniform
 from scipy.optimize import brentq
@@ -51,6 +51,7 @@ def estimate_tables(repeats: int, seed: int) -> Iterator[Table]:
         "Tied and rare": list(TIED_AND_RARE),
         "Not tuned on": list(UNSEEN),
         "Calibrated and very rare": list(NEARLY_EMPTY),
+        "Narrow errors": list(NARROW),
     }
     columns = ["Multiscale", *RIVALS]
 
@@ -73,6 +74,12 @@ def estimate_tables(repeats: int, seed: int) -> Iterator[Table]:
     ]
     header = ["Case", "Relative RMSE", "The test rejects", "Coverage", "Width over rankECE's"]
     yield "Each case at n = 1,000 / 10,000", header, rows
+    between = 2000, 3000, 4000
+    rows = (
+        [name, *(f"{assess(name, n, repeats, seed)['coverage']:.1%}" for n in between)]
+        for name in NARROW
+    )
+    yield "Coverage of narrow errors", ["Case", *(f"n = {n:,}" for n in between)], rows
 
 
 def classwise_share(scale: float, t: float, repeats: int, seed: int = 0) -> float:

@@ -18,7 +18,7 @@ def test_the_benchmark_runs():
 
 
 def test_the_study_runs():
-    assert python(ROOT / "benchmarks/study.py", "--repeats", 4).count(RULE) == 10
+    assert python(ROOT / "benchmarks/study.py", "--repeats", 4).count(RULE) == 11
 
 
 def test_the_gpu_check_says_that_there_is_none(monkeypatch, tmp_path):

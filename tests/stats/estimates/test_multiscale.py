@@ -87,6 +87,11 @@ def test_error_and_coverage():
     assert found[MILD]["width"] <= 0.5
 
 
+def test_a_narrow_error_that_the_estimate_mostly_misses_is_still_covered():
+    found = assess("Beta(.3, .7), z − z³⁰/2", 1000, 300)
+    assert found["detected"] > 0.8 and found["coverage"] >= 0.92
+
+
 def test_the_classwise_average_finds_most_of_the_error():
     assert 0.8 <= classwise_share(4, 1.5, repeats=10) <= 1.1
 

@@ -121,8 +121,9 @@ def estimate(s: Scales, lack: Tensor, quantile: float) -> Estimate:
     high = t + shift + (quantile**2 * variance + shift**2).sqrt()
     low = s.estimate - reach_below(variance.sqrt(), c, quantile)
     scale = choose(s)
-    # Finer scales allow for what pooling hides.
-    high = torch.stack([on_scale(high, j) for j in (scale, scale + 1, choose(s, _WARY))]).amax(0)
+    # Finer scales allow for what pooling hides. Even 8 blocks hide most of a narrow error.
+    finer = scale + 1, torch.maximum(scale, s.first + 2), choose(s, _WARY)
+    high = torch.stack([on_scale(high, j) for j in (scale, *finer)]).amax(0)
     return Estimate(on_scale(s.estimate, scale), on_scale(low, scale), high)
 
 
