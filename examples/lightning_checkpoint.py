@@ -38,13 +38,14 @@ if __name__ == "__main__":
     data = TensorDataset(torch.tensor(scale(features)).float(), torch.tensor(labels).float())
     train, val = random_split(data, [0.5, 0.5])
 
-    # On 284 samples rankECE is noisy. With real data, compare checkpoints by their intervals.
-    checkpoint = ModelCheckpoint(monitor="val_rank_ece")
+    # Calibration says nothing of accuracy, so in real use watch the loss too.
+    monitor = "val_multiscale_ece"
+    checkpoint = ModelCheckpoint(monitor=monitor)
     trainer = L.Trainer(
-        callbacks=[CalibrationCallback(figures=True), checkpoint, EarlyStopping("val_rank_ece")],
+        callbacks=[CalibrationCallback(figures=True), checkpoint, EarlyStopping(monitor)],
         logger=TensorBoardLogger("outputs", name="cancer"),
         max_epochs=8,
         log_every_n_steps=5,
     )
     trainer.fit(LogisticRegression(), DataLoader(train, 32, shuffle=True), DataLoader(val, 128))
-    print(f"Best rankECE {checkpoint.best_model_score:.5f} in {checkpoint.best_model_path}")
+    print(f"Best multiscale ECE {checkpoint.best_model_score:.5f} in {checkpoint.best_model_path}")

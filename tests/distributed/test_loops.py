@@ -10,7 +10,7 @@ import torch
 from support import assert_same, multiclass
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
-from torch_rankece import CalibrationReport, unpadded
+from torch_rankece import CalibrationReport, RobustReport, unpadded
 from torch_rankece.functional import calibration_report
 
 accelerate, transformers = pytest.importorskip("accelerate"), pytest.importorskip("transformers")
@@ -137,7 +137,7 @@ def on_ranks_hugging_face_token_classification(rank, world):
 
 
 def on_ranks_hugging_face_causal_model_batch_by_batch(rank, world):
-    report = CalibrationReport(num_classes=7, next_token=True, sync_on_compute=False, **TOKENS)
+    report = RobustReport(num_classes=7, next_token=True, sync_on_compute=False, **TOKENS)
 
     def compute_metrics(p, compute_result):
         report.update(p.predictions, p.label_ids)

@@ -31,7 +31,7 @@ from .tap import Tap
 
 # Each of Lightning's two namespaces accepts only its own Callback.
 class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
-    """Log the calibration report at the end of each epoch, as `val_rank_ece` and so on.
+    """Log the calibration report at the end of each epoch, as `val_multiscale_ece` and so on.
 
     A step returns `(preds, target)`, or a mapping or Hugging Face output with `probs`, `logits` or
     `preds`, and `target` or `labels`. A missing target is taken from the batch. The figures cover
@@ -59,7 +59,8 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         >>> from lightning.pytorch import Trainer
         >>> from lightning.pytorch.callbacks import EarlyStopping
         >>> calibration = CalibrationCallback(task="multiclass", num_classes=10)
-        >>> trainer = Trainer(callbacks=[calibration, EarlyStopping("val_rank_ece")], logger=False)
+        >>> stopping = EarlyStopping("val_multiscale_ece")
+        >>> trainer = Trainer(callbacks=[calibration, stopping], logger=False)
     """
 
     def __init__(
