@@ -110,10 +110,8 @@ def _tally(keys: Tensor) -> Tally:
     if keys.shape[1] == 0:
         keys = keys.new_full((len(keys), 1), torch.iinfo(keys.dtype).max)
     keys = sort(keys)
-    changes = torch.stack([starts.sum(1, dtype=keys.dtype) for _, _, starts in _pieces(keys)]).sum(
-        0
-    )
-    tally = count_groups(keys, int(changes.max()) + 1)
+    changes = torch.stack([starts.sum(1, dtype=keys.dtype) for _, _, starts in _pieces(keys)])
+    tally = count_groups(keys, int(changes.sum(0).max()) + 1)
     return replace(tally, max_ties=int(tally.tied().sum(1, dtype=tally.count.dtype).max()))
 
 

@@ -9,7 +9,11 @@ class Groups:
     """Each group is m samples with the same prediction z. Their residuals are r = y - z."""
 
     def __init__(self, value: Tensor, count: Tensor, positives: Tensor) -> None:
-        self.value, self.count, self.positives = value.double(), count.double(), positives.double()
+        self.value, self.count, self._positives = value.double(), count.double(), positives
+
+    @cached_property
+    def positives(self) -> Tensor:
+        return self._positives.double()
 
     @cached_property
     def inverse_count(self) -> Tensor:
@@ -83,9 +87,8 @@ class Groups:
     def signed_cubes(self) -> tuple[Tensor, Tensor]:
         """As `signed_sums`, of r³."""
         above, below = self.signed_sums
-        return (above * self.complement).mul_(self.complement), (below * self.value).mul_(
-            self.value
-        )
+        z, complement = self.value, self.complement
+        return (above * complement).mul_(complement), (below * z).mul_(z)
 
     def residual_fourths(self) -> Tensor:
         """Σ r⁴."""

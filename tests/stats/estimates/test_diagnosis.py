@@ -45,6 +45,19 @@ def test_hard_fits_solve_the_likelihood_equations(seed):
     assert abs(residual.sum()) < 1e-6 and abs(residual @ x) < 1e-5
 
 
+@pytest.mark.parametrize("mixed", [2, 300, 5000])
+@pytest.mark.parametrize("spread", [0.03, 3])
+def test_a_misleading_rough_fit_does_no_harm(mixed, spread):
+    """So many groups that they are pooled first, with outliers and nearly separated."""
+    rng, n = np.random.default_rng(mixed), 70_000
+    x = np.sort(np.append(rng.normal(-3, spread, n - 3), -700 * rng.random(3)))
+    y = np.arange(n) >= n // 2
+    y[n // 2 : n // 2 + mixed] = np.arange(mixed) % 2 == 0
+    found = calibration_diagnosis(expit(x), y)
+    residual = y - expit(float(found["intercept"]) + float(found["slope"]) * x)
+    assert abs(residual.sum()) < 1e-6 and abs(residual @ x) < 1e-5
+
+
 @pytest.mark.parametrize(
     ("z", "y", "expected"),
     [

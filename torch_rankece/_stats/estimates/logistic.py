@@ -3,41 +3,63 @@
 Clipping those instead would let the clip decide the slope.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, pad
+from torch.special import entr
 
 from ..._tally.tally import Tally
 from ..._tally.windows import at, dot
 
 _ITERATIONS = 200
 _GAIN = 1e-11  # relative, in log-likelihood, below which one more of Newton's steps ends the fit
+_POOLED = 256  # groups that become one for a first, rough fit
+
+Run = tuple[Tensor, Tensor, Tensor]  # x, the counts and the positives
 
 
 def logistic_fit(tally: Tally) -> dict[str, Tensor]:
     """NaN where the likelihood has no single finite maximum."""
-    overlap, centre, n, share = _survey(tally)
-    # From a slope of 0, where no prediction is saturated. The intercept is that at the centre.
+    overlap, pooled = _survey(_runs(tally))
+    rough = None
+    if tally.value.shape[1] >= _POOLED**2:  # it then saves most passes over the tally
+        rough = _fit(lambda: [pooled], *_survey([pooled]))
+    slope, intercept = _fit(partial(_runs, tally), overlap, pooled, rough)
+    return {"slope": slope, "intercept": intercept}
+
+
+def _fit(
+    runs: Callable[[], Iterable[Run]], overlap: Tensor, pooled: Run, guess: Tensor | None = None
+) -> Tensor:
+    """The slope and the intercept, by Newton's method. Inside, the intercept is that at x̄."""
+    x, count, positives = pooled
+    n = count.sum(1).clamp(min=1)
+    centre, share = dot(count, x) / n, positives.sum(1) / n
+    # From a slope of 0, where no prediction is saturated. A guess is the first step from there.
     best = torch.stack([share.logit().where(overlap, 0), torch.zeros_like(n)])
-    likelihood, step, done = torch.full_like(n, -torch.inf), torch.zeros_like(best), ~overlap
+    likelihood = -(1 + 1e-9) * n * (entr(share) + entr(1 - share))
+    step, done = torch.zeros_like(best), ~overlap
+    if guess is not None:
+        step = (torch.stack([guess[1] + guess[0] * centre, guess[0]]) - best).nan_to_num(0)
     for _ in range(_ITERATIONS):
         if done.all():
             break
-        found, newton, gain = _newton(tally, centre, best + step)
+        found, newton, gain = _newton(runs(), centre, best + step)
         better = (found >= likelihood - 1e-14 * n) & newton.isfinite().all(0) & ~done
         best, likelihood = (best + step).where(better, best), found.where(better, likelihood)
         step = step.where(done, newton.where(better, step / 2))  # halved after overshooting
         done = done | (better & (gain < _GAIN * likelihood.abs()))
     at_centre, slope = (best + step).where(done & overlap, torch.nan)
-    return {"slope": slope, "intercept": at_centre - slope * centre}
+    return torch.stack([slope, at_centre - slope * centre])
 
 
-def _runs(tally: Tally) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """x, the counts and the positives. What is left out has the count 0."""
+def _runs(tally: Tally) -> Iterator[Run]:
+    """What is left out has the count 0."""
     for g in tally.windows():
-        inside = at(g.variance) > 0
+        inside = at(g.variance).sign()
         yield (
             at(g.value).logit().nan_to_num(0, 0, 0),
             at(g.count) * inside,
@@ -45,23 +67,24 @@ def _runs(tally: Tally) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         )
 
 
-def _survey(tally: Tally) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Whether each label has a sample above one of the other's; and x̄, n and ȳ."""
+def _survey(runs: Iterable[Run]) -> tuple[Tensor, Run]:
+    """Whether each label has a sample above one of the other's; and the pooled groups."""
     sums, lowest, highest = [], [], []
-    for x, count, positives in _runs(tally):
-        sums.append(torch.stack([count.sum(1), dot(count, x), positives.sum(1)]))
-        has = torch.stack([positives > 0, count > positives])
-        lowest.append(x.where(has, torch.inf).amin(2))
-        highest.append(x.where(has, -torch.inf).amax(2))
-    n, x_sum, y_sum = torch.stack(sums).sum(0)
+    for x, count, positives in runs:
+        parts, size = torch.stack([count * x, count, positives]), min(_POOLED, x.shape[1])
+        sums.append(pad(parts, (0, -x.shape[1] % size)).unflatten(2, (-1, size)).sum(3))
+        absent = (1 - torch.stack([positives, count - positives]).sign()) * 1e300  # beyond any x
+        lowest.append((x + absent).amin(2))
+        highest.append((x - absent).amax(2))
+    x_sum, count, positives = torch.cat(sums, dim=2)
     overlap = (torch.stack(lowest).amin(0) < torch.stack(highest).amax(0).flip(0)).all(0)
-    return overlap, x_sum / n.clamp(min=1), n, y_sum / n
+    return overlap, (x_sum / count.clamp(min=1), count, positives)
 
 
-def _newton(tally: Tally, centre: Tensor, fit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _newton(runs: Iterable[Run], centre: Tensor, fit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The log-likelihood at `fit`, Newton's step from there, and what that step promises."""
     sums = []
-    for x, count, positives in _runs(tally):
+    for x, count, positives in runs:
         x = x - centre[:, None]
         score = torch.addcmul(fit[0, :, None], fit[1, :, None], x)
         log_p = logsigmoid(score)
