@@ -1,7 +1,9 @@
 """Waits, launches, bytes and collectives, which decide the cost on GPUs and need none to count."""
 
 import logging
+import os
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -100,7 +102,6 @@ class _Relay(L.LightningModule):
 
 
 def _trainer(*callbacks: L.Callback, **options: Any) -> L.Trainer:
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
     return L.Trainer(
         callbacks=list(callbacks), accelerator="cpu", inference_mode=False, **quiet, **options
@@ -151,6 +152,9 @@ def computes(device: torch.device, shrink: int) -> Iterator[Row]:
 
 
 def _count_on_a_rank(rank: int, folder: str, results: Any) -> None:
+    os.environ["LOCAL_RANK"] = str(rank)  # or Lightning would launch this script again
+    logging.disable(logging.INFO)
+    warnings.filterwarnings("ignore", module="lightning")
     dist.init_process_group("gloo", Path(folder, "store").as_uri(), rank=rank, world_size=2)
     torch.manual_seed(0)
     data = multiclass(1001, 100, CPU, scale=2)

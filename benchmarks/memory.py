@@ -102,7 +102,7 @@ def peaks(device: torch.device, shrink: int) -> Iterator[Row]:
             for kind in ("uniform", "all distinct")
         ),
         *((partial(x), "all distinct", 10**7) for x in (MultiscaleECE, SmoothECE)),
-        (partial(CalibrationDiagnosis), "all distinct", 10**7),
+        (partial(CalibrationDiagnosis), "uniform", 10**7),
         (partial(CalibrationReport), "float64", 10**7),
         (partial(CalibrationReport), "so confident that it simulates", 10**7),
         (partial(RankECE, ties="random"), "all distinct", 10**7),

@@ -1,10 +1,12 @@
 """Measure time, memory and counts of work, and print the tables of docs/performance.md."""
 
 import argparse
+import logging
 import multiprocessing.forkserver
 import os
 import platform
 import sys
+import warnings
 from collections.abc import Iterator
 from itertools import chain
 
@@ -63,7 +65,8 @@ def main() -> None:
         os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     multiprocessing.set_forkserver_preload(["memory"])
     multiprocessing.forkserver.ensure_running()  # while this process is still small
-    torch.manual_seed(0)
+    logging.disable(logging.INFO)  # Lightning's remarks would break up the tables
+    warnings.filterwarnings("ignore", module="lightning")
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     print(
         f"{device} ({hardware}), {torch.get_num_threads()} threads, "
@@ -71,6 +74,7 @@ def main() -> None:
     )
 
     for part in args.only:
+        torch.manual_seed(0)
         for table in tables(part, timing.Timing(device, args.repeats, shrink)):
             print_table(*table)
 

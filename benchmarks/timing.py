@@ -40,6 +40,10 @@ def seconds(work: Work, device: torch.device) -> float:
     return now() - start
 
 
+def rounded(x: float) -> str:
+    return f"{x:,.0f}" if x >= 10 else f"{x:.2g}"
+
+
 def binary(n: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """Calibrated float32 predictions, uniform on [0, 1]."""
     z = torch.rand(n, dtype=torch.float64).float()
@@ -92,7 +96,7 @@ class Timing:
             (seconds(ours, self.device), seconds(other, self.device))
             for _ in range(self.repeats + 1)
         ][1:]
-        times = (f"{1e3 * statistics.median(x) / calls:.4g}" for x in zip(*pairs, strict=True))
+        times = (rounded(1e3 * statistics.median(x) / calls) for x in zip(*pairs, strict=True))
         return name, against, *times, f"{statistics.median(a / b for a, b in pairs):.2f}"
 
     def epochs(self) -> Iterator[Row]:

@@ -14,6 +14,7 @@ def test_the_benchmark_runs():
     pytest.importorskip("transformers")
     output = python(ROOT / "benchmarks/run.py", "--quick", "--repeats", 1)
     assert output.count(RULE) == (9 if peers.missing() else 10) and "nan" not in output
+    assert output.count("threads, torch") == 1  # no Trainer has launched the script again
     assert ("Left out: the peers" in output) == bool(peers.missing())
 
 
