@@ -87,6 +87,16 @@ def test_error_and_coverage():
     assert found[MILD]["width"] <= 0.5
 
 
+@pytest.mark.parametrize("n", [5, 40, 200, 3000])
+def test_a_label_does_not_depend_on_how_long_the_others_are(n):
+    z = torch.rand(10_000, 2)
+    y = ((z * n / 8).floor() % 2).long()  # so fine an error that the finest scales are chosen
+    y[n:, 1] = -1
+    options = {"task": "multilabel", "num_labels": 2, "average": None, "ignore_index": -1}
+    together = multiscale_ece_interval(z, y, **options)
+    assert_same(tuple(end[1] for end in together), multiscale_ece_interval(z[:n, 1], y[:n, 1]))
+
+
 def test_a_narrow_error_that_the_estimate_mostly_misses_is_still_covered():
     found = assess("Beta(.3, .7), z − z³⁰/2", 1000, 300)
     assert found["detected"] > 0.8 and found["coverage"] >= 0.92

@@ -54,13 +54,12 @@ def scales(tally: Tally) -> Scales:
     first = coarsest(v, z, n)
     tally.ties.prepare(within_ties, tied_squares)
     tally.prepare(cells.FinestCells, between_groups, neighbouring_squares, score_terms)
-    on_blocks = [_moments(level, n) for level in cells.levels(tally)]
-    on_ranks = torch.stack(
-        [rank_ece(tally), torch.add(*pair_variance(tally)) / n**2, on_blocks[-1][2]]
-    )
+    on_ranks = torch.stack([rank_ece(tally), torch.add(*pair_variance(tally)) / n**2, 0 * n])
     found = []
-    for level, (count, moments) in enumerate(zip(cells.COUNTS, on_blocks, strict=False)):
-        filled = (count * cells.LEAST_SIZE <= n) | (level <= first)
+    for index, level in enumerate(cells.levels(tally)):
+        moments = _moments(level, n)
+        filled = (cells.COUNTS[index] * cells.LEAST_SIZE <= n) | (index <= first)
+        on_ranks[2] = moments[2].where(filled, on_ranks[2])  # c, from the row's finest blocks
         found.append(moments.where(filled, on_ranks))  # a row too short for it repeats rankECE
     estimate, variance, slope = torch.stack([*found, on_ranks], dim=2)
     return Scales(estimate, variance, slope, first)
