@@ -1,19 +1,18 @@
 """Waits, launches, bytes and collectives, which decide the cost on GPUs and need none to count."""
 
 import logging
-import os
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import lightning as L
 import torch
 import torch.distributed as dist
 from counter import Counter
-from pretend_device import accelerator
+from memory import state_bytes
+from pretend_device import CPU, accelerator
+from processes import on_ranks
 from timing import Row, binary, multiclass
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
@@ -33,7 +32,6 @@ from torch_rankece import (
 BATCH_HEADER = ("One batch", "Waits", "Launches", "Unvalidated: waits", "Launches")
 COMPUTE_HEADER = ("`compute`", "Waits", "Launches", "Peak (MB)", "64 MB + 32 bytes a sample")
 COLLECTIVE_HEADER = ("The callback's epoch on two processes", "Keys", "Collectives")
-CPU = torch.device("cpu")
 Data = tuple[Tensor, ...]
 
 
@@ -73,7 +71,7 @@ def of_compute(metric: Metric, data: Data, device: torch.device) -> Counter:
     with accelerator(device) as there:
         for batch in zip(*(x.tensor_split(8) for x in data), strict=True):
             metric.update(*(x.to(there) for x in batch))
-        state = sum(x.nbytes for part in metric.metric_state.values() for x in part)
+        state = state_bytes(metric)
         with Counter() as counter:
             metric.compute()
     counter.peak += state
@@ -151,11 +149,9 @@ def computes(device: torch.device, shrink: int) -> Iterator[Row]:
         yield row(name, CalibrationReport(**task, average=average), data)
 
 
-def _count_on_a_rank(rank: int, folder: str, results: Any) -> None:
-    os.environ["LOCAL_RANK"] = str(rank)  # or Lightning would launch this script again
+def _collectives_of_a_rank() -> Iterator[Row]:
     logging.disable(logging.INFO)
     warnings.filterwarnings("ignore", module="lightning")
-    dist.init_process_group("gloo", Path(folder, "store").as_uri(), rank=rank, world_size=2)
     torch.manual_seed(0)
     data = multiclass(1001, 100, CPU, scale=2)
     cases = {
@@ -166,14 +162,8 @@ def _count_on_a_rank(rank: int, folder: str, results: Any) -> None:
     }
     for name, options in cases.items():
         found = of_callback_epoch(data, task="multiclass", num_classes=100, **options)
-        if rank == 0:
-            results.put((name, *(f"{x:,}" for x in found)))
-    dist.destroy_process_group()
+        yield name, *(f"{x:,}" for x in found)
 
 
 def collectives() -> Iterator[Row]:
-    results = torch.multiprocessing.get_context("spawn").SimpleQueue()
-    with tempfile.TemporaryDirectory() as folder:
-        torch.multiprocessing.spawn(_count_on_a_rank, (folder, results), 2)
-    while not results.empty():
-        yield results.get()
+    return on_ranks(2, _collectives_of_a_rank)

@@ -6,8 +6,7 @@ import counts
 import pytest
 import torch
 from counter import Counter
-from counts import CPU
-from pretend_device import accelerator
+from pretend_device import CPU, accelerator
 from support import assert_same, binary, feed, multiclass
 
 from torch_rankece import (
