@@ -70,7 +70,7 @@ class CalibrationMetric(ListStateMetric):
         """Add a batch. If it is refused, the state stays as it was."""
         batch = self._accept(arrange(self._options, preds, target))
         queue = self.__dict__[self._names[2]]
-        if batch.kept is None and alike(queue, batch) and (longer := extended(queue, batch)):
+        if alike(queue, batch) and (longer := extended(queue, batch)):
             self.__dict__[self._names[2]] = longer  # the usual case, which is worth a short cut
         else:
             self._keep(self._held().receive(batch))

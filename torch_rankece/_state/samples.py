@@ -66,7 +66,7 @@ class Samples(NamedTuple):
 
     def receive(self, batch: Batch) -> "Samples":
         """Take an accepted batch, now or later. Only this may change a table in place."""
-        if self.store.keeps_units or batch.kept is not None:  # which a queue would lose
+        if self.store.keeps_units:  # which a queue does not
             return self.packed(batch.preds.device).add(batch, in_place=True)
         samples = self if alike(self.waiting, batch) else self.packed(batch.preds.device)
         if queue := extended(samples.waiting, batch):

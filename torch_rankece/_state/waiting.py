@@ -20,9 +20,9 @@ def alike(queue: list[Tensor], batch: Batch) -> bool:
 
 
 def extended(queue: list[Tensor], batch: Batch) -> list[Tensor] | None:
-    """The queue with a copy of the batch, if there is room."""
+    """The queue with a copy of the batch, if there is room and no `kept` would be lost."""
     batches = len(queue) // 2 + 1
-    if batches < _BATCHES and batches * batch.preds.numel() < _VALUES:
+    if batch.kept is None and batches < _BATCHES and batches * batch.preds.numel() < _VALUES:
         return [*queue, batch.preds.clone(), batch.target.clone()]
     return None
 
