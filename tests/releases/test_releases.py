@@ -1,18 +1,13 @@
 """Programs and stored states of earlier releases keep working. `record.py` wrote the files."""
 
-import inspect
 import pkgutil
-import typing
 from pathlib import Path
 
 import pytest
 import record
-import torch
 from support import assert_same
 
-from torch_rankece import functional
-
-FILES = sorted(Path(__file__).parent.glob("*.pt"))
+FILES = sorted(Path(__file__).parent.glob("*.pt*"))
 # The defaults of the shared options, which a signature may leave to `**options`.
 DEFAULTS = {
     "task": "binary",
@@ -27,9 +22,9 @@ DEFAULTS = {
 }
 
 
-@pytest.fixture(scope="module", params=FILES, ids=lambda path: path.stem)
+@pytest.fixture(scope="module", params=FILES, ids=lambda path: path.name.split(".")[0])
 def release(request):
-    return torch.load(request.param, weights_only=True)
+    return record.load(request.param)
 
 
 def assert_still(found, released):
@@ -40,22 +35,17 @@ def assert_still(found, released):
     assert_same(found, released)
 
 
-def unpacked(item):
-    """The names that `**options: Unpack[...]` declares."""
-    last = list(inspect.signature(item).parameters.values())[-1]
-    declared = typing.get_args(last.annotation) if last.kind == last.VAR_KEYWORD else ()
-    return typing.get_type_hints(declared[0]) if declared else {}
-
-
 def test_signatures(release):
     for name, released in release["signatures"].items():
         item = pkgutil.resolve_name(name)
-        shared = {k: ["KEYWORD_ONLY", repr(v)] for k, v in DEFAULTS.items() if k in unpacked(item)}
+        keywords = record.keywords(item)
+        assert set(release.get("keywords", {}).get(name, ())) <= set(keywords), name
+        shared = {k: ["KEYWORD_ONLY", repr(v)] for k, v in DEFAULTS.items() if k in keywords}
         now = record.parameters(item) | shared
         assert released.items() <= now.items(), name
         positional = [key for key, (kind, _) in released.items() if kind != "KEYWORD_ONLY"]
         assert list(now)[: len(positional)] == positional, name
-        assert all(now[key][1] != repr(inspect.Parameter.empty) for key in now.keys() - released)
+        assert all(now[key][1] != record.REQUIRED for key in now.keys() - released)
 
 
 def test_stored_states_load_and_are_written_alike(release):
@@ -74,7 +64,12 @@ def test_stored_states_load_and_are_written_alike(release):
 
 
 def test_values(release):
+    calls = dict(record.calls())
     for task, values in release["values"].items():
         for name, value in values.items():
-            found = getattr(functional, name)(*release["inputs"][task][1], **record.TASKS[task])
-            assert_still(found, value)
+            assert_still(record.value(calls[name], task, release["inputs"][task][1]), value)
+
+
+def test_logged_keys_and_values(release):
+    for (task, robust), logged in release.get("logged", {}).items():
+        assert_still(record.logged(task, release["inputs"][task][0], robust), logged)
