@@ -20,13 +20,14 @@ from torch_rankece import (
     RobustReport,
     SmoothECE,
 )
-from torch_rankece._state import exact, samples, sorting
+from torch_rankece._state import samples
 from torch_rankece._stats.estimates import intervals, multiscale
 from torch_rankece._stats.estimates.binned_ece import bin_sums, binned_ece
 from torch_rankece._stats.estimates.rank_ece import rank_ece
+from torch_rankece._stats.hypothesis_tests import classical, components, paper, unlikely_labels
 from torch_rankece._stats.kernels import skce
 from torch_rankece._stats.kernels.bandwidth import median_distance
-from torch_rankece._stats.tests import classical, components, paper, surprises
+from torch_rankece._tally import counting, sorting
 
 MAKERS = [
     CalibrationReport,
@@ -79,7 +80,7 @@ def test_an_unvalidated_update_never_waits(device, make, from_logits, options, s
 @pytest.mark.parametrize(("rows", "ties"), [(1, None), (1, 0), (3, None), (3, 5)])
 def test_the_statistics_never_wait(device, rows, ties):
     keys = sorting.sort(torch.empty(rows, 100, dtype=torch.int32, device=device))
-    tally = replace(exact.count_groups(keys, width=100), max_ties=ties)
+    tally = replace(counting.count_ties(keys, width=100), max_repeated=ties)
     results = [
         rank_ece(tally),
         paper.asymptotic(tally),
@@ -87,7 +88,7 @@ def test_the_statistics_never_wait(device, rows, ties):
         *classical.kuiper(tally),
         *classical.spiegelhalter(tally),
         components.approximate(components.components(tally)),
-        surprises.log_surprise_bound(tally),
+        unlikely_labels.log_chernoff_bound(tally),
         *intervals.rank_ece_interval(tally, 0.95, "asymptotic"),
         *multiscale.multiscale(tally, 0.95),
         binned_ece(bin_sums(tally, 15), "l2"),

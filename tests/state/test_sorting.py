@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torch_rankece._state import sorting
+from torch_rankece._tally import sorting
 
 
 @pytest.mark.parametrize("dtype", [torch.int32, torch.int64])

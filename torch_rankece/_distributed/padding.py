@@ -3,19 +3,19 @@
 Each duplicate is its original's neighbour after sorting, and adds r²/n to rankECE.
 """
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence, Sized
 from typing import Any, NamedTuple, TypeVar
 
 import torch.distributed as dist
 from torch.utils.data import BatchSampler, DistributedSampler
 
+from .._warnings import warn
 from .backend import is_initialized
 
 Item = TypeVar("Item")
 
 # The samplers known to deal out samples in turn, with the padding last. The second is Lightning's.
-_DEALERS = ("DistributedSampler.__iter__", "DistributedSamplerWrapper.__iter__")
+_ROUND_ROBIN_SAMPLERS = ("DistributedSampler.__iter__", "DistributedSamplerWrapper.__iter__")
 _SHARD_COUNTS = ("num_replicas", "num_processes", "world_size", "num_shards")
 
 
@@ -75,11 +75,10 @@ def is_padded(loader: Any) -> bool:
 
 
 def warn_kept(reason: str) -> None:
-    warnings.warn(
+    warn(
         f"The distributed sampler's padding cannot be removed, because {reason}. Each duplicate "
         "adds up to 1/n to rankECE. Shard the data without padding, as with "
-        "sampler=range(rank, len(data), world_size).",
-        stacklevel=3,
+        "sampler=range(rank, len(data), world_size)."
     )
 
 
@@ -98,7 +97,7 @@ def _locate(loader: Any) -> Padding | None:
 
 def _of_sampler(loader: Any, sampler: Any) -> Padding | None:
     batcher = getattr(loader, "batch_sampler", None)
-    if type(sampler).__iter__.__qualname__ not in _DEALERS:
+    if type(sampler).__iter__.__qualname__ not in _ROUND_ROBIN_SAMPLERS:
         raise _UnreadableError(f"{type(sampler).__name__} has an order of its own")
     _check_order(loader, batcher)
     real = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))

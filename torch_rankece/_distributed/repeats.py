@@ -1,10 +1,11 @@
 """Tell ranks that hold the same samples from ranks that agree by chance."""
 
 import math
-import warnings
 from collections import defaultdict
 
 from torch import Tensor
+
+from .._warnings import warn
 
 _CHANCE = 1e-6
 
@@ -17,7 +18,7 @@ def equal_ranks(checksums: list[int]) -> list[list[int]]:
     return [same for checksum, same in ranks.items() if checksum and len(same) > 1]
 
 
-def surprise(frequencies: Tensor) -> Tensor:
+def negative_log_likelihood(frequencies: Tensor) -> Tensor:
     """-log of the largest probability that any law gives these frequencies of independent draws."""
     k = frequencies.cpu().double()
     n = k.sum()
@@ -25,19 +26,18 @@ def surprise(frequencies: Tensor) -> Tensor:
     return -log_likelihood
 
 
-def repeats(equal: list[list[int]], surprises: list[float]) -> set[int]:
+def repeats(equal: list[list[int]], unlikeliness: list[float]) -> set[int]:
     """The ranks to leave out: all but the first of each set that chance cannot explain."""
     found = set()
     for first, *others in equal:
-        choices = math.log(math.comb(len(surprises), len(others) + 1))
-        if choices - len(others) * surprises[first] < math.log(_CHANCE):
+        choices = math.log(math.comb(len(unlikeliness), len(others) + 1))
+        if choices - len(others) * unlikeliness[first] < math.log(_CHANCE):
             found.update(others)
     if found:
-        who = "Every rank" if len(found) == len(surprises) - 1 else "Several ranks"
-        warnings.warn(
+        who = "Every rank" if len(found) == len(unlikeliness) - 1 else "Several ranks"
+        warn(
             f"{who} saw the same samples, which are counted once. If they were gathered already, "
             "as by gather_for_metrics or for compute_metrics, pass sync_on_compute=False. "
-            "Otherwise shard the data, or pass the data-parallel process_group.",
-            stacklevel=2,
+            "Otherwise shard the data, or pass the data-parallel process_group."
         )
     return found

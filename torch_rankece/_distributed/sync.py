@@ -10,7 +10,7 @@ from torchmetrics.utilities.distributed import gather_all_tensors
 
 from .._state.samples import Samples
 from .backend import is_initialized, sending_device
-from .repeats import equal_ranks, repeats, surprise
+from .repeats import equal_ranks, negative_log_likelihood, repeats
 
 Gather = Callable[..., list[Tensor]]
 
@@ -18,7 +18,7 @@ Gather = Callable[..., list[Tensor]]
 def combine(samples: Samples, gather: Gather | None, group: Any) -> Samples:
     """The samples of all ranks, those of identical ranks once."""
     device = sending_device(samples.device, group)
-    data, extremes = (x.to(device) for x in samples.whole())
+    data, extremes = (x.to(device) for x in samples.as_tensor())
     exchange = _Exchange(samples, data, extremes, gather or gather_all_tensors, group)
     return samples.emptied().merge(samples.store.combine(data, exchange), [exchange.extremes])
 
@@ -26,7 +26,7 @@ def combine(samples: Samples, gather: Gather | None, group: Any) -> Samples:
 class _Exchange:
     """One sync's collectives, which leave out the ranks that repeat another.
 
-    A store begins with a total. Each rank's record and checksum ride along with it.
+    A store begins with a total. Each rank's extremes and checksum ride along with it.
     """
 
     def __init__(
@@ -35,34 +35,40 @@ class _Exchange:
         self._store, self._data, self.extremes = samples.store, data, extremes
         self._gather, self._group = gather, group
         self._repeats: set[int] = set()
-        self.place = dist.get_rank(group) / dist.get_world_size(group) if is_initialized() else 0.0
+        self.relative_rank = (
+            dist.get_rank(group) / dist.get_world_size(group) if is_initialized() else 0.0
+        )
 
-    def each(self, tensor: Tensor) -> list[Tensor]:
+    def gather(self, tensor: Tensor) -> list[Tensor]:
         parts = self._gather(tensor, group=self._group)
         return [part for rank, part in enumerate(parts) if rank not in self._repeats]
 
     def total(self, tensor: Tensor) -> Tensor:
         checksum = self._store.checksum(self._data)[None]
-        note = torch.cat([checksum.view(torch.int32), self.extremes.view(torch.int32)])
-        total, notes = self._total_and_notes(tensor, note)
-        self.extremes = notes[:, 2:].view(torch.float32).amax(0)
-        if equal := equal_ranks(notes[:, :2].flatten().clone().view(torch.int64).tolist()):
-            own = surprise(self._store.frequencies(self._data)).float()[None].to(note.device)
-            surprises = self._total_and_notes(tensor.new_zeros(1), own.view(torch.int32))[1]
-            self._repeats = repeats(equal, surprises.view(torch.float32).flatten().tolist())
-        return self._total_and_notes(tensor, note)[0] if self._repeats else total
+        header = torch.cat([checksum.view(torch.int32), self.extremes.view(torch.int32)])
+        total, headers = self._total_and_headers(tensor, header)
+        self.extremes = headers[:, 2:].view(torch.float32).amax(0)
+        if equal := equal_ranks(headers[:, :2].flatten().clone().view(torch.int64).tolist()):
+            own = (
+                negative_log_likelihood(self._store.frequencies(self._data))
+                .float()[None]
+                .to(header.device)
+            )
+            unlikeliness = self._total_and_headers(tensor.new_zeros(1), own.view(torch.int32))[1]
+            self._repeats = repeats(equal, unlikeliness.view(torch.float32).flatten().tolist())
+        return self._total_and_headers(tensor, header)[0] if self._repeats else total
 
-    def _total_and_notes(self, tensor: Tensor, note: Tensor) -> tuple[Tensor, Tensor]:
-        """One all-reduce, in which each rank's int32 note has a slot of its own."""
+    def _total_and_headers(self, tensor: Tensor, header: Tensor) -> tuple[Tensor, Tensor]:
+        """One all-reduce, in which each rank's int32 header has a slot of its own."""
         if self._gather is not gather_all_tensors:
-            notes = torch.stack(self._gather(note, group=self._group))
-            return torch.stack(self.each(tensor)).sum(0), notes
+            headers = torch.stack(self._gather(header, group=self._group))
+            return torch.stack(self.gather(tensor)).sum(0), headers
         rank = dist.get_rank(self._group)
-        slots = tensor.new_zeros(dist.get_world_size(self._group), len(note))
-        slots[rank] = note
+        slots = tensor.new_zeros(dist.get_world_size(self._group), len(header))
+        slots[rank] = header
         message = torch.cat([tensor.flatten(), slots.flatten()])
-        total, notes = message[: tensor.numel()], message[tensor.numel() :]
+        total, headers = message[: tensor.numel()], message[tensor.numel() :]
         if rank in self._repeats:
             total.zero_()
         dist.all_reduce(message, group=self._group)
-        return total.view_as(tensor), notes.view_as(slots).int()
+        return total.view_as(tensor), headers.view_as(slots).int()

@@ -28,14 +28,14 @@ def convert(preds: Any, target: Any) -> tuple[Tensor, Tensor]:
         if target.is_complex():
             raise ValueError(f"target must hold integer labels; got {target.dtype}.")
         target = target.float() if target.is_floating_point() else target.long()
-    return preds, follow(target, preds)
+    return preds, to_device_of(target, preds)
 
 
 def has_float64(device: torch.device) -> bool:
     return device.type != "mps"
 
 
-def follow(values: Tensor, preds: Tensor) -> Tensor:
+def to_device_of(values: Tensor, preds: Tensor) -> Tensor:
     """On the device of `preds`."""
     if values.device == preds.device:
         return values
@@ -43,7 +43,9 @@ def follow(values: Tensor, preds: Tensor) -> Tensor:
     return values.to(preds.device, non_blocking=values.is_cpu and not values.is_pinned())
 
 
-def send(numbers: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
+def tensor_without_wait(
+    numbers: Sequence[float], dtype: torch.dtype, device: torch.device
+) -> Tensor:
     """A tensor on the device, made without waiting for it."""
     return torch.tensor(numbers, dtype=dtype, device="cpu").to(device, non_blocking=True)
 

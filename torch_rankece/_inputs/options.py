@@ -95,6 +95,11 @@ class Options:
         return self.task == "multilabel" or self.mode == "classwise"
 
     @property
-    def rows(self) -> int:
+    def unaveraged(self) -> bool:
+        """Whether results have a value for each class or label."""
+        return self.per_class and self.average is None
+
+    @property
+    def num_problems(self) -> int:
         """The number of binary problems."""
         return self.columns if self.per_class else 1

@@ -9,7 +9,7 @@ from .options import Options
 from .shapes import Batch
 
 
-class Binary(NamedTuple):
+class BinaryProblems(NamedTuple):
     """Binary problems, one a row: probabilities, labels and the entries to leave out."""
 
     z: Tensor
@@ -19,16 +19,19 @@ class Binary(NamedTuple):
     cluster: Tensor | None = None
     entries_per_row: int = 1  # of the batch; they are consecutive
     kept: int | None = None  # as in the batch
+    group: Tensor | None = None  # (1, rows of the batch)
 
-    def to(self, device: torch.device) -> "Binary":
-        return Binary._make(x.to(device) if isinstance(x, Tensor) else x for x in self)
+    def to(self, device: torch.device) -> "BinaryProblems":
+        return BinaryProblems._make(x.to(device) if isinstance(x, Tensor) else x for x in self)
 
-    def rows(self, rows: slice) -> "Binary":
+    def select(self, rows: slice) -> "BinaryProblems":
         """A tensor of one row holds for all problems."""
-        return Binary._make(x[rows] if isinstance(x, Tensor) and len(x) > 1 else x for x in self)
+        return BinaryProblems._make(
+            x[rows] if isinstance(x, Tensor) and len(x) > 1 else x for x in self
+        )
 
 
-def binary_problems(options: Options, batch: Batch) -> Binary:
+def binary_problems(options: Options, batch: Batch) -> BinaryProblems:
     """Reduce an arranged batch to tensors of shape (problems, samples)."""
     preds, target, ignored = batch.preds, batch.target, batch.ignored(options)
     if preds.ndim == target.ndim:
@@ -45,7 +48,7 @@ def binary_problems(options: Options, batch: Batch) -> Binary:
     ignored, weight, cluster = (
         x if x is None else _rows(x) for x in (ignored, batch.weight, batch.cluster)
     )
-    return Binary(
+    return BinaryProblems(
         _rows(z if options.from_logits else z.clamp(0, 1)),
         _rows(y),
         ignored,
@@ -53,6 +56,7 @@ def binary_problems(options: Options, batch: Batch) -> Binary:
         cluster,
         batch.entries_per_row,
         batch.kept,
+        None if batch.group is None else batch.group[None],
     )
 
 

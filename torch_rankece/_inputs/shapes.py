@@ -1,12 +1,12 @@
 """Check a batch's shapes and lay it out flat, without reading a value."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._warnings import warn
 from .conversion import convert
 from .options import Options
 
@@ -26,6 +26,7 @@ class Batch(NamedTuple):
     weight: Tensor | None = None  # of the shape of target
     cluster: Tensor | None = None  # (n,)
     kept: int | None = None  # entries that are not ignored, if read from an accelerator
+    group: Tensor | None = None  # (N,), each row's index among the groups
 
     @property
     def entries_per_row(self) -> int:
@@ -80,10 +81,9 @@ def lay_out(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor, Te
         shape = min(shapes, key=len)
         return preds.reshape(shape), target.reshape(shape)
     if options.class_dim is None and preds.ndim > 2 and _fits(options, *shapes, -1):
-        warnings.warn(
+        warn(
             f"The classes of preds {tuple(preds.shape)} could be in dimension 1 or last, and are "
-            "read as in dimension 1. Pass class_dim=1 or class_dim=-1 to say which.",
-            stacklevel=2,
+            "read as in dimension 1. Pass class_dim=1 or class_dim=-1 to say which."
         )
     if target.ndim == preds.ndim:
         target = target.movedim(dim, -1)

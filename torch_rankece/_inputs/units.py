@@ -1,33 +1,45 @@
 """Clusters and weights: which entries are independent of which, and how much each counts."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .conversion import as_tensor, convert, follow, has_float64
+from .._warnings import warn
+from .conversion import as_tensor, convert, has_float64, to_device_of
 from .options import Options
 from .shapes import Batch, arrange, without
 
 
 def arrange_with_units(
-    options: Options, preds: Any, target: Any, cluster: Any = None, sample_weight: Any = None
+    options: Options,
+    preds: Any,
+    target: Any,
+    cluster: Any = None,
+    sample_weight: Any = None,
+    group: Tensor | None = None,
 ) -> Batch:
     preds, target = convert(preds, target)
     batch = arrange(options, preds, target)
     if cluster is not None:
-        ids = _spread("cluster", follow(_ids(cluster), preds), options, batch)
+        ids = _spread("cluster", to_device_of(_ids(cluster), preds), options, batch)
         batch = batch._replace(cluster=ids)
     if sample_weight is not None:
-        weight = follow(_weights(sample_weight, preds.device), preds)
+        weight = to_device_of(_weights(sample_weight, preds.device), preds)
         if options.task == "multilabel" and weight.shape == target.shape:
             weight = arrange(options, weight, target).preds
         else:
             weight = _spread("sample_weight", weight, options, batch)
             weight = weight[:, None].expand_as(batch.target) if batch.target.ndim == 2 else weight
         batch = batch._replace(weight=weight)
+    if group is not None:
+        if len(group) != batch.shape[0]:
+            raise ValueError(
+                f"groups has {len(group):,} entries, but the batch has {batch.shape[0]:,} rows. "
+                "Give one group for each row."
+            )
+        batch = batch._replace(group=to_device_of(group, preds))
     return batch
 
 
@@ -37,10 +49,9 @@ def warn_of_dependence(entries: int, unused: Sequence[str] = ()) -> None:
     otherwise = " If the entries are independent, flatten them."
     if unused:
         cause, otherwise = f"The batch comes with {' and '.join(unused)}", ""
-    warnings.warn(
+    warn(
         f"{cause}, but these p-values and intervals are only valid for independent, unweighted "
-        f"samples. Use RobustReport, robust_report or the callback's robust=True.{otherwise}",
-        stacklevel=3,
+        f"samples. Use RobustReport, robust_report or the callback's robust=True.{otherwise}"
     )
 
 

@@ -1,24 +1,24 @@
 """Check a batch's values, at once or later.
 
-A batch is summed up by a few extreme values. `check_batch` reads them now. `record` leaves them on
-the device as a vector that combines across batches and ranks by `torch.maximum`, for
-`check_record` to read later. Both raise the same errors.
+A batch is summed up by a few extreme values. `check_batch` reads them now. `batch_extremes` leaves
+them on the device as a vector that combines across batches and ranks by `torch.maximum`, for
+`check_extremes` to read later. Both raise the same errors.
 """
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
 
+from .._warnings import warn
 from .conversion import has_float64
 from .options import Options
 from .shapes import NOT_ONE_HOT, Batch
 
 _CLAMPED_WITHIN = 1e-6
 _ROW_SUM_WITHIN = 0.05
-_LOOKED_AT = 16  # entries along each dimension, for one-hot labels
-# The entries of a record, in their stored order. Minima are negated, so that all are maxima.
+_CORNER = 16  # entries along each dimension, for one-hot labels
+# The extremes, in their stored order. Minima are negated, so that all are maxima.
 _SIGNS = {
     "pred_min": -1,
     "pred_max": 1,
@@ -28,7 +28,7 @@ _SIGNS = {
     "sum_min": -1,
     "sum_max": 1,
 }
-RECORD_LENGTH = len(_SIGNS)
+EXTREMES_LENGTH = len(_SIGNS)
 
 
 class NaNPredictionsError(ValueError):
@@ -89,7 +89,7 @@ def bad_weight(found: str) -> ValueError:
     )
 
 
-def record(options: Options, batch: Batch) -> Tensor:
+def batch_extremes(options: Options, batch: Batch) -> Tensor:
     seen = _extremes(options, batch, batch.ignored(options))
     absent = batch.preds.new_full((), -math.inf, dtype=torch.float32)
     return torch.stack(
@@ -104,11 +104,11 @@ def check_shape_alone(options: Options, batch: Batch) -> Batch:
     return batch
 
 
-def empty_record(device: torch.device) -> Tensor:
-    return torch.full((RECORD_LENGTH,), -math.inf, dtype=torch.float32, device=device)
+def empty_extremes(device: torch.device) -> Tensor:
+    return torch.full((EXTREMES_LENGTH,), -math.inf, dtype=torch.float32, device=device)
 
 
-def check_record(options: Options, extremes: Tensor) -> None:
+def check_extremes(options: Options, extremes: Tensor) -> None:
     entries = zip(_SIGNS.items(), extremes.tolist(), strict=True)
     _check(options, {name: sign * value for (name, sign), value in entries})
 
@@ -209,7 +209,7 @@ def _may_be_one_hot(options: Options, batch: Batch) -> bool:
 
 def _looks_one_hot(options: Options, batch: Batch) -> Tensor:
     dim = options.class_dim or 1
-    corner = (*[slice(_LOOKED_AT)] * (len(batch.shape) - 1), slice(None))
+    corner = (*[slice(_CORNER)] * (len(batch.shape) - 1), slice(None))
     preds, target = (
         x.view(batch.shape).movedim(dim, -1)[corner] for x in (batch.preds, batch.target)
     )
@@ -223,9 +223,8 @@ def _warn_of_one_hot(options: Options, batch: Batch) -> None:
     dim = options.class_dim or 1
     classes = batch.shape[dim]
     task = "" if classes == 2 else f", with task='multiclass' and num_classes={classes}"
-    warnings.warn(
+    warn(
         f"Each entry is read as a binary sample of its own, but these look like "
         f"{'two' if classes == 2 else classes} classes with one-hot labels. If they are, pass "
-        f"target.argmax({dim}){task}. If not, flatten preds and target.",
-        stacklevel=2,
+        f"target.argmax({dim}){task}. If not, flatten preds and target."
     )

@@ -10,20 +10,20 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..plot._subjects import Subject
+    from ..plot._diagram_data import DiagramData
 
 
-def log_figures(trainer: Any, subject: "Subject", name: Callable[[str], str], step: int) -> None:
-    from ..plot import _draw, _subjects
+def log_figures(trainer: Any, data: "DiagramData", name: Callable[[str], str], step: int) -> None:
+    from ..plot import _diagram_data, _draw
 
     _log(
         trainer,
         name("reliability"),
-        _draw.reliability(subject, "uniform", _draw.new_axes(False))[0],
+        _draw.reliability(data, "uniform", _draw.new_axes(False))[0],
         step,
     )
-    if isinstance(subject, _subjects.TallySubject):  # its bands are for independent samples
-        _log(trainer, name("cumulative"), _draw.cumulative(subject, _draw.new_axes(False))[0], step)
+    if isinstance(data, _diagram_data.TallyDiagramData):  # its bands are for independent samples
+        _log(trainer, name("cumulative"), _draw.cumulative(data, _draw.new_axes(False))[0], step)
 
 
 def _log(trainer: Any, name: str, figure: "Figure", step: int) -> None:

@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 
 from torch import Tensor
 
-from .._inputs.arguments import check_choice
+from .._inputs.arguments import check_choice, check_flag
 
 Stage = Literal["train", "val", "test"]
 
@@ -18,11 +18,13 @@ class Names:
         keys: Sequence[str] | None,
         pattern: str,
         offered: tuple[str, ...],
+        prog_bar: bool,
     ) -> None:
         self.stages = _selection("stages", stages, get_args(Stage))
         self._keys = _selection("keys", offered if keys is None else keys, offered)
         _check_name_format(pattern, needs_stage=len(self.stages) > 1)
-        self._pattern = pattern
+        check_flag("prog_bar", prog_bar)
+        self._pattern, self.prog_bar = pattern, prog_bar
 
     def __repr__(self) -> str:
         return repr((self._pattern, self.stages, self._keys))

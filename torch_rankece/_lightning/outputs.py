@@ -1,6 +1,5 @@
 """Find the predictions and labels in what a step returned."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from .._inputs.arguments import UNIT_NAMES
 from .._inputs.options import Options
+from .._warnings import warn
 
 Extract = Callable[[Any, Any], tuple[Tensor, Tensor] | None]
 
@@ -21,19 +21,21 @@ _BATCH_TARGETS = ("labels", "target", *_OTHER_TARGETS)
 _EXTRACT = "extract=lambda outputs, batch: (preds, target)"
 
 
-class Reading(NamedTuple):
+class StepData(NamedTuple):
     preds: Any
     target: Any
     from_logits: bool
     cluster: Any = None
     sample_weight: Any = None
+    group: Tensor | None = None  # each row's index among the groups
 
 
 @dataclass(frozen=True)
-class Reader:
+class StepReader:
     options: Options
     extract: Extract | None
     output_of: str | None
+    named_by: str = "output_of"  # the option that named that submodule
 
     def __post_init__(self) -> None:
         if self.extract is not None and not callable(self.extract):
@@ -46,29 +48,34 @@ class Reader:
                 f"LightningModule's forward; got a {type(self.output_of).__name__}."
             )
 
-    def read(self, stage: str, outputs: Any, tapped: list[Any], batch: Any) -> Reading | None:
+    @property
+    def source(self) -> str:
+        """The submodule, as the user named it."""
+        return f"{self.named_by}={self.output_of!r}"
+
+    def read(self, stage: str, outputs: Any, captured: list[Any], batch: Any) -> StepData | None:
         """None if the step skipped its batch."""
         source = outputs
         if self.output_of is not None:
-            if not tapped and is_nothing(outputs):
+            if not captured and is_nothing(outputs):
                 return None
-            if len(tapped) != 1:
-                raise ValueError(self._not_once(stage, len(tapped)))
-            source = tapped[0]
+            if len(captured) != 1:
+                raise ValueError(self._not_once(stage, len(captured)))
+            source = captured[0]
         if self.extract is not None:
             return self._extracted(self.extract, source, batch)
         if is_nothing(source):
             return None
         self._check_shift(source)
         from_logits = self.options.from_logits
-        name, preds = first(source, _PREDICTIONS[1:] if from_logits else _PREDICTIONS)
+        name, preds = find_entry(source, _PREDICTIONS[1:] if from_logits else _PREDICTIONS)
         if self.output_of is not None and isinstance(source, Tensor):
             preds = source
         if preds is None and self.output_of is None and _is_pair(source):
-            return Reading(source[0], source[1], from_logits)
+            return StepData(source[0], source[1], from_logits)
         if preds is None:
             raise ValueError(self.no_predictions(stage, source))
-        return Reading(preds, _target(stage, outputs, batch), from_logits or name == "logits")
+        return StepData(preds, _target(stage, outputs, batch), from_logits or name == "logits")
 
     def no_predictions(self, stage: str, source: Any = None) -> str:
         names = _PREDICTIONS[1:] if self.options.from_logits else _PREDICTIONS
@@ -76,7 +83,7 @@ class Reader:
             return self._not_once(stage, 0)
         if self.output_of is not None:
             return (
-                f"output_of={self.output_of!r} gave {_describe(source)}, not a tensor or one of "
+                f"{self.source} gave {_describe(source)}, not a tensor or one of "
                 f"{names}. Pass {_EXTRACT}, which gets that output."
             )
         loss = '"loss": loss, ' if stage == "train" else ""
@@ -86,9 +93,9 @@ class Reader:
             f"name the submodule that gives the predictions with output_of, or pass {_EXTRACT}."
         )
 
-    def warn_if_unshifted(self, reading: Reading, batch: Any) -> None:
+    def warn_if_unshifted(self, step: StepData, batch: Any) -> None:
         """Labels that equal the inputs are a causal model's, whatever the step returned."""
-        ids, target = first(batch, ("input_ids",))[1], reading.target
+        ids, target = find_entry(batch, ("input_ids",))[1], step.target
         if self.options.next_token or not (isinstance(ids, Tensor) and isinstance(target, Tensor)):
             return
         if ids.shape == target.shape and ids.device == target.device:
@@ -96,13 +103,12 @@ class Reader:
                 target != self.options.ignore_index if self.options.ignore_index else target >= 0
             )
             if labelled.any() & (target == ids)[labelled].all():
-                warnings.warn(
+                warn(
                     "The labels equal input_ids, as for a causal language model, but position t is "
-                    "scored against label t. For such a model pass next_token=True.",
-                    stacklevel=2,
+                    "scored against label t. For such a model pass next_token=True."
                 )
 
-    def _extracted(self, extract: Extract, source: Any, batch: Any) -> Reading | None:
+    def _extracted(self, extract: Extract, source: Any, batch: Any) -> StepData | None:
         try:
             pair = extract(source, batch)
         except (TypeError, AttributeError):
@@ -113,7 +119,7 @@ class Reader:
             return None
         if not _is_pair(pair):
             raise ValueError(f"extract must return (preds, target); got {_describe(pair)}.")
-        return Reading(pair[0], pair[1], self.options.from_logits)
+        return StepData(pair[0], pair[1], self.options.from_logits)
 
     def _check_shift(self, source: Any) -> None:
         """Hugging Face's outputs say by their class whether the loss shifts the labels."""
@@ -131,7 +137,7 @@ class Reader:
             )
 
     def _not_once(self, stage: str, calls: int) -> str:
-        what = f"output_of={self.output_of!r} {f'ran {calls} times' if calls else 'never ran'}"
+        what = f"{self.source} {f'ran {calls} times' if calls else 'never ran'}"
         cause = "" if calls else " TorchScript, and a function of its weights, do not call it."
         return (
             f"{what} in {STEPS[stage]}, but must run once.{cause} Name another submodule, or "
@@ -143,7 +149,9 @@ def units(outputs: Any, batch: Any) -> dict[str, Any]:
     """The `cluster` and `sample_weight` of the step, or else of the batch."""
     found: dict[str, Any] = {}
     for source in batch, outputs:
-        found |= {name: x for name in UNIT_NAMES if (x := first(source, (name,))[1]) is not None}
+        found |= {
+            name: x for name in UNIT_NAMES if (x := find_entry(source, (name,))[1]) is not None
+        }
     return found
 
 
@@ -152,7 +160,7 @@ def is_nothing(outputs: Any) -> bool:
     return outputs is None or (isinstance(outputs, dict) and not outputs)
 
 
-def first(source: Any, names: tuple[str, ...]) -> tuple[str, Any]:
+def find_entry(source: Any, names: tuple[str, ...]) -> tuple[str, Any]:
     for name in names:
         value = source.get(name) if isinstance(source, Mapping) else getattr(source, name, None)
         if value is not None and not callable(value):  # a tensor has a method gt
@@ -161,11 +169,11 @@ def first(source: Any, names: tuple[str, ...]) -> tuple[str, Any]:
 
 
 def _target(stage: str, outputs: Any, batch: Any) -> Any:
-    target = first(outputs, _STEP_TARGETS)[1]
+    target = find_entry(outputs, _STEP_TARGETS)[1]
     if target is None:
-        target = first(batch, _BATCH_TARGETS[:2])[1]
+        target = find_entry(batch, _BATCH_TARGETS[:2])[1]
     if target is None:
-        target = batch[1] if _is_pair(batch) else first(batch, _BATCH_TARGETS)[1]
+        target = batch[1] if _is_pair(batch) else find_entry(batch, _BATCH_TARGETS)[1]
     if target is None:
         raise ValueError(
             f"CalibrationCallback found no labels in what {STEPS[stage]} returned "

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,12 +16,21 @@ from .._inputs.options import Options, StateOptions
 from .._inputs.shapes import Batch, arrange
 from .._inputs.units import arrange_with_units, warn_of_dependence
 from .._state import format as stored
-from .._state.samples import Samples, accept, tally_store
+from .._state.queue import enqueued, fits_queue
+from .._state.samples import Samples, tally_store, validated
 from .._state.store import Store
-from .._state.waiting import alike, extended
 from .workarounds import ListStateMetric, uncompiled
 
-_STATES = ("data", "unchecked", "waiting")
+
+class _StateNames(NamedTuple):
+    """Under which torchmetrics holds these fields of `Samples`."""
+
+    data: str
+    unchecked: str
+    waiting: str
+
+
+_STATES = _StateNames._fields
 
 
 class MetricOptions(StateOptions, total=False):
@@ -55,7 +64,7 @@ class CalibrationMetric(ListStateMetric):
         if own.class_dim == -1 or own.next_token:  # names without them stand in checkpoints
             settings += f" {own.class_dim} {own.next_token}"
         settings = f"{stored.layout(own, self._store)}|{settings}"
-        self._names = tuple(f"{state}|{settings}" for state in _STATES)
+        self._names = _StateNames._make(f"{state}|{settings}" for state in _STATES)
         self._entries_per_row, self._warned = 1, False
         for name in self._names:
             self.add_state(name, default=[], dist_reduce_fx="cat")
@@ -68,31 +77,33 @@ class CalibrationMetric(ListStateMetric):
 
     def update(self, preds: Tensor, target: Tensor) -> None:
         """Add a batch. If it is refused, the state stays as it was."""
-        batch = self._accept(arrange(self._options, preds, target))
-        queue = self.__dict__[self._names[2]]
-        if alike(queue, batch) and (longer := extended(queue, batch)):
-            self.__dict__[self._names[2]] = longer  # the usual case, which is worth a short cut
+        batch = self._validated(arrange(self._options, preds, target))
+        queue = self.__dict__[self._names.waiting]
+        if fits_queue(queue, batch) and (longer := enqueued(queue, batch)):
+            self.__dict__[self._names.waiting] = (
+                longer  # the usual case, which is worth a short cut
+            )
         else:
-            self._keep(self._held().receive(batch))
+            self._set_samples(self._local_samples().receive(batch))
 
     @torch.jit.unused
     @uncompiled
     def forward(self, preds: Tensor, target: Tensor, *more: Any, **named: Any) -> Any:
         """Add a batch and return its own value. The cost does not grow with the state."""
         self._check_arguments((preds, target, *more), named)
-        batch = self._accept(arrange_with_units(self._options, preds, target, *more, **named))
-        history = self._held().packed(batch.preds.device)
-        own = everyone = history.emptied().add(batch)
+        batch = self._validated(arrange_with_units(self._options, preds, target, *more, **named))
+        history = self._local_samples().packed(batch.preds.device)
+        own = synced = history.emptied().add(batch)
         if self.dist_sync_on_step and self.distributed_available_fn():
-            everyone = sync.combine(own, self.dist_sync_fn, self.process_group)
-        self._forward_cache = self._value(everyone)
-        self._keep(history.merge(own.data, own.unchecked))
+            synced = sync.combine(own, self.dist_sync_fn, self.process_group)
+        self._forward_cache = self._value(synced)
+        self._set_samples(history.merge(own.data, own.unchecked))
         self._note_update()
         return self._forward_cache
 
     def compute(self) -> Any:
         """The value over all batches and ranks. Every rank must call it."""
-        return self._value(self._everyones())
+        return self._value(self._synced_samples())
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
         """Plot one or more results, as torchmetrics does; by default that of `compute()`."""
@@ -110,7 +121,7 @@ class CalibrationMetric(ListStateMetric):
     @property
     def metric_state(self) -> dict[str, Any]:
         """The states by name, with no batch left waiting."""
-        self._own()
+        self._packed_samples()
         return {name: list(getattr(self, name)) for name in self._names}
 
     def state_dict(  # type: ignore[override]
@@ -118,8 +129,8 @@ class CalibrationMetric(ListStateMetric):
     ) -> dict[str, Any]:
         """This rank's state if `persistent(True)` was called; as in torchmetrics, else nothing."""
         result = {} if destination is None else destination
-        if self._persistent[self._names[0]]:
-            result.update({prefix + k: v for k, v in stored.write(self._own()).items()})
+        if self._persistent[self._names.data]:
+            result.update({prefix + k: v for k, v in stored.write(self._packed_samples()).items()})
         return torch.nn.Module.state_dict(
             self, destination=result, prefix=prefix, keep_vars=keep_vars
         )
@@ -129,10 +140,10 @@ class CalibrationMetric(ListStateMetric):
         given = [*kwargs, *UNIT_NAMES[: max(len(args) - 2, 0)]]  # as RobustReport would read them
         check_keywords(f"{type(self).__name__}.update", given, known)
 
-    def _accept(self, batch: Batch) -> Batch:
+    def _validated(self, batch: Batch) -> Batch:
         if self._is_synced:
             raise TorchMetricsUserError("A synced metric takes no batch. Call unsync() first.")
-        batch = accept(self._options, batch)
+        batch = validated(self._options, batch)
         if len(batch.shape) > 1:
             self._entries_per_row = max(self._entries_per_row, batch.entries_per_row)
             if self._tests_on_compute:
@@ -144,13 +155,13 @@ class CalibrationMetric(ListStateMetric):
             self._warned = True
             warn_of_dependence(self._entries_per_row)
 
-    def _independent(self) -> Samples:
-        """Everyone's samples, for a test or an interval."""
-        samples = self._everyones()
+    def _independent_samples(self) -> Samples:
+        """The synced samples, for a test or an interval."""
+        samples = self._synced_samples()
         self._warn_once_if_dependent()
         return samples
 
-    def _held(self) -> Samples:
+    def _local_samples(self) -> Samples:
         """The states as they stand."""
         data, unchecked, waiting = map(self.__dict__.__getitem__, self._names)
         # In a MetricCollection, another metric may have received the batches and their device.
@@ -159,29 +170,29 @@ class CalibrationMetric(ListStateMetric):
         options, store = self._options, self._store
         return Samples(options, store, device, self.compute_on_cpu, data, unchecked, waiting)
 
-    def _own(self) -> Samples:
+    def _packed_samples(self) -> Samples:
         """This rank's samples, with no batch left waiting."""
-        self._keep(samples := self._held().packed())
+        self._set_samples(samples := self._local_samples().packed())
         return samples
 
-    def _everyones(self) -> Samples:
+    def _synced_samples(self) -> Samples:
         if self._is_synced or not self.sync_on_compute:
-            return self._own()
+            return self._packed_samples()
         with self.sync_context(dist_sync_fn=self.dist_sync_fn):
-            return self._own()
+            return self._packed_samples()
 
-    def _keep(self, samples: Samples) -> None:
+    def _set_samples(self, samples: Samples) -> None:
         attributes, (data, unchecked, waiting) = self.__dict__, self._names
-        attributes[data], attributes[unchecked], attributes[waiting] = samples[-3:]
-        attributes["_device"] = samples.device
+        attributes[data], attributes[unchecked] = samples.data, samples.unchecked
+        attributes[waiting], attributes["_device"] = samples.waiting, samples.device
 
     def _sync_states(self, gather: Callable[..., Any], group: Any) -> None:
-        self._keep(sync.combine(self._own(), gather, group))
+        self._set_samples(sync.combine(self._packed_samples(), gather, group))
 
     def _merge_states(self, states: dict[str, Any]) -> None:
-        samples = self._own()
+        samples = self._packed_samples()
         if "version" in states:
-            self._keep(stored.read(states, samples))
+            self._set_samples(stored.read(states, samples))
             return
         found = {name.split("|")[0]: name for name in states if "|" in name}
         if found.keys() != set(_STATES):
@@ -192,11 +203,11 @@ class CalibrationMetric(ListStateMetric):
         stored.check_layout(found["data"].split("|")[1], samples)
         data, unchecked, waiting = (states[found[state]] for state in _STATES)
         samples = samples.merge([x.clone() for x in data], unchecked)
-        self._keep(samples._replace(waiting=waiting).packed())
+        self._set_samples(samples._replace(waiting=waiting).packed())
 
     def _load_states(self, state_dict: dict[str, Any], prefix: str) -> None:
         names = [name for name in stored.ENTRIES if prefix + name in state_dict]
         if names:
             entries = {name: state_dict.pop(prefix + name) for name in names}
-            self._keep(stored.read(entries, self._held().emptied()))
+            self._set_samples(stored.read(entries, self._local_samples().emptied()))
             self._note_update()

@@ -3,10 +3,10 @@
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._measures.binned_ece import BinnedMeasure, Bins
 from .._state.samples import Samples
 from .._state.store import Store
 from .._stats.estimates.binned_ece import Norm, Strategy
-from ..functional._binned_ece import BinnedMeasure, Bins
 from .base import CalibrationMetric, MetricOptions
 
 
@@ -53,4 +53,4 @@ class BinnedECE(CalibrationMetric):
             >>> [round(float(end), 3) for end in metric.confidence_interval()]
             [0.077, 0.243]
         """
-        return self._measure.interval(self._independent(), confidence_level)
+        return self._measure.interval(self._independent_samples(), confidence_level)

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from .._measures.calibration_diagnosis import diagnose
 from .._state.samples import Samples
-from ..functional._calibration_diagnosis import diagnose
 from .base import CalibrationMetric
 
 

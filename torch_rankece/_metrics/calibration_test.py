@@ -3,8 +3,8 @@
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._measures.calibration_test import TestMeasure, TestMethod
 from .._state.samples import Samples
-from ..functional._calibration_test import TestMeasure, TestMethod
 from ..functional._results import CalibrationTestResult
 from .base import CalibrationMetric, MetricOptions
 
@@ -42,7 +42,7 @@ class CalibrationTest(CalibrationMetric):
         self._measure = TestMeasure(method, n_resamples, seed)
 
     def _value(self, samples: Samples) -> Tensor:
-        return self._measure.result(samples).pvalue
+        return CalibrationTestResult(*self._measure.result(samples)).pvalue
 
     def result(self) -> CalibrationTestResult:
         """`statistic`, `pvalue`, `log10_pvalue` and `n`. Every rank must call it.
@@ -53,4 +53,4 @@ class CalibrationTest(CalibrationMetric):
             >>> round(float(metric.result().log10_pvalue))
             -60
         """
-        return self._measure.result(self._everyones())
+        return CalibrationTestResult(*self._measure.result(self._synced_samples()))

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from .._measures.multiscale_ece import estimate_and_interval
 from .._state.samples import Samples
-from ..functional._multiscale_ece import estimate_and_interval
 from .base import CalibrationMetric
 
 
@@ -33,4 +33,4 @@ class MultiscaleECE(CalibrationMetric):
             >>> bool(low < metric.compute() < high)
             True
         """
-        return estimate_and_interval(self._independent(), confidence_level)[1:]
+        return estimate_and_interval(self._independent_samples(), confidence_level)[1:]

@@ -3,9 +3,9 @@
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._measures.rank_ece import RankMeasure, Ties
 from .._state.samples import Samples
 from .._stats.estimates.intervals import IntervalMethod
-from ..functional._rank_ece import RankMeasure, Ties
 from .base import CalibrationMetric, MetricOptions
 
 
@@ -48,7 +48,7 @@ class RankECE(CalibrationMetric):
             >>> [round(float(end), 3) for end in metric.confidence_interval()]
             [0.136, 0.185]
         """
-        return self._measure.interval(self._independent(), confidence_level, method)
+        return self._measure.interval(self._independent_samples(), confidence_level, method)
 
     def excess_risk_bound(
         self, pieces: int = 1, confidence_level: float = 0.95, method: IntervalMethod = "asymptotic"
@@ -61,4 +61,6 @@ class RankECE(CalibrationMetric):
             >>> round(float(metric.excess_risk_bound()), 2)
             0.04
         """
-        return self._measure.excess_risk(self._independent(), pieces, confidence_level, method)
+        return self._measure.excess_risk(
+            self._independent_samples(), pieces, confidence_level, method
+        )

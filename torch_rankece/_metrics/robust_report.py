@@ -1,24 +1,13 @@
 """The class `RobustReport`."""
 
-from typing import TYPE_CHECKING
-
 from torch import Tensor
-from typing_extensions import Unpack
 
 from .._inputs.units import arrange_with_units
-from .._state.samples import Samples
-from .._state.store import Store
-from .._stats.estimates.binned_ece import Strategy
-from ..functional._binned_ece import Bins
-from ..functional._robust_report import RobustMeasure
-from .base import CalibrationMetric, MetricOptions
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from .._measures.robust_report import RobustMeasure
+from .report import ReportMetric
 
 
-class RobustReport(CalibrationMetric):
+class RobustReport(ReportMetric):
     """The dict of `robust_report`, for pixels, tokens, repeated subjects and weights.
 
     Its state is 3.9 MiB for each binary problem, of which it takes up to 768. A cluster may span
@@ -37,19 +26,7 @@ class RobustReport(CalibrationMetric):
         (2560, False)
     """
 
-    higher_is_better = None
-
-    def __init__(
-        self, *, n_bins: Bins = 15, confidence_level: float = 0.95, **options: Unpack[MetricOptions]
-    ) -> None:
-        self._measure = RobustMeasure(n_bins, confidence_level)
-        super().__init__(**options)
-
-    def _choose_store(self, resolution: int | None) -> Store:
-        return self._measure.store(self._options, resolution)
-
-    def _value(self, samples: Samples) -> dict[str, Tensor]:
-        return self._measure.value(samples)
+    _measure_type = RobustMeasure
 
     def update(
         self,
@@ -64,24 +41,4 @@ class RobustReport(CalibrationMetric):
             >>> RobustReport().update([0.2, 0.7], [0, 1], cluster=[17, 17], sample_weight=[5, 1])
         """
         batch = arrange_with_units(self._options, preds, target, cluster, sample_weight)
-        self._keep(self._held().receive(self._accept(batch)))
-
-    def plot_reliability(
-        self,
-        *,
-        strategy: Strategy = "uniform",
-        class_index: int | None = None,
-        ax: "Axes | None" = None,
-    ) -> "tuple[Figure, Axes]":
-        """Draw a reliability diagram whose error bars hold for clusters. Every rank must call it.
-
-        Example:
-            >>> import torch
-            >>> report = RobustReport()
-            >>> report.update(torch.rand(40, 100), torch.randint(2, (40, 100)))
-            >>> figure, ax = report.plot_reliability()
-        """
-        from ..plot import _draw, _subjects
-
-        subject = _subjects.subject_of(self._everyones(), self._measure, class_index)
-        return _draw.reliability(subject, strategy, ax)
+        self._set_samples(self._local_samples().receive(self._validated(batch)))

@@ -3,10 +3,10 @@
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._measures.skce import Bandwidth, Estimator, KernelMeasure
 from .._state.samples import Samples
 from .._stats.kernels.skce import Kernel
 from ..functional._results import CalibrationTestResult
-from ..functional._skce import Bandwidth, Estimator, KernelMeasure
 from .base import CalibrationMetric, MetricOptions
 
 
@@ -51,4 +51,4 @@ class SKCE(CalibrationMetric):
             >>> metric.result().pvalue
             tensor(0.0010, dtype=torch.float64)
         """
-        return self._measure.result(self._independent())
+        return CalibrationTestResult(*self._measure.result(self._independent_samples()))

@@ -3,8 +3,8 @@
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._measures.smooth_ece import SmoothBandwidth, SmoothMeasure
 from .._state.samples import Samples
-from ..functional._smooth_ece import SmoothBandwidth, SmoothMeasure
 from .base import CalibrationMetric, MetricOptions
 
 

@@ -38,7 +38,7 @@ class ListStateMetric(Metric):
     """A metric whose states are lists of tensors. A list is replaced, never changed."""
 
     @abstractmethod
-    def _own(self) -> object:
+    def _packed_samples(self) -> object:
         """Pack the waiting batches, and give this rank's samples."""
 
     @abstractmethod
@@ -106,7 +106,7 @@ class ListStateMetric(Metric):
     def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Module:
         # The original casts states along with the model's weights. They only follow its device.
         self._computed = None
-        self._own()
+        self._packed_samples()
         before = self.device
         super()._apply(fn, exclude_state=list(self._defaults))
         if self.device != before and not self.compute_on_cpu:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs.conversion import send
+from .._inputs.conversion import tensor_without_wait
 from .hashing import weighted_checksum
 from .table import TableStore
 
@@ -20,9 +20,13 @@ class BinStore(TableStore):
     dtype = torch.float64
 
     @classmethod
-    def of(cls, rows: int, rule: int | tuple[float, ...]) -> "BinStore":
+    def of(cls, num_problems: int, rule: int | tuple[float, ...]) -> "BinStore":
         """From a number of bins, or their edges."""
-        return cls(rows, rule, None) if isinstance(rule, int) else cls(rows, len(rule) - 1, rule)
+        return (
+            cls(num_problems, rule, None)
+            if isinstance(rule, int)
+            else cls(num_problems, len(rule) - 1, rule)
+        )
 
     @property
     def layout(self) -> str:
@@ -31,16 +35,18 @@ class BinStore(TableStore):
         digest = hashlib.sha256(np.array(self.edges, dtype="<f8").tobytes()).hexdigest()
         return f"bins={self.cells}:{digest[:16]}"
 
-    def checksum(self, whole: Tensor) -> Tensor:
-        return weighted_checksum((whole * 2**12).round().long())  # hides the order of adding
+    def checksum(self, state: Tensor) -> Tensor:
+        return weighted_checksum((state * 2**12).round().long())  # hides the order of adding
 
-    def frequencies(self, whole: Tensor) -> Tensor:
-        return whole[0, whole[0].count_nonzero(1).argmax()]
+    def frequencies(self, state: Tensor) -> Tensor:
+        return state[0, state[0].count_nonzero(1).argmax()]
 
     def cell_of(self, z: Tensor) -> Tensor:
         if self.edges is None:
             return _uniform_bin(z, self.cells)
-        return torch.bucketize(z, send(self.edges[1:-1], z.dtype, z.device), right=True)
+        return torch.bucketize(
+            z, tensor_without_wait(self.edges[1:-1], z.dtype, z.device), right=True
+        )
 
     def _entries(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         residual = y.double() - z

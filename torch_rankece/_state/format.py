@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.options import Options
-from .._inputs.values import RECORD_LENGTH
+from .._inputs.values import EXTREMES_LENGTH
 from .samples import Samples
 from .store import Store
 
@@ -28,7 +28,7 @@ def write(samples: Samples) -> dict[str, Tensor]:
     text = layout(samples.options, samples.store).encode()
     version = torch.tensor(VERSION, dtype=torch.int64, device="cpu")
     name = torch.tensor(list(text), dtype=torch.uint8, device="cpu")
-    return dict(zip(ENTRIES, (version, name, *samples.whole()), strict=True))
+    return dict(zip(ENTRIES, (version, name, *samples.as_tensor()), strict=True))
 
 
 def read(entries: Mapping[str, Any], into: Samples) -> Samples:
@@ -42,7 +42,7 @@ def read(entries: Mapping[str, Any], into: Samples) -> Samples:
         raise ValueError(f"The state is incomplete: it lacks the tensors {missing}.")
     check_layout(bytes(entries["layout"].int().tolist()).decode(errors="replace"), into)
     data, extremes = entries["data"], entries["extremes"]
-    if not into.store.fits(data) or extremes.shape != (RECORD_LENGTH,):
+    if not into.store.fits(data) or extremes.shape != (EXTREMES_LENGTH,):
         raise ValueError(
             f"The state is damaged: its data is {data.dtype} of shape {tuple(data.shape)} and its "
             f"extremes have shape {tuple(extremes.shape)}. Was it cast along with the weights?"

@@ -43,18 +43,18 @@ class GridStore(TableStore):
         place = (z - low).div_(high.sub_(low)).mul_(_STEPS).round_().clamp_(0, _STEPS)
         return cell.long(), y.long(), place.long()
 
-    def checksum(self, whole: Tensor) -> Tensor:
-        return weighted_checksum(whole)
+    def checksum(self, state: Tensor) -> Tensor:
+        return weighted_checksum(state)
 
-    def frequencies(self, whole: Tensor) -> Tensor:
-        count, positives, _ = whole[:, whole[0].count_nonzero(1).argmax()]
+    def frequencies(self, state: Tensor) -> Tensor:
+        count, positives, _ = state[:, state[0].count_nonzero(1).argmax()]
         return torch.cat([positives, count - positives])
 
     def tallies(self, data: list[Tensor]) -> Iterator[Tally]:
         table = data[0]
         if int(table[0].max()) >= 2**63 // _STEPS:
             raise OverflowError(f"A grid cell can hold fewer than {2**63 // _STEPS:,} samples.")
-        for rows in row_batches(self.rows, self.cells, table.device):
+        for rows in row_batches(self.num_problems, self.cells, table.device):
             used = table[0, rows] > 0
             order = (~used).byte().argsort(dim=1, stable=True)  # empty cells go last
             cell = order[:, : max(int(used.sum(1).max()), 1)]

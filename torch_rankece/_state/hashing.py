@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._tally.windows import spans
+from .._tally.chunks import chunk_bounds
 
 
-def scramble(x: Tensor) -> Tensor:
+def splitmix64(x: Tensor) -> Tensor:
     """SplitMix64: a bijection of int64 in which each bit depends on every bit of x."""
     x = x + _signed(0x9E3779B97F4A7C15)
     x = (x ^ _shifted(x, 30)) * _signed(0xBF58476D1CE4E5B9)
@@ -15,11 +15,11 @@ def scramble(x: Tensor) -> Tensor:
 
 
 def weighted_checksum(numbers: Tensor) -> Tensor:
-    """Σ number · scramble(its place), modulo 2⁶⁴."""
+    """Σ number · splitmix64(its place), modulo 2⁶⁴."""
     flat, device = numbers.flatten(), numbers.device
     total = flat.new_zeros(())
-    for start, stop in spans(1, len(flat), device):
-        total += (flat[start:stop] * scramble(torch.arange(start, stop, device=device))).sum()
+    for start, stop in chunk_bounds(1, len(flat), device):
+        total += (flat[start:stop] * splitmix64(torch.arange(start, stop, device=device))).sum()
     return total
 
 

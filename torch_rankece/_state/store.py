@@ -8,25 +8,25 @@ from typing import ClassVar, Protocol
 import torch
 from torch import Tensor
 
-from .._inputs.problems import Binary
+from .._inputs.problems import BinaryProblems
 from .._tally.tally import Tally
 
 
-class Ranks(Protocol):
+class Collectives(Protocol):
     """The collectives from which a store builds its sync."""
 
-    place: float  # the rank over the world size
+    relative_rank: float  # the rank over the world size
 
     def total(self, tensor: Tensor) -> Tensor: ...
 
-    def each(self, tensor: Tensor) -> list[Tensor]: ...
+    def gather(self, tensor: Tensor) -> list[Tensor]: ...
 
 
 @dataclass(frozen=True)
 class Store(ABC):
-    """A way to keep `rows` binary problems. Its `data`, a list of tensors, is held elsewhere."""
+    """A way to keep binary problems. Its `data`, a list of tensors, is held elsewhere."""
 
-    rows: int
+    num_problems: int
     keeps_units: ClassVar[bool] = False  # whether it reads a batch's rows, clusters and weights
 
     @property
@@ -35,28 +35,28 @@ class Store(ABC):
         """Equal for stores whose data can be merged."""
 
     @abstractmethod
-    def add(self, data: list[Tensor], batch: Binary, in_place: bool) -> list[Tensor]: ...
+    def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]: ...
 
     @abstractmethod
     def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]: ...
 
     @abstractmethod
-    def whole(self, data: list[Tensor], device: torch.device) -> Tensor:
+    def as_tensor(self, data: list[Tensor], device: torch.device) -> Tensor:
         """The data as one new tensor."""
 
     @abstractmethod
-    def fits(self, whole: Tensor) -> bool: ...
+    def fits(self, state: Tensor) -> bool: ...
 
     @abstractmethod
-    def combine(self, whole: Tensor, ranks: Ranks) -> list[Tensor]:
+    def combine(self, state: Tensor, ranks: Collectives) -> list[Tensor]:
         """The data of all ranks. Every rank must take the same steps, whatever it holds."""
 
     @abstractmethod
-    def checksum(self, whole: Tensor) -> Tensor:
+    def checksum(self, state: Tensor) -> Tensor:
         """An int64 that is equal for the same samples in any order, and 0 for none."""
 
     @abstractmethod
-    def frequencies(self, whole: Tensor) -> Tensor:
+    def frequencies(self, state: Tensor) -> Tensor:
         """How often each outcome that the store tells apart occurs, in one of the problems."""
 
     def tallies(self, data: list[Tensor]) -> Iterator[Tally]:

@@ -8,20 +8,21 @@ import torch
 from torch import Tensor
 
 from .._inputs.arguments import check_integer
-from .._inputs.problems import Binary
-from .._tally.windows import spans
-from .store import Ranks, Store
+from .._inputs.problems import BinaryProblems
+from .._tally.chunks import chunk_bounds
+from .store import Collectives, Store
 
 MAX_CELLS = 2**24  # bins or grid values of one problem
 MAX_TOTAL_CELLS = 2**27  # of all problems together: 3 GiB
 
 
-def check_cells(name: str, cells: int, rows: int, least: int) -> None:
+def check_cells(name: str, cells: int, num_problems: int, least: int) -> None:
     check_integer(name, cells, least, MAX_CELLS)
-    if int(cells) * rows > MAX_TOTAL_CELLS:
+    if int(cells) * num_problems > MAX_TOTAL_CELLS:
         raise ValueError(
-            f"{name}={cells:,} for each of {rows:,} classes would exhaust memory: the product may "
-            f"be at most {MAX_TOTAL_CELLS:,}. Use {name}={MAX_TOTAL_CELLS // rows:,} or less."
+            f"{name}={cells:,} for each of {num_problems:,} classes would exhaust memory: the "
+            f"product may be at most {MAX_TOTAL_CELLS:,}. Use "
+            f"{name}={MAX_TOTAL_CELLS // num_problems:,} or less."
         )
 
 
@@ -29,7 +30,7 @@ def writable(store: Store, data: list[Tensor], in_place: bool, device: torch.dev
     """A store's one tensor, or a copy of it where it may not be changed."""
     # A tensor made under inference mode cannot be changed outside it.
     frozen = data and data[0].is_inference() and not torch.is_inference_mode_enabled()
-    return data[0] if data and in_place and not frozen else store.whole(data, device)
+    return data[0] if data and in_place and not frozen else store.as_tensor(data, device)
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,9 @@ class TableStore(Store):
     def _entries(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each sample's cell, and what it adds to the second and third sum. The first counts."""
 
-    def add(self, data: list[Tensor], batch: Binary, in_place: bool) -> list[Tensor]:
+    def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]:
         table = writable(self, data, in_place, batch.z.device)
-        for start, stop in spans(self.rows, batch.z.shape[1], table.device):
+        for start, stop in chunk_bounds(self.num_problems, batch.z.shape[1], table.device):
             z = batch.z[:, start:stop].nan_to_num().contiguous()  # NaN is ignored or raises later
             cell, *sums = self._entries(z, batch.y[:, start:stop])
             entries = torch.stack([torch.ones_like(sums[0]), *sums])
@@ -57,13 +58,13 @@ class TableStore(Store):
     def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]:
         return [data[0] + other[0]] if data and other else data or other
 
-    def whole(self, data: list[Tensor], device: torch.device) -> Tensor:
+    def as_tensor(self, data: list[Tensor], device: torch.device) -> Tensor:
         if data:
             return data[0].clone()
-        return torch.zeros(3, self.rows, self.cells, dtype=self.dtype, device=device)
+        return torch.zeros(3, self.num_problems, self.cells, dtype=self.dtype, device=device)
 
-    def fits(self, whole: Tensor) -> bool:
-        return whole.dtype == self.dtype and whole.shape == (3, self.rows, self.cells)
+    def fits(self, state: Tensor) -> bool:
+        return state.dtype == self.dtype and state.shape == (3, self.num_problems, self.cells)
 
-    def combine(self, whole: Tensor, ranks: Ranks) -> list[Tensor]:
-        return [ranks.total(whole)]
+    def combine(self, state: Tensor, ranks: Collectives) -> list[Tensor]:
+        return [ranks.total(state)]

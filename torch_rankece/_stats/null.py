@@ -1,6 +1,6 @@
 """The sums behind the law of T = n rankECE under calibration, given the predictions.
 
-With v = z(1 - z) and κ = v(1 - 2z), and with ′ marking the next group. Padding has v = κ = 0.
+With v = z(1 - z) and κ = v(1 - 2z), and with ′ marking the next tie. Padding has v = κ = 0.
 """
 
 from typing import NamedTuple
@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tally.groups import Groups
+from .._tally.chunks import at, dot
 from .._tally.tally import Tally
-from .._tally.windows import at, dot
+from .._tally.window import Window
 
 
 class Cumulants(NamedTuple):
@@ -19,44 +19,46 @@ class Cumulants(NamedTuple):
     jumps: Tensor  # the part of the third cumulant that comes from single rare pairs
 
 
-def tie_terms(g: Groups) -> Tensor:
+def within_tie_terms(window: Window) -> Tensor:
     """The cumulants of the pairs within ties, and Σ (m - 1) v²."""
-    m, inverse, v = at(g.count), at(g.inverse_count), at(g.variance)
+    m, inverse, v = at(window.count), at(window.inverse_count), at(window.variance)
     pairs = (m - 1) * v**2
     variance = 2 * dot(pairs, inverse)
     third = 8 * dot(pairs * (m - 2) * v, inverse**2)
-    jumps = 4 * dot(m - 1, at(g.skew_of_mean) * at(g.skew))
+    jumps = 4 * dot(m - 1, at(window.skew_of_mean) * at(window.skew))
     return torch.stack([variance, third, jumps, pairs.sum(1)])
 
 
-def group_terms(g: Groups) -> Tensor:
+def paper_terms(window: Window) -> Tensor:
     """Σ (v/m)², Σ (κ/m²)² and Σ v v′."""
-    v, kappa = at(g.variance_of_mean), at(g.skew_of_mean)
-    return torch.stack([dot(v, v), dot(kappa, kappa), dot(at(g.variance), at(g.variance, 1))])
+    v, kappa = at(window.variance_of_mean), at(window.skew_of_mean)
+    return torch.stack(
+        [dot(v, v), dot(kappa, kappa), dot(at(window.variance), at(window.variance, 1))]
+    )
 
 
-def neighbour_terms(g: Groups) -> Tensor:
-    """The cumulants of the pairs between neighbouring groups."""
-    v, kappa = g.variance_of_mean, g.skew_of_mean
-    pairs = (g.count - 1).mul_(v).mul_(v)
+def neighbour_terms(window: Window) -> Tensor:
+    """The cumulants of the pairs between neighbouring ties."""
+    v, kappa = window.variance_of_mean, window.skew_of_mean
+    pairs = (window.count - 1).mul_(v).mul_(v)
     straddling = dot(at(pairs), at(v, 1)) + dot(at(v), at(pairs, 1))
     return torch.stack([dot(at(v), at(v, 1)), 6 * straddling, dot(at(kappa), at(kappa, 1))])
 
 
 def exact(tally: Tally) -> Cumulants:
-    return Cumulants(*tally.ties.total(tie_terms)[:3] + tally.total(neighbour_terms))
+    return Cumulants(*tally.repeated.total(within_tie_terms)[:3] + tally.total(neighbour_terms))
 
 
 def asymptotic(tally: Tally) -> Cumulants:
-    """The paper's form, in which each group stands in for its own neighbour.
+    """The paper's form, in which each tie stands in for its own neighbour.
 
     V = Σ (2(m - 1)/m + 1/m²) v² and C = Σ 8(m - 1)(m - 2)/m² v³.
     """
-    variance, third, jumps, _ = tally.ties.total(tie_terms)
-    v_squares, kappa_squares, _ = tally.total(group_terms)
+    variance, third, jumps, _ = tally.repeated.total(within_tie_terms)
+    v_squares, kappa_squares, _ = tally.total(paper_terms)
     return Cumulants(variance + v_squares, third, jumps + kappa_squares)
 
 
 def neighbour_variances(tally: Tally) -> Tensor:
     """s = Σ v_(i) v_(i+1) over the sorted samples."""
-    return tally.ties.total(tie_terms)[3] + tally.total(group_terms)[2]
+    return tally.repeated.total(within_tie_terms)[3] + tally.total(paper_terms)[2]

@@ -1,1 +1,1 @@
-"""The tally, and the windows in which formulas walk it."""
+"""The tally, and the windows in which formulas read it."""

@@ -8,36 +8,38 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .groups import Groups
-from .windows import piece_size, spans, window
+from .chunks import chunk_bounds, chunk_size, with_neighbours
+from .window import Window
 
 MAX_EXPANDED = 300_000_000
 
 
-class Walk(ABC):
+class RunningSum(ABC):
     """A total for which each window needs something from those before it."""
 
     @abstractmethod
     def __init__(self, tally: "Tally") -> None: ...
 
     @abstractmethod
-    def add(self, g: Groups) -> None: ...
+    def add(self, window: Window) -> None: ...
 
     @abstractmethod
     def result(self) -> Tensor: ...
 
 
 # Mostly a function that gives a window's share of one or more sums, for each row.
-Terms = Callable[[Groups], Tensor] | type[Walk]
+Terms = Callable[[Window], Tensor] | type[RunningSum]
 
 
-class _Sum(Walk):
-    def __init__(self, terms: Callable[[Groups], Tensor]) -> None:
+class _Sum(RunningSum):
+    def __init__(self, terms: Callable[[Window], Tensor]) -> None:
         self._terms = terms
         self._total: Tensor | None = None
 
-    def add(self, g: Groups) -> None:
-        self._total = self._terms(g) if self._total is None else self._total + self._terms(g)
+    def add(self, window: Window) -> None:
+        self._total = (
+            self._terms(window) if self._total is None else self._total + self._terms(window)
+        )
 
     def result(self) -> Tensor:
         assert self._total is not None
@@ -48,7 +50,7 @@ class _Sum(Walk):
 class Tally:
     """Tensors of shape (rows, width), one binary problem a row.
 
-    A row with fewer groups than the width ends in padding of count 0 and value 1.
+    A row with fewer ties than the width ends in padding of count 0 and value 1.
     """
 
     value: Tensor
@@ -57,14 +59,16 @@ class Tally:
     n: Tensor  # samples in each row, float64
     max_n: int  # at least the largest n, known without asking the device
     precision: torch.dtype  # to which bin edges are rounded
-    max_ties: int | None = None  # likewise for a row's groups of two or more, if known
+    max_repeated: int | None = None  # likewise for a row's ties of two or more, if known
     _totals: dict[Terms, Tensor] = field(default_factory=dict, init=False, repr=False)
 
-    def windows(self, least: int = 0) -> Iterator[Groups]:
-        """The groups in runs that overlap by their neighbours, at least `least` wide."""
+    def windows(self, least: int = 0) -> Iterator[Window]:
+        """The ties in runs that overlap by their neighbours, at least `least` wide."""
         rows, width = self.value.shape
-        for span in spans(rows, width, self.value.device, least):
-            yield Groups(*(window(x, *span) for x in (self.value, self.count, self.positives)))
+        for span in chunk_bounds(rows, width, self.value.device, least):
+            yield Window(
+                *(with_neighbours(x, *span) for x in (self.value, self.count, self.positives))
+            )
 
     def total(self, terms: Terms) -> Tensor:
         """Add up `terms` over all windows. The result is remembered."""
@@ -74,40 +78,40 @@ class Tally:
     def prepare(self, *wanted: Terms, least: int = 0) -> None:
         """Work out several totals in one pass, in which they share each window's sums."""
         missing = (terms for terms in wanted if terms not in self._totals)
-        walks = {x: x(self) if isinstance(x, type) else _Sum(x) for x in missing}
-        for groups in self.windows(least) if walks else ():
-            for walk in walks.values():
-                walk.add(groups)
-            del groups  # before the next window is made
-        self._totals.update({terms: walk.result() for terms, walk in walks.items()})
+        sums = {x: x(self) if isinstance(x, type) else _Sum(x) for x in missing}
+        for window in self.windows(least) if sums else ():
+            for running in sums.values():
+                running.add(window)
+            del window  # before the next window is made
+        self._totals.update({terms: running.result() for terms, running in sums.items()})
 
-    def tied(self) -> Tensor:
-        """1 for each group of two or more, else 0. Integers are several times as fast as flags."""
+    def is_repeated(self) -> Tensor:
+        """1 for each tie of two or more, else 0. Integers are several times as fast as flags."""
         return (self.count - 1).clamp_(0, 1)
 
     @property
-    def ties(self) -> "Tally":
+    def repeated(self) -> "Tally":
         """For sums to which single samples add nothing: without those, where they are the most."""
-        return self._few_ties or self
+        return self._few_repeated or self
 
     @cached_property
-    def _few_ties(self) -> "Tally | None":
+    def _few_repeated(self) -> "Tally | None":
         rows, width = self.value.shape
-        if self.max_ties is None or 2 * self.max_ties > width:
+        if self.max_repeated is None or 2 * self.max_repeated > width:
             return None
-        seen = self.tied().cumsum_(1)
-        nth = torch.arange(1, max(self.max_ties, 1) + 1, dtype=seen.dtype, device=seen.device)
+        seen = self.is_repeated().cumsum_(1)
+        nth = torch.arange(1, max(self.max_repeated, 1) + 1, dtype=seen.dtype, device=seen.device)
         column = torch.searchsorted(seen, nth.repeat(rows, 1))
         found, column = column < width, column.clamp(max=width - 1)
         value, count, positives = (
             x.gather(1, column).where(found, padding)
             for x, padding in ((self.value, 1), (self.count, 0), (self.positives, 0))
         )
-        return replace(self, value=value, count=count, positives=positives, max_ties=None)
+        return replace(self, value=value, count=count, positives=positives, max_repeated=None)
 
-    def groups(self) -> Groups:
-        """All groups at once, without a window's neighbours."""
-        return Groups(self.value, self.count, self.positives)
+    def as_window(self) -> Window:
+        """All ties at once, without a window's neighbours."""
+        return Window(self.value, self.count, self.positives)
 
     def row(self, index: int) -> "Tally":
         """One problem, without padding. Waits for the device."""
@@ -120,7 +124,7 @@ class Tally:
             self.n[part[0]],
             int(self.n[index]),
             self.precision,
-            self.max_ties,
+            self.max_repeated,
         )
 
     def select(self, rows: Tensor | slice) -> "Tally":
@@ -150,13 +154,13 @@ class Tally:
         # The CPU's generator gives every device the same order.
         generator = torch.Generator().manual_seed(seed)
         rank = torch.randperm(self.max_n, generator=generator, device="cpu").to(device)
-        group = torch.repeat_interleave(count, output_size=self.max_n)[rank]
-        return self.value[0, group], rank >= (count.cumsum(0) - positives)[group]
+        tie = torch.repeat_interleave(count, output_size=self.max_n)[rank]
+        return self.value[0, tie], rank >= (count.cumsum(0) - positives)[tie]
 
 
 def row_batches(rows: int, width: int, device: torch.device) -> Iterator[slice]:
     """Split the problems into as few tallies as bounded memory allows."""
-    # A tally holds at most 64 pieces, and its windows are at least 256 columns wide.
-    size, width = piece_size(device), max(width, 1)
+    # A tally holds at most 64 chunks, and its windows are at least 256 columns wide.
+    size, width = chunk_size(device), max(width, 1)
     step = max(min(64 * size // width, size // min(width, 256)), 1)
     return (slice(start, start + step) for start in range(0, rows, step))

@@ -10,14 +10,14 @@ from typing_extensions import Unpack
 from .._inputs.arguments import check_confidence_level
 from .._inputs.conversion import Values, as_tensor
 from .._inputs.options import Options, SharedOptions
-from .._inputs.problems import Binary, binary_problems
+from .._inputs.problems import BinaryProblems, binary_problems
 from .._inputs.shapes import arrange
 from .._inputs.units import warn_of_dependence
 from .._inputs.values import check_batch
+from .._measures.results import Results
 from .._state.exact import ExactStore, pack
 from .._state.samples import Samples
 from .._stats.estimates.comparison import difference
-from ._results import Results
 
 
 class Comparison(NamedTuple):
@@ -73,7 +73,7 @@ def compare_calibration(
     for tallies in zip(*(empty.store.tallies([pack(x)]) for x in (a, b)), strict=True):
         n = tallies[0].n
         rows, start = slice(start, start + len(n)), start + len(n)
-        value, influence = difference(tallies, (a.rows(rows), b.rows(rows)))
+        value, influence = difference(tallies, (a.select(rows), b.select(rows)))
         average += (influence * (n >= 2)[:, None]).sum(0)
         parts.append(torch.stack([n, value, influence.norm(dim=1)]))
     n, value, deviation = torch.cat(parts, dim=1)
@@ -89,7 +89,7 @@ def compare_calibration(
 
 def _paired(
     options: Options, preds: tuple[Values, Values], targets: tuple[Values, Values]
-) -> tuple[Samples, Binary, Binary]:
+) -> tuple[Samples, BinaryProblems, BinaryProblems]:
     first, second = (
         as_tensor(f"preds_{name}", x, float) for name, x in zip("ab", preds, strict=True)
     )
@@ -105,8 +105,8 @@ def _paired(
         check_batch(options, batch)
     if batches[0].entries_per_row > 1:
         warn_of_dependence(batches[0].entries_per_row)
-    empty = Samples(options, ExactStore(options.rows), first.device)
-    a, b = (binary_problems(options, batch).to(empty.home) for batch in batches)
+    empty = Samples(options, ExactStore(options.num_problems), first.device)
+    a, b = (binary_problems(options, batch).to(empty.compute_device) for batch in batches)
     ignored = None if a.ignored is None or b.ignored is None else a.ignored | b.ignored
     return empty, a._replace(ignored=ignored), b._replace(ignored=ignored)
 

@@ -1,18 +1,8 @@
-"""How a statistic of each binary problem becomes one result."""
+"""What the tests of calibration return."""
 
-import math
-import warnings
-from collections import defaultdict
-from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
-
-from .._state.samples import Samples
-from .._tally.tally import Tally
-
-Statistic = Callable[[Tally], dict[str, Tensor]]
 
 
 class CalibrationTestResult(NamedTuple):
@@ -36,86 +26,3 @@ class CalibrationTestResult(NamedTuple):
     pvalue: Tensor
     log10_pvalue: Tensor
     n: Tensor
-
-
-def evaluate(samples: Samples, statistic: Statistic) -> "Results":
-    """Apply a statistic to many problems at a time."""
-    return collect(samples, [{"n": tally.n, **statistic(tally)} for tally in samples.tallies()])
-
-
-def evaluate_rows(samples: Samples, statistic: Statistic) -> "Results":
-    """Apply a statistic to one problem at a time, skipping those of fewer than two samples.
-
-    Seeded statistics go through here, so that a row's draws do not depend on the other rows.
-    """
-    rows = (tally.row(index) for tally in samples.tallies() for index in range(len(tally.n)))
-    parts = [{"n": row.n, **(statistic(row) if row.max_n > 1 else {})} for row in rows]
-    return collect(samples, parts)
-
-
-def collect(samples: Samples, parts: list[dict[str, Tensor]]) -> "Results":
-    values = {
-        name: torch.cat([part.get(name, part["n"] * torch.nan) for part in parts])
-        for name in max(parts, key=len)
-    }
-    return Results(samples, values)
-
-
-class Results:
-    """Named values, one for each problem, and their averages. "n" is among them."""
-
-    def __init__(self, samples: Samples, values: dict[str, Tensor]) -> None:
-        self.deliver = samples.deliver
-        # If every problem was skipped, the statistic's names are unknown.
-        self.values = defaultdict(lambda: values["n"] * torch.nan, values)
-        self._combine = samples.options.average == "macro" or not samples.options.per_class
-        self._enough = values["n"] >= 2
-        self._defined: dict[str, Tensor] = {}  # the rows that count, where those are fewer still
-        short = (~self._enough).nonzero()[:, 0].tolist()
-        if len(short) == len(self._enough):
-            message = f"got {int(values['n'].max())}, so the result is NaN"
-        elif short:
-            message = f"labels {short} have fewer, so they are NaN and left out of the average"
-        if short:
-            warnings.warn(f"Calibration needs at least two samples; {message}.", stacklevel=2)
-
-    def explain_nan(self, names: tuple[str, ...], reason: str) -> "Results":
-        """Warn of the problems for which these values are NaN, and leave those out of averages."""
-        undefined = self._enough & self.values[names[0]].isnan()
-        self._defined |= dict.fromkeys(names, self._enough & ~undefined)
-        if rows := undefined.nonzero()[:, 0].tolist():
-            which = f" for the classes {rows!s:.200}, which no average includes" * (
-                len(undefined) > 1
-            )
-            warnings.warn(f"{reason}, so that is NaN{which}.", stacklevel=2)
-        return self
-
-    def mean(self, name: str) -> Tensor:
-        counted = self._defined.get(name, self._enough)
-        values = self.values[name].where(counted, torch.nan)
-        if self._combine:
-            values = values.where(counted, 0).sum() / counted.sum()
-        return self.deliver(values)
-
-    def pvalue(self, name: str, denominator: int | None = None) -> tuple[Tensor, Tensor]:
-        """A p-value and its log10 from its natural log; over classes, Bonferroni's combination.
-
-        A p-value known to be a multiple of 1 / denominator is returned as exactly that fraction.
-        """
-        counted = self._defined.get(name, self._enough)
-        log_p = self.values[name].where(counted, torch.nan)
-        if self._combine:
-            tests = counted.sum().double()
-            log_p = (log_p.where(counted, torch.inf).min() + tests.log()).clamp(max=0)
-        p = log_p.exp()
-        if denominator:
-            p = (p * denominator).round() / denominator
-        return self.deliver(p), self.deliver(log_p / math.log(10))
-
-    @property
-    def n(self) -> Tensor:
-        return self.deliver(self.values["n"].max() if self._combine else self.values["n"])
-
-    def test(self, denominator: int | None) -> CalibrationTestResult:
-        """From "value" and "log_p"."""
-        return CalibrationTestResult(self.mean("value"), *self.pvalue("log_p", denominator), self.n)

@@ -1,68 +1,14 @@
 """The squared kernel calibration error and its tests."""
 
-from dataclasses import dataclass
-from numbers import Real
-from typing import Any, Literal, get_args
-
-import numpy as np
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs.arguments import check_choice, check_resamples, check_seed
 from .._inputs.conversion import Values
 from .._inputs.options import Options, SharedOptions
+from .._measures.skce import Bandwidth, Estimator, KernelMeasure
 from .._state.samples import Samples
-from .._stats.kernels.bandwidth import median_distance
-from .._stats.kernels.skce import Kernel, Linear, Quadratic
-from .._stats.resampling import DEFAULT_RESAMPLES
-from .._tally.tally import Tally
-from ._results import CalibrationTestResult, evaluate_rows
-
-Estimator = Literal["quadratic", "linear"]
-Bandwidth = float | Literal["median"]
-
-
-@dataclass(frozen=True)
-class KernelMeasure:
-    kernel: Kernel
-    estimator: Estimator
-    bandwidth: Bandwidth
-    n_resamples: int | None
-    seed: int
-
-    def __post_init__(self) -> None:
-        check_choice("kernel", self.kernel, get_args(Kernel))
-        check_choice("estimator", self.estimator, get_args(Estimator))
-        check_resamples(self.n_resamples)
-        check_seed(self.seed)
-        width: Any = self.bandwidth
-        number = isinstance(width, Real) and not isinstance(width, bool)
-        if not (0 < float(width) < np.inf if number else width == "median"):
-            raise ValueError(f"bandwidth must be 'median' or a positive number; got {width!r}.")
-
-    def value(self, samples: Samples) -> Tensor:
-        return evaluate_rows(samples, lambda row: {"value": self._fit(row).estimate}).mean("value")
-
-    def result(self, samples: Samples) -> CalibrationTestResult:
-        draws = int(self.n_resamples or DEFAULT_RESAMPLES)
-
-        def test(row: Tally) -> dict[str, Tensor]:
-            fit = self._fit(row)
-            if isinstance(fit, Linear):
-                return {"value": fit.estimate, "log_p": fit.log_pvalue()}
-            return {"value": fit.estimate, "log_p": fit.log_pvalue(draws, int(self.seed))}
-
-        denominator = draws + 1 if self.estimator == "quadratic" else None
-        return evaluate_rows(samples, test).test(denominator)
-
-    def _fit(self, row: Tally) -> Quadratic | Linear:
-        if self.bandwidth == "median":
-            bandwidth = median_distance(row)
-        else:
-            bandwidth = row.n.new_full((), float(self.bandwidth))
-        if self.estimator == "quadratic":
-            return Quadratic(row, self.kernel, bandwidth)
-        return Linear(row, self.kernel, bandwidth, int(self.seed))
+from .._stats.kernels.skce import Kernel
+from ._results import CalibrationTestResult
 
 
 def skce(
@@ -119,6 +65,5 @@ def skce_test(
         tensor(0.0010, dtype=torch.float64)
     """
     measure = KernelMeasure(kernel, estimator, bandwidth, n_resamples, seed)
-    return measure.result(
-        Samples.of(Options.of("skce_test", options), preds, target, independent=True)
-    )
+    samples = Samples.of(Options.of("skce_test", options), preds, target, independent=True)
+    return CalibrationTestResult(*measure.result(samples))

@@ -4,13 +4,13 @@ from typing_extensions import Unpack
 
 from .._inputs.conversion import Values
 from .._inputs.options import Options, SharedOptions
+from .._measures.binned_ece import Bins
+from .._measures.calibration_report import ReportMeasure
 from .._state.samples import Samples
 from .._stats.estimates.binned_ece import Strategy
-from ..functional._binned_ece import Bins
-from ..functional._calibration_report import ReportMeasure
 from . import _draw
+from ._diagram_data import diagram_data
 from ._draw import Axes, Figure
-from ._subjects import subject_of
 
 __all__ = ["plot_cumulative", "plot_reliability"]
 
@@ -44,7 +44,7 @@ def plot_reliability(
     shared = Options.of("plot_reliability", options)
     report = ReportMeasure(n_bins, confidence_level)
     samples = Samples.of(shared, preds, target, report.store(shared), independent=True)
-    return _draw.reliability(subject_of(samples, report, class_index), strategy, ax)
+    return _draw.reliability(diagram_data(samples, report, class_index), strategy, ax)
 
 
 def plot_cumulative(
@@ -75,4 +75,4 @@ def plot_cumulative(
     shared = Options.of("plot_cumulative", options)
     report = ReportMeasure(1, confidence_level)
     samples = Samples.of(shared, preds, target, report.store(shared), independent=True)
-    return _draw.cumulative(subject_of(samples, report, class_index), ax)
+    return _draw.cumulative(diagram_data(samples, report, class_index), ax)

@@ -1,15 +1,15 @@
 """Draw the diagrams. This is the only module that needs matplotlib."""
 
-import warnings
 from typing import Any, cast
 
 import numpy as np
 import torch
 
+from .._measures.binned_ece import BinnedMeasure
 from .._stats.estimates.binned_ece import Strategy
-from ..functional._binned_ece import BinnedMeasure
+from .._warnings import warn
 from . import _prepare as prepare
-from ._subjects import HISTOGRAM_BINS, Subject, TallySubject
+from ._diagram_data import HISTOGRAM_BINS, DiagramData, TallyDiagramData
 
 try:
     from matplotlib.axes import Axes as Axes
@@ -31,18 +31,18 @@ def new_axes(pyplot: bool = True) -> Axes:
     return plt.figure(figsize=(5.6, 5.2), layout="constrained").add_subplot()
 
 
-def reliability(subject: Subject, strategy: Strategy, ax: Axes | None) -> tuple[Figure, Axes]:
-    BinnedMeasure(subject.measure.rule, strategy)  # checks the two together
-    level, (x_name, y_name) = subject.measure.level, _axis_names(subject)
-    ax = _start(subject, "Reliability", ax)
+def reliability(data: DiagramData, strategy: Strategy, ax: Axes | None) -> tuple[Figure, Axes]:
+    BinnedMeasure(data.measure.rule, strategy)  # checks the two together
+    level, (x_name, y_name) = data.measure.level, _axis_names(data)
+    ax = _start(data, "Reliability", ax)
     ax.set(xlabel=x_name, ylabel=y_name, xlim=(-0.02, 1.02), ylim=(-0.25, 1.02))
     ax.set_yticks(np.linspace(0, 1, 6))
     ax.plot([0, 1], [0, 1], "--", color=_GREY, linewidth=1, label="Calibrated")
-    if subject.n > 1:
-        x, y, low, high = _arrays(subject.reliability(strategy))
+    if data.n > 1:
+        x, y, low, high = _arrays(data.reliability(strategy))
         ax.vlines(x, low, high, color=_INK, alpha=0.45, linewidth=2)
         ax.plot(x, y, "o", color=_INK, markersize=4, label=f"Bins, {100 * level:g}% intervals")
-        _histogram(subject, ax)
+        _histogram(data, ax)
         # The figures go into the corner that the points leave free.
         crowded = ((x < 0.55) & (y > 0.7)).sum() > ((x > 0.45) & (y < 0.3)).sum()
         corners: Any = ("upper left", (0, 1)), ("lower right", (1, 0.2))
@@ -50,7 +50,7 @@ def reliability(subject: Subject, strategy: Strategy, ax: Axes | None) -> tuple[
         ax.legend(
             loc=corner,
             bbox_to_anchor=anchor,
-            title=subject.caption(),
+            title=data.caption(),
             title_fontsize="small",
             fontsize="small",
             alignment="left",
@@ -58,16 +58,16 @@ def reliability(subject: Subject, strategy: Strategy, ax: Axes | None) -> tuple[
     return cast(Figure, ax.figure), ax
 
 
-def cumulative(subject: Subject, ax: Axes | None) -> tuple[Figure, Axes]:
-    assert isinstance(subject, TallySubject)
-    x_name = _axis_names(subject)[0]
-    ax = _start(subject, "Cumulative residuals", ax)
+def cumulative(data: DiagramData, ax: Axes | None) -> tuple[Figure, Axes]:
+    assert isinstance(data, TallyDiagramData)
+    x_name = _axis_names(data)[0]
+    ax = _start(data, "Cumulative residuals", ax)
     ax.set(xlabel=f"Share of samples, by rising {x_name.lower()}", xlim=(0, 1))
     ax.set_ylabel("Running sum of (outcome − prediction) / n")
     ax.axhline(0, color=_GREY, linewidth=1, linestyle="--")
-    if subject.n > 1:
-        level = subject.measure.level
-        share, z, residual, pointwise, overall = _arrays(prepare.cumulative(subject.row, level))
+    if data.n > 1:
+        level = data.measure.level
+        share, z, residual, pointwise, overall = _arrays(prepare.cumulative(data.row, level))
         band: dict[str, Any] = {"color": _GREY, "linewidth": 0}
         label = f"If calibrated, {100 * level:g}%: "
         ax.fill_between([0, 1], -overall, overall, alpha=0.15, label=label + "whole curve", **band)
@@ -82,19 +82,19 @@ def cumulative(subject: Subject, ax: Axes | None) -> tuple[Figure, Axes]:
     return cast(Figure, ax.figure), ax
 
 
-def _start(subject: Subject, title: str, ax: Axes | None) -> Axes:
+def _start(data: DiagramData, title: str, ax: Axes | None) -> Axes:
     ax = ax or new_axes()
-    ax.set_title(title + subject.name)
-    if subject.n < 2:
-        message = f"Calibration needs at least two samples; got {subject.n}."
-        warnings.warn(message, stacklevel=4)
+    ax.set_title(title + data.name)
+    if data.n < 2:
+        message = f"Calibration needs at least two samples; got {data.n}."
+        warn(message)
         ax.text(0.5, 0.5, message, transform=ax.transAxes, ha="center", fontsize="small")
     return ax
 
 
-def _histogram(subject: Subject, ax: Axes) -> None:
+def _histogram(data: DiagramData, ax: Axes) -> None:
     """Counts on a log scale: a confident network has nearly all of them in one bar."""
-    counts = subject.histogram().cpu().numpy()
+    counts = data.histogram().cpu().numpy()
     strip = ax.inset_axes((0, 0, 1, 0.17), xlim=ax.get_xlim(), xticks=[], yscale="log")
     edges = np.linspace(0, 1, HISTOGRAM_BINS + 1)
     strip.stairs(counts.clip(0.5), edges, baseline=0.5, fill=True, color=_GREY, alpha=0.6)
@@ -106,8 +106,8 @@ def _histogram(subject: Subject, ax: Axes) -> None:
     strip.set_ylabel("Samples\n(log scale)", fontsize="small")
 
 
-def _axis_names(subject: Subject) -> tuple[str, str]:
-    top = subject.options.task == "multiclass" and not subject.options.per_class
+def _axis_names(data: DiagramData) -> tuple[str, str]:
+    top = data.options.task == "multiclass" and not data.options.per_class
     return ("Confidence", "Accuracy") if top else ("Prediction", "Share of positives")
 
 

@@ -10,10 +10,10 @@ from torch.nn.functional import pad
 
 from .._state.bins import BinStore
 from .._stats.estimates.binned_ece import BinRule, Strategy, bin_sums
-from .._stats.robust.blocks import effective_number, membership
-from .._tally.folds import Folds
+from .._stats.robust.merged_cells import effective_number, membership
+from .._tally.chunks import at
+from .._tally.fold_sums import FoldSums
 from .._tally.tally import Tally
-from .._tally.windows import at
 
 _POINTS = 4000  # more than a figure has pixels across
 
@@ -39,13 +39,18 @@ class Cumulative(NamedTuple):
 
 def reliability(row: Tally, rule: BinRule, strategy: Strategy, level: float) -> Reliability:
     """Each bin's mean prediction, and its share of positives with Wilson's interval."""
-    sums = bin_sums(row, rule, strategy, lambda g: [g.count, g.positives, g.count * g.value])[:, 0]
+    sums = bin_sums(
+        row,
+        rule,
+        strategy,
+        lambda window: [window.count, window.positives, window.count * window.value],
+    )[:, 0]
     count, positives, total = sums[:, sums[0] > 0]
     return _wilson(total / count, positives / count, count, NormalDist().inv_cdf((1 - level) / 2))
 
 
 def clustered_reliability(
-    folds: Folds, rule: int | tuple[float, ...], strategy: Strategy, level: float
+    folds: FoldSums, rule: int | tuple[float, ...], strategy: Strategy, level: float
 ) -> Reliability:
     """Wilson's interval at the sample size that the folds' spread implies (Korn and Graubard).
 
@@ -79,10 +84,10 @@ def cumulative(row: Tally, level: float) -> Cumulative:
     """Under calibration the running sum of residuals is a Brownian motion in the time Σ v."""
     step = max(row.value.shape[1] // _POINTS, 1)
     running, points = row.n.new_zeros(3, 1), []
-    for g in row.windows():
-        parts = torch.cat([at(g.count), at(g.residual_sum), at(g.variance_sum)])
+    for window in row.windows():
+        parts = torch.cat([at(window.count), at(window.residual_sum), at(window.variance_sum)])
         running = parts.cumsum(1) + running[:, -1:]
-        points.append(torch.cat([running, at(g.value)]).flip(1)[:, ::step].flip(1))
+        points.append(torch.cat([running, at(window.value)]).flip(1)[:, ::step].flip(1))
     count, residual, variance, prediction = pad(torch.cat(points, 1), (1, 0))
     deviation, quantile = variance.sqrt() / row.n, NormalDist().inv_cdf
     # By reflection, P(max |W| > c) is at most four times the normal tail at c, and close to it.

@@ -11,7 +11,7 @@ from support import SHARED, assert_same, binary, feed, multiclass, needs_shared
 from torch_rankece import MultiscaleECE
 from torch_rankece._inputs.options import Options
 from torch_rankece._state.samples import Samples
-from torch_rankece._stats.estimates.multiscale import scales
+from torch_rankece._stats.estimates.multiscale import scale_estimates
 from torch_rankece.functional import calibration_report, multiscale_ece, multiscale_ece_interval
 
 
@@ -29,7 +29,7 @@ def matrix(z, blocks):
 @pytest.mark.parametrize("levels", [None, 200, 7])
 def test_each_scale_is_its_quadratic_form(levels):
     z, y = (x.numpy() for x in binary(600, levels=levels, dtype=torch.float64))
-    found, r = scales(next(Samples.of(Options(), z, y).tallies())), y - z
+    found, r = scale_estimates(next(Samples.of(Options(), z, y).tallies())), y - z
     matrices = [matrix(z, blocks) for blocks in (2, 8, 32, 128, None)]
     np.testing.assert_allclose(found.estimate[0], [r @ a @ r / 1200 for a in matrices], 1e-9)
     expected = [r**2 @ a**2 @ r**2 / 2 / 600**2 for a in matrices]

@@ -6,7 +6,7 @@ import torch
 from support import assert_same, binary, feed, tie_orderings
 
 from torch_rankece import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE
-from torch_rankece._tally import windows
+from torch_rankece._tally import chunks
 from torch_rankece.functional import calibration_report, rank_ece
 
 
@@ -43,7 +43,7 @@ def test_long_input_matches_the_plain_formula():
 def test_the_size_of_the_pieces_changes_nothing(levels, monkeypatch):
     data = binary(3000, levels=levels)
     expected = calibration_report(*data)
-    monkeypatch.setattr(windows, "piece_size", lambda device, total: 67)
+    monkeypatch.setattr(chunks, "chunk_size", lambda device, total: 67)
     assert_same(calibration_report(*data), expected)
 
 

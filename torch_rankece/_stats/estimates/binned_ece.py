@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._inputs.conversion import send
-from ..._tally.groups import Groups
+from ..._inputs.conversion import tensor_without_wait
+from ..._tally.chunks import at
 from ..._tally.tally import Tally, Terms
-from ..._tally.windows import at
+from ..._tally.window import Window
 
 Norm = Literal["squared", "l1", "l2", "max"]
 Strategy = Literal["uniform", "quantile"]
@@ -40,15 +40,15 @@ def bin_count(rule: BinRule, n: Tensor) -> Tensor:
     return torch.full_like(n, rule if isinstance(rule, int) else len(rule) - 1)
 
 
-def _residual_sums(g: Groups) -> list[Tensor]:
-    return [g.count, g.residual_sum, g.residual_squares]
+def _residual_sums(window: Window) -> list[Tensor]:
+    return [window.count, window.residual_sum, window.residual_squares]
 
 
 def bin_sums(
     tally: Tally,
     rule: BinRule,
     strategy: Strategy = "uniform",
-    parts: Callable[[Groups], list[Tensor]] = _residual_sums,
+    parts: Callable[[Window], list[Tensor]] = _residual_sums,
     sharing: tuple[Terms, ...] = (),
 ) -> Tensor:
     """Add up quantities in each bin, to shape (quantities, rows, bins).
@@ -58,10 +58,10 @@ def bin_sums(
     edges, precision = _upper_edges(tally, rule, strategy), tally.precision
 
     # The tally remembers these terms, so they must not refer to it: a cycle would keep it alive.
-    def terms(g: Groups) -> Tensor:
-        ends = pad(torch.searchsorted(at(g.value).to(precision).contiguous(), edges), (1, 0))
+    def terms(window: Window) -> Tensor:
+        ends = pad(torch.searchsorted(at(window.value).to(precision).contiguous(), edges), (1, 0))
         # The running sums start at the column before the window; only differences are used.
-        return torch.stack([part.cumsum(1).gather(1, ends) for part in parts(g)]).diff()
+        return torch.stack([part.cumsum(1).gather(1, ends) for part in parts(window)]).diff()
 
     # Each window looks up every edge, so it should not be narrower than their number.
     tally.prepare(terms, *sharing, least=edges.shape[1])
@@ -74,11 +74,11 @@ def _upper_edges(tally: Tally, rule: BinRule, strategy: Strategy) -> Tensor:
     most = int(bin_count(rule, torch.tensor(tally.max_n, dtype=torch.float64, device="cpu")))
     j = torch.arange(1, most + 1, device=device)
     if isinstance(rule, tuple):
-        edges = send(rule[1:], torch.float64, device)
+        edges = tensor_without_wait(rule[1:], torch.float64, device)
     elif strategy == "uniform":
         edges = j / bins
     else:  # the prediction at rank jn/K, so that a tie lies wholly on one side of it
         rank = j * tally.n.long()[:, None] // bins.long()
-        group = torch.searchsorted(tally.count.cumsum(1), rank, right=True)
-        edges = tally.value.gather(1, group.clamp(max=tally.value.shape[1] - 1))
+        tie = torch.searchsorted(tally.count.cumsum(1), rank, right=True)
+        edges = tally.value.gather(1, tie.clamp(max=tally.value.shape[1] - 1))
     return torch.where(j < bins, edges.to(tally.precision), torch.inf)

@@ -9,20 +9,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._inputs.problems import Binary
+from ..._inputs.problems import BinaryProblems
+from ..._tally.chunks import dot
 from ..._tally.tally import Tally
-from ..._tally.windows import dot
-from . import cells, multiscale
+from . import blocks, multiscale
 
 _COARSEST = 2  # 32 blocks
 
 
 def difference(
-    tallies: tuple[Tally, Tally], samples: tuple[Binary, Binary]
+    tallies: tuple[Tally, Tally], samples: tuple[BinaryProblems, BinaryProblems]
 ) -> tuple[Tensor, Tensor]:
     """T_a - T_b for each row, and each sample's share of its deviation from the mean."""
     # One scale for both, and a fine one, so that pooling does not hide more of one's error.
-    chosen = (multiscale.choose(multiscale.scales(tally)) for tally in tallies)
+    chosen = (multiscale.lepski_scale(multiscale.scale_estimates(tally)) for tally in tallies)
     scale = torch.maximum(*chosen).clamp(min=_COARSEST)
     (t_a, psi_a), (t_b, psi_b) = (
         _influence(own, _blocks(own, other, scale), data)
@@ -31,12 +31,14 @@ def difference(
     return t_a - t_b, psi_a - psi_b
 
 
-def _influence(tally: Tally, blocks: Tensor, samples: Binary) -> tuple[Tensor, Tensor]:
+def _influence(
+    tally: Tally, block_of_tie: Tensor, samples: BinaryProblems
+) -> tuple[Tensor, Tensor]:
     kept = torch.ones_like(samples.y) if samples.ignored is None else ~samples.ignored
     z, n = samples.z.where(kept, 0).contiguous(), tally.n[:, None].clamp(min=1)
     r = (samples.y.double() - z) * kept
-    group = torch.searchsorted(tally.value, z).clamp(max=tally.value.shape[1] - 1)
-    block = blocks.gather(1, group)
+    tie = torch.searchsorted(tally.value, z).clamp(max=tally.value.shape[1] - 1)
+    block = block_of_tie.gather(1, tie)
 
     empty = r.new_zeros(tally.value.shape)
     m = empty.scatter_add(1, block, kept.double().expand_as(r)).clamp(min=1)
@@ -49,19 +51,19 @@ def _influence(tally: Tally, blocks: Tensor, samples: Binary) -> tuple[Tensor, T
 
 
 def _blocks(own: Tally, other: Tally, scale: Tensor) -> Tensor:
-    """Each group's block, counting only those that are not empty.
+    """Each tie's block, counting only those that are not empty.
 
     Both models are cut at the same ranks, so that if they rank alike their noise cancels.
     """
     middle = own.count.cumsum(1) - (own.count + 1) // 2
-    twin = torch.searchsorted(other.count.cumsum(1), middle, right=True)
-    theirs = _positions(other).gather(1, twin.clamp(max=other.count.shape[1] - 1))
-    count = (cells.COUNTS[0] * 4**scale)[:, None]
-    cell = cells.block_of((_positions(own) + theirs) / 2, count)
-    on_ranks = (count > cells.COUNTS[-1]) | (count * cells.LEAST_SIZE > own.n[:, None])
-    return pad(((cell.diff() > 0) | on_ranks).cumsum(1), (1, 0))
+    same_rank = torch.searchsorted(other.count.cumsum(1), middle, right=True)
+    theirs = _positions(other).gather(1, same_rank.clamp(max=other.count.shape[1] - 1))
+    count = (blocks.BLOCK_COUNTS[0] * 4**scale)[:, None]
+    block = blocks.block_of((_positions(own) + theirs) / 2, count)
+    on_ranks = (count > blocks.BLOCK_COUNTS[-1]) | (count * blocks.MIN_BLOCK_SIZE > own.n[:, None])
+    return pad(((block.diff() > 0) | on_ranks).cumsum(1), (1, 0))
 
 
 def _positions(tally: Tally) -> Tensor:
-    groups = tally.groups()
-    return cells.Cutter.of(tally).positions(groups.count, groups.variance)
+    ties = tally.as_window()
+    return blocks.BlockPositions.of(tally).positions(ties.count, ties.variance)

@@ -7,91 +7,96 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ..._tally.groups import Groups
+from ..._tally.chunks import at, dot
 from ..._tally.tally import Tally
-from ..._tally.windows import at, dot
+from ..._tally.window import Window
 from .. import null
-from .rank_ece import between_groups, rank_ece, within_ties
+from .rank_ece import between_ties, rank_ece, within_ties
 from .scores import score_terms
 
 IntervalMethod = Literal["asymptotic", "finite"]
 
 
 def pair_variance(tally: Tally) -> tuple[Tensor, Tensor]:
-    """Σ a_ij² r_i² r_j², over the pairs within ties and over those between neighbouring groups."""
-    return tally.ties.total(tied_squares), tally.total(neighbouring_squares)
+    """Σ a_ij² r_i² r_j², over the pairs within ties and over those between neighbouring ties."""
+    return tally.repeated.total(tied_squares), tally.total(neighbouring_squares)
 
 
-def tied_squares(g: Groups) -> Tensor:
-    return 2 * dot(at(g.residual_squares**2 - g.residual_fourths()), at(g.inverse_count) ** 2)
+def tied_squares(window: Window) -> Tensor:
+    return 2 * dot(
+        at(window.residual_squares**2 - window.residual_fourths()), at(window.inverse_count) ** 2
+    )
 
 
-def neighbouring_squares(g: Groups) -> Tensor:
-    link = g.mean_square * g.inverse_count
+def neighbouring_squares(window: Window) -> Tensor:
+    link = window.mean_square * window.inverse_count
     return dot(at(link), at(link, 1))
 
 
-def borrowed_signal(g: Groups) -> Tensor:
-    """The small groups' share of the signal in the variance of T = Σ_{i<j} a_ij r_i r_j.
+def small_tie_signal(window: Window) -> Tensor:
+    """The small ties' share of the signal in the variance of T = Σ_{i<j} a_ij r_i r_j.
 
-    With μ = E[r | z] and s = E[r² | z], and w a group's share of Σ a_ij²,
+    With μ = E[r | z] and s = E[r² | z], and w a tie's share of Σ a_ij²,
 
-        Var T + n rankECE² ≈ Σ a_ij² s_i s_j + Σ_groups (4m - 2w) s μ² + (w - 3m) μ⁴.
+        Var T + n rankECE² ≈ Σ a_ij² s_i s_j + Σ_ties (4m - 2w) s μ² + (w - 3m) μ⁴.
 
-    A group of four or more has unbiased estimates of s μ² and μ⁴ of its own. A smaller one borrows
+    A tie of four or more has unbiased estimates of s μ² and μ⁴ of its own. A smaller one borrows
     its neighbours' residuals. Without ties m = w = 1, and with P_i = r_i r_(i+1) this is
     Σ P_i² + 2 Σ P_i P_(i+1) - 2 Σ P_i P_(i+2).
     """
-    m, mu = at(g.count), g.residual_mean
-    mu2 = (4 - m).clamp_(0, 1).mul_(at(mu, -1)).mul_(at(mu, 1))  # 0 for large groups
-    return _signal(g, s_mu2=at(g.mean_square) * mu2, mu4=mu2.mul_(at(mu)).mul_(at(mu, 2)))
+    m, mu = at(window.count), window.residual_mean
+    mu2 = (4 - m).clamp_(0, 1).mul_(at(mu, -1)).mul_(at(mu, 1))  # 0 for large ties
+    return _signal(window, s_mu2=at(window.mean_square) * mu2, mu4=mu2.mul_(at(mu)).mul_(at(mu, 2)))
 
 
-def own_signal(g: Groups) -> Tensor:
-    """The large groups' share, and their spread. Power sums give the sums over distinct samples."""
-    m, squares, pairs = at(g.count), at(g.residual_squares), at(g.residual_pairs)
-    cubes, fourths = at(torch.sub(*g.signed_cubes())), at(g.residual_fourths())
+def large_tie_signal(window: Window) -> Tensor:
+    """The large ties' share, and their spread. Power sums give the sums over distinct samples."""
+    m, squares, pairs = at(window.count), at(window.residual_squares), at(window.residual_pairs)
+    cubes, fourths = at(torch.sub(*window.signed_cubes())), at(window.residual_fourths())
     square_pairs = squares.square() - fourths  # Σ r_i² r_j²
-    triples = squares * pairs - 2 * (cubes * at(g.residual_sum) - fourths)  # Σ r_i² r_j r_k
+    triples = squares * pairs - 2 * (cubes * at(window.residual_sum) - fourths)  # Σ r_i² r_j r_k
     quadruples = pairs.square() - 4 * triples - 2 * square_pairs
-    per_triple = (m - 3).clamp(0, 1) / (m * (m - 1) * (m - 2)).clamp(min=1)  # 0 for small groups
-    own = _signal(g, triples * per_triple, quadruples * per_triple / (m - 3).clamp(min=1))
-    # Σ (m - 1) Var(y | z), weighted by s since the noisy groups are the ones that matter.
-    spread = dot(at((g.count - g.positives) * g.positives), at(g.mean_square * g.inverse_count))
-    return torch.stack([own, spread])
+    per_triple = (m - 3).clamp(0, 1) / (m * (m - 1) * (m - 2)).clamp(min=1)  # 0 for small ties
+    large = _signal(window, triples * per_triple, quadruples * per_triple / (m - 3).clamp(min=1))
+    # Σ (m - 1) Var(y | z), weighted by s since the noisy ties are the ones that matter.
+    spread = dot(
+        at((window.count - window.positives) * window.positives),
+        at(window.mean_square * window.inverse_count),
+    )
+    return torch.stack([large, spread])
 
 
-def _signal(g: Groups, s_mu2: Tensor, mu4: Tensor) -> Tensor:
-    m, w = at(g.count), (1 - at(g.inverse_count)).square_().add_(1)  # 2(m - 1)/m + 1/m²
+def _signal(window: Window, s_mu2: Tensor, mu4: Tensor) -> Tensor:
+    m, w = at(window.count), (1 - at(window.inverse_count)).square_().add_(1)  # 2(m - 1)/m + 1/m²
     return 4 * dot(m, s_mu2) - 2 * dot(w, s_mu2) + dot(w, mu4) - 3 * dot(m, mu4)
 
 
-# What the asymptotic interval needs of the ties, and of all groups.
-TIE_TERMS = within_ties, tied_squares, own_signal, null.tie_terms
-TERMS = between_groups, neighbouring_squares, borrowed_signal, null.group_terms, score_terms
+# What the asymptotic interval needs of the ties, and of all ties.
+REPEATED_TERMS = within_ties, tied_squares, large_tie_signal, null.within_tie_terms
+TERMS = between_ties, neighbouring_squares, small_tie_signal, null.paper_terms, score_terms
 
 
 def rank_ece_interval(tally: Tally, level: float, method: IntervalMethod) -> tuple[Tensor, Tensor]:
     if method == "asymptotic":
-        tally.ties.prepare(*TIE_TERMS)
+        tally.repeated.prepare(*REPEATED_TERMS)
         tally.prepare(*TERMS)
     estimate, n = rank_ece(tally), tally.n
     if method == "finite":
         half = (81 * math.log(2 / (1 - level)) / (32 * n)).sqrt()
         return estimate - half, estimate + half
     within, between = pair_variance(tally)
-    own, spread = tally.ties.total(own_signal)
-    variance = within + between + tally.total(borrowed_signal) + own - n * estimate**2
+    large, spread = tally.repeated.total(large_tie_signal)
+    variance = within + between + tally.total(small_tie_signal) + large - n * estimate**2
     variance = torch.maximum(variance, within + between / 4)  # the estimate can be negative
     quantile = -NormalDist().inv_cdf((1 - level) / 2)
 
     # With large ties T is like a noncentral chi-square, whose variance grows by `slope` with each
     # unit of its mean, so the interval is taken on the square-root scale, where it is constant.
-    # This is exact for a single group. Without ties the slope is 0, which leaves ± quantile · sd.
+    # This is exact for a single tie. Without ties the slope is 0, which leaves ± quantile · sd.
     slope = (4 * spread / tally.total(score_terms)[1]).nan_to_num(0)
     deviation = (variance + slope**2 / 8).sqrt()
     above = quantile * (deviation + quantile * slope / 4)
-    below = reach_below(deviation, slope, quantile)
+    below = distance_below(deviation, slope, quantile)
 
     # With rare events T counts a few neighbouring pairs of them, and seeing none does not make it
     # certain. Like Wilson's interval at a count of 0, allow for quantile² unseen pairs above, and
@@ -102,7 +107,7 @@ def rank_ece_interval(tally: Tally, level: float, method: IntervalMethod) -> tup
     return estimate - below / n, estimate + above.maximum(unseen) / n
 
 
-def reach_below(deviation: Tensor, slope: Tensor, quantile: float) -> Tensor:
+def distance_below(deviation: Tensor, slope: Tensor, quantile: float) -> Tensor:
     """How far down `quantile` deviations go on the square-root scale, where a root stops at 0."""
     step = (deviation / slope).nan_to_num(0).clamp(max=quantile / 2)
     return step * (2 * deviation - step * slope)

@@ -11,28 +11,31 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 from torch.special import entr
 
+from ..._tally.chunks import at, dot
 from ..._tally.tally import Tally
-from ..._tally.windows import at, dot
 
 _ITERATIONS = 200
 _GAIN = 1e-11  # relative, in log-likelihood, below which one more of Newton's steps ends the fit
-_POOLED = 256  # groups that become one for a first, rough fit
+_POOLED = 256  # ties that become one for a first, rough fit
 
-Run = tuple[Tensor, Tensor, Tensor]  # x, the counts and the positives
+Chunk = tuple[Tensor, Tensor, Tensor]  # x, the counts and the positives
 
 
 def logistic_fit(tally: Tally) -> dict[str, Tensor]:
     """NaN where the likelihood has no single finite maximum."""
-    overlap, pooled = _survey(_runs(tally))
+    overlap, pooled = _overlap_and_pooled(_logit_chunks(tally))
     rough = None
     if tally.value.shape[1] >= _POOLED**2:  # it then saves most passes over the tally
-        rough = _fit(lambda: [pooled], *_survey([pooled]))
-    slope, intercept = _fit(partial(_runs, tally), overlap, pooled, rough)
+        rough = _fit(lambda: [pooled], *_overlap_and_pooled([pooled]))
+    slope, intercept = _fit(partial(_logit_chunks, tally), overlap, pooled, rough)
     return {"slope": slope, "intercept": intercept}
 
 
 def _fit(
-    runs: Callable[[], Iterable[Run]], overlap: Tensor, pooled: Run, guess: Tensor | None = None
+    chunks: Callable[[], Iterable[Chunk]],
+    overlap: Tensor,
+    pooled: Chunk,
+    guess: Tensor | None = None,
 ) -> Tensor:
     """The slope and the intercept, by Newton's method. Inside, the intercept is that at x̄."""
     x, count, positives = pooled
@@ -47,7 +50,7 @@ def _fit(
     for _ in range(_ITERATIONS):
         if done.all():
             break
-        found, newton, gain = _newton(runs(), centre, best + step)
+        found, newton, gain = _newton(chunks(), centre, best + step)
         better = (found >= likelihood - 1e-14 * n) & newton.isfinite().all(0) & ~done
         best, likelihood = (best + step).where(better, best), found.where(better, likelihood)
         step = step.where(done, newton.where(better, step / 2))  # halved after overshooting
@@ -56,21 +59,21 @@ def _fit(
     return torch.stack([slope, at_centre - slope * centre])
 
 
-def _runs(tally: Tally) -> Iterator[Run]:
+def _logit_chunks(tally: Tally) -> Iterator[Chunk]:
     """What is left out has the count 0."""
-    for g in tally.windows():
-        inside = at(g.variance).sign()
+    for window in tally.windows():
+        inside = at(window.variance).sign()
         yield (
-            at(g.value).logit().nan_to_num(0, 0, 0),
-            at(g.count) * inside,
-            at(g.positives) * inside,
+            at(window.value).logit().nan_to_num(0, 0, 0),
+            at(window.count) * inside,
+            at(window.positives) * inside,
         )
 
 
-def _survey(runs: Iterable[Run]) -> tuple[Tensor, Run]:
-    """Whether each label has a sample above one of the other's; and the pooled groups."""
+def _overlap_and_pooled(chunks: Iterable[Chunk]) -> tuple[Tensor, Chunk]:
+    """Whether each label has a sample above one of the other's; and the pooled ties."""
     sums, lowest, highest = [], [], []
-    for x, count, positives in runs:
+    for x, count, positives in chunks:
         parts, size = torch.stack([count * x, count, positives]), min(_POOLED, x.shape[1])
         sums.append(pad(parts, (0, -x.shape[1] % size)).unflatten(2, (-1, size)).sum(3))
         absent = (1 - torch.stack([positives, count - positives]).sign()) * 1e300  # beyond any x
@@ -81,10 +84,10 @@ def _survey(runs: Iterable[Run]) -> tuple[Tensor, Run]:
     return overlap, (x_sum / count.clamp(min=1), count, positives)
 
 
-def _newton(runs: Iterable[Run], centre: Tensor, fit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _newton(chunks: Iterable[Chunk], centre: Tensor, fit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The log-likelihood at `fit`, Newton's step from there, and what that step promises."""
     sums = []
-    for x, count, positives in runs:
+    for x, count, positives in chunks:
         x = x - centre[:, None]
         score = torch.addcmul(fit[0, :, None], fit[1, :, None], x)
         log_p = logsigmoid(score)

@@ -15,23 +15,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._tally.chunks import dot
 from ..._tally.tally import Tally
-from ..._tally.windows import dot
-from . import cells
-from .cells import Cells
-from .intervals import neighbouring_squares, pair_variance, reach_below, tied_squares
-from .rank_ece import between_groups, rank_ece, within_ties
+from . import blocks
+from .blocks import Blocks
+from .intervals import distance_below, neighbouring_squares, pair_variance, tied_squares
+from .rank_ece import between_ties, rank_ece, within_ties
 from .scores import score_terms
 
 # A rare class that the model can pick out has its error in its top few ranks. It is also one of
 # many in an average, where noise cancels and bias does not. So each of these values of E[z²] /
 # E[z]² that a row passes makes its coarsest scale one finer.
-_LIFTS = (4.0, 16.0)
+_CONCENTRATIONS = (4.0, 16.0)
 # λ², as a constant plus so much for each scale. The interval's upper end heeds weaker evidence.
-_STRICT, _WARY = (6.0, 3.2), (1.0, 1.0)
+_THRESHOLD, _UPPER_THRESHOLD = (6.0, 3.2), (1.0, 1.0)
 
 
-class Scales(NamedTuple):
+class ScaleEstimates(NamedTuple):
     """T, V and c, each of shape (rows, scales), and each row's coarsest scale."""
 
     estimate: Tensor
@@ -48,32 +48,32 @@ class Estimate(NamedTuple):
     high: Tensor
 
 
-def scales(tally: Tally) -> Scales:
+def scale_estimates(tally: Tally) -> ScaleEstimates:
     n = tally.n
-    v, z = tally.total(cells.variance_and_mean)
+    v, z = tally.total(blocks.variance_and_mean)
     first = coarsest(v, z, n)
-    tally.ties.prepare(within_ties, tied_squares)
-    tally.prepare(cells.FinestCells, between_groups, neighbouring_squares, score_terms)
+    tally.repeated.prepare(within_ties, tied_squares)
+    tally.prepare(blocks.FinestBlocks, between_ties, neighbouring_squares, score_terms)
     on_ranks = torch.stack([rank_ece(tally), torch.add(*pair_variance(tally)) / n**2, 0 * n])
     found = []
-    for index, level in enumerate(cells.levels(tally)):
-        moments = _moments(level, n)
-        filled = (cells.COUNTS[index] * cells.LEAST_SIZE <= n) | (index <= first)
+    for index, sums in enumerate(blocks.nested_blocks(tally)):
+        moments = _moments(sums, n)
+        filled = (blocks.BLOCK_COUNTS[index] * blocks.MIN_BLOCK_SIZE <= n) | (index <= first)
         on_ranks[2] = moments[2].where(filled, on_ranks[2])  # c, from the row's finest blocks
         found.append(moments.where(filled, on_ranks))  # a row too short for it repeats rankECE
     estimate, variance, slope = torch.stack([*found, on_ranks], dim=2)
-    return Scales(estimate, variance, slope, first)
+    return ScaleEstimates(estimate, variance, slope, first)
 
 
 def coarsest(v: Tensor, z: Tensor, n: Tensor) -> Tensor:
     """The scale to start from, given Σ v and Σ z. Σ z² is their difference."""
-    return torch.stack([n * (z - v) > lift * z**2 for lift in _LIFTS]).sum(0)
+    return torch.stack([n * (z - v) > limit * z**2 for limit in _CONCENTRATIONS]).sum(0)
 
 
-def _moments(level: Cells, n: Tensor) -> Tensor:
+def _moments(sums: Blocks, n: Tensor) -> Tensor:
     """T, V and c of one scale."""
-    empty_last = (level.count == 0).byte().argsort(dim=1, stable=True)
-    count, r, r2, r4 = (x.gather(1, empty_last) for x in level)
+    empty_last = (sums.count == 0).byte().argsort(dim=1, stable=True)
+    count, r, r2, r4 = (x.gather(1, empty_last) for x in sums)
     m = count.clamp(min=1)
     mean, link = r / m, r2 / m**2
     estimate = ((r**2 - r2) / m).sum(1) + dot(mean[:, 1:], mean[:, :-1])
@@ -84,7 +84,7 @@ def _moments(level: Cells, n: Tensor) -> Tensor:
     return torch.stack([estimate / n, variance.clamp(min=0) / n**2, slope.clamp(min=0) / n])
 
 
-def choose(s: Scales, strictness: tuple[float, float] = _STRICT) -> Tensor:
+def lepski_scale(s: ScaleEstimates, threshold: tuple[float, float] = _THRESHOLD) -> Tensor:
     """Each row's scale, by Lepski's rule.
 
     Scale j stands if T_k - T_j <= λ_k √max(V_k - V_j, V_k/5) for every finer k. The coarsest is
@@ -95,7 +95,7 @@ def choose(s: Scales, strictness: tuple[float, float] = _STRICT) -> Tensor:
     t_j, t_k = s.estimate[:, :, None], s.estimate[:, None]
     v_j, v_k = s.variance[:, :, None], s.variance[:, None]
     steps = (index - s.first[:, None]).double()
-    lambda2 = (strictness[0] + strictness[1] * steps)[:, None]
+    lambda2 = (threshold[0] + threshold[1] * steps)[:, None]
     refuted = t_k - t_j > (lambda2 * torch.maximum(v_k - v_j, v_k / 5)).sqrt()
     stands = ~(refuted & (index > index[:, None])).any(2) & (steps >= 0)
     j = stands.byte().argmax(1)
@@ -107,26 +107,27 @@ def on_scale(values: Tensor, scale: Tensor) -> Tensor:
     return values.gather(1, scale.clamp(max=values.shape[1] - 1)[:, None])[:, 0]
 
 
-def estimate(s: Scales, lack: Tensor, quantile: float) -> Estimate:
+def estimate(s: ScaleEstimates, variance_ratio: Tensor, quantile: float) -> Estimate:
     """The chosen scale's T, and the θ that are within `quantile` deviations of it.
 
-    `lack` is Σ v / Σ r². Where there are fewer surprises than predicted, V and c are too small.
+    `variance_ratio` is Σ v / Σ r². With fewer unlikely labels than predicted, V and c
+    are too small.
     """
-    lack = lack.nan_to_num(1, 1).clamp(min=1)[:, None]
-    t, c = s.estimate.clamp(min=0), s.slope * lack
-    variance = s.variance * lack * lack + c * t
+    variance_ratio = variance_ratio.nan_to_num(1, 1).clamp(min=1)[:, None]
+    t, c = s.estimate.clamp(min=0), s.slope * variance_ratio
+    variance = s.variance * variance_ratio * variance_ratio + c * t
     # Above, solve |T - θ| = q √(V + cθ). Below, that would overlook the long upper tail of T.
     shift = quantile**2 * c / 2
     high = t + shift + (quantile**2 * variance + shift**2).sqrt()
-    low = s.estimate - reach_below(variance.sqrt(), c, quantile)
-    scale = choose(s)
+    low = s.estimate - distance_below(variance.sqrt(), c, quantile)
+    scale = lepski_scale(s)
     # Finer scales allow for what pooling hides. Even 8 blocks hide most of a narrow error.
-    finer = scale + 1, torch.maximum(scale, s.first + 2), choose(s, _WARY)
+    finer = scale + 1, torch.maximum(scale, s.first + 2), lepski_scale(s, _UPPER_THRESHOLD)
     high = torch.stack([on_scale(high, j) for j in (scale, *finer)]).amax(0)
     return Estimate(on_scale(s.estimate, scale), on_scale(low, scale), high)
 
 
 def multiscale(tally: Tally, level: float) -> Estimate:
-    found = scales(tally)
-    lack = tally.total(cells.variance_and_mean)[0] / tally.total(score_terms)[1]
-    return estimate(found, lack, -NormalDist().inv_cdf((1 - level) / 2))
+    found = scale_estimates(tally)
+    variance_ratio = tally.total(blocks.variance_and_mean)[0] / tally.total(score_terms)[1]
+    return estimate(found, variance_ratio, -NormalDist().inv_cdf((1 - level) / 2))

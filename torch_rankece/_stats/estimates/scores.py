@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from ..._tally.groups import Groups
+from ..._tally.chunks import at
 from ..._tally.tally import Tally
-from ..._tally.windows import at
+from ..._tally.window import Window
 
 
-def score_terms(g: Groups) -> Tensor:
+def score_terms(window: Window) -> Tensor:
     """Σ r and Σ r²."""
-    return torch.stack([at(g.residual_sum).sum(1), at(g.residual_squares).sum(1)])
+    return torch.stack([at(window.residual_sum).sum(1), at(window.residual_squares).sum(1)])
 
 
 def bias(tally: Tally) -> Tensor:

@@ -23,7 +23,7 @@ def median_distance(row: Tally) -> Tensor:
     pairs, tied = below[-1] * (below[-1] - 1) / 2, (count * (count - 1)).sum() / 2
     middle = torch.stack([((pairs + 1) / 2).floor(), (pairs / 2).floor() + 1])
 
-    def reach(bits: Tensor) -> Tensor:
+    def last_within(bits: Tensor) -> Tensor:
         """For each prediction, the last one at most this distance above it."""
         return torch.searchsorted(z, z + bits.view(torch.float64)[:, None], right=True) - 1
 
@@ -32,7 +32,7 @@ def median_distance(row: Tally) -> Tensor:
     high = low + _ONE
     for _ in range(42):
         guess = (low + high) // 2
-        enough = tied + (below[reach(guess)] - below) @ count >= middle
+        enough = tied + (below[last_within(guess)] - below) @ count >= middle
         low, high = low.where(enough, guess), guess.where(enough, high)
-    median = (z[reach(high)] - z).amax(1).mean()
+    median = (z[last_within(high)] - z).amax(1).mean()
     return median.where(median > 0, 1)

@@ -18,30 +18,33 @@ class Quadratic:
     """The mean of h over all pairs of one row."""
 
     def __init__(self, row: Tally, kernel: Kernel, bandwidth: Tensor) -> None:
-        self._row, self._groups = row, row.groups()
+        self._row, self._ties = row, row.as_window()
         summation = sums.laplace if kernel == "laplace" else sums.gaussian
-        self._pair_sum = summation(self._groups.value[0], bandwidth)
-        self._observed = self._ordered_pairs(self._groups.residual_sum)
+        self._pair_sum = summation(self._ties.value[0], bandwidth)
+        self._observed = self._ordered_pairs(self._ties.residual_sum)
         self.estimate = 2 * self._observed / (row.n * (row.n - 1))
 
     def _ordered_pairs(self, residual_sum: Tensor) -> Tensor:
-        tied = (residual_sum.square() - self._groups.residual_squares).sum(1)
+        tied = (residual_sum.square() - self._ties.residual_squares).sum(1)
         return tied + 2 * self._pair_sum(residual_sum)
 
     def log_pvalue(self, draws: int, seed: int) -> Tensor:
         """The multiplier bootstrap: each residual gets a random sign."""
-        g, device, width = self._groups, self._row.n.device, self._row.value.shape[1]
-        rng, half = resampling.generator(seed, device), g.value.new_full((1, 1), 0.5)
+        window, device, width = self._ties, self._row.n.device, self._row.value.shape[1]
+        rng, half = resampling.generator(seed, device), window.value.new_full((1, 1), 0.5)
         single = width == self._row.max_n
 
         def signs(count: Tensor, size: int) -> Tensor:
             return 2 * resampling.binomial(count, half, size, single, rng) - count
 
-        threshold = self._observed - 1e-12 * g.residual_squares.sum()
+        threshold = self._observed - 1e-12 * window.residual_squares.sum()
         as_extreme = torch.zeros_like(threshold)
         for size in resampling.rounds(draws, width, device):
-            above, below = signs(g.positives, size), signs(g.count - g.positives, size)
-            drawn = self._ordered_pairs(above * g.complement - below * g.value)
+            above, below = (
+                signs(window.positives, size),
+                signs(window.count - window.positives, size),
+            )
+            drawn = self._ordered_pairs(above * window.complement - below * window.value)
             as_extreme += (drawn >= threshold).sum()
         return resampling.log_pvalue(as_extreme, draws)
 

@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..._tally.groups import Groups
+from ..._tally.chunks import at, chunk_size
 from ..._tally.tally import Tally
-from ..._tally.windows import at, piece_size
+from ..._tally.window import Window
 
 _COARSEST, _FINEST = 2**12, 2**20
 _STEPS_A_BANDWIDTH = 8  # which keeps the grid's error near 0.1%
@@ -41,21 +41,21 @@ def _refined(tally: Tally, steps: int) -> Tensor:
     return sigma
 
 
-def _bounds(g: Groups) -> Tensor:
-    r = at(g.residual_sum)
+def _bounds(window: Window) -> Tensor:
+    r = at(window.residual_sum)
     return torch.stack([r.sum(1), r.abs().sum(1)])
 
 
 def _parts(tally: Tally, steps: int) -> list[Tally]:
-    rows = max(2 * piece_size(tally.n.device) // steps, 1)
+    rows = max(2 * chunk_size(tally.n.device) // steps, 1)
     return [tally.select(slice(start, start + rows)) for start in range(0, len(tally.n), rows)]
 
 
 def _spread(tally: Tally, steps: int) -> Tensor:
     """r / n at the points 0, 1/steps, ..., 1, each residual shared between the two around it."""
     grid = tally.n.new_zeros(len(tally.n), steps + 1)
-    for g in tally.windows():
-        place, r = at(g.value) * steps, at(g.residual_sum)
+    for window in tally.windows():
+        place, r = at(window.value) * steps, at(window.residual_sum)
         below = place.floor().clamp(max=steps - 1)
         index, upper_share = below.long(), r * (place - below)
         grid[:, :-1].scatter_add_(1, index, r - upper_share)

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._tally.windows import dot, spans
+from ..._tally.chunks import chunk_bounds, dot
 
 PairSum = Callable[[Tensor], Tensor]
 
 _VANISHES = 39.0  # bandwidths, beyond which the Gaussian kernel underflows
 _BAND = 32  # with no more neighbours than this, the pairs are summed directly
-_ORDER, _REACH = 20, 11  # Taylor terms and boxes on each side: errors near 1e-15 a pair
+_ORDER, _NEAR_BOXES = 20, 11  # Taylor terms and boxes on each side: errors near 1e-15 a pair
 
 
 def laplace(z: Tensor, bandwidth: Tensor) -> PairSum:
@@ -61,7 +61,7 @@ def _banded(z: Tensor, bandwidth: Tensor) -> PairSum:
 def _expanded(z: Tensor, bandwidth: Tensor) -> PairSum:
     """The fast Gauss transform: boxes one bandwidth wide interact through their moments."""
     # Shortening the gaps that the kernel cannot bridge keeps x precise at any bandwidth.
-    x = pad(z.diff().div_(bandwidth).clamp_(max=_REACH + 2).cumsum(0), (1, 0))
+    x = pad(z.diff().div_(bandwidth).clamp_(max=_NEAR_BOXES + 2).cumsum(0), (1, 0))
     position = x.floor()
     offset = x.sub_(position).sub_(0.5)
     position, box, size = position.unique_consecutive(return_inverse=True, return_counts=True)
@@ -70,7 +70,7 @@ def _expanded(z: Tensor, bandwidth: Tensor) -> PairSum:
 
     def pair_sum(weights: Tensor) -> Tensor:
         moments = weights.new_zeros(_ORDER, len(weights), len(position))
-        for start, stop in spans(len(weights), len(z), z.device):
+        for start, stop in chunk_bounds(len(weights), len(z), z.device):
             terms = weights.new_empty(_ORDER, len(weights), stop - start)
             terms[0] = weights[:, start:stop]
             for p in range(1, _ORDER):
@@ -83,7 +83,7 @@ def _expanded(z: Tensor, bandwidth: Tensor) -> PairSum:
         # A point alone in its box has only its own term there, which is skipped, not subtracted.
         inside = ((moments @ couplings[0]) * moments).sum(2) @ shared
         total: Tensor = (inside - weights.square() @ shared[box]) / 2
-        for distance in range(1, _REACH + 1):
+        for distance in range(1, _NEAR_BOXES + 1):
             other = torch.searchsorted(position, position + distance).clamp(max=len(position) - 1)
             found = (position[other] == position + distance).double()
             total += ((moments @ couplings[distance]) * moments[:, other]).sum(2) @ found
@@ -96,7 +96,7 @@ def _expanded(z: Tensor, bandwidth: Tensor) -> PairSum:
 def _couplings() -> Tensor:
     """c[d, p, q], the coefficient of s^p t^q in k(d + t - s)."""
     tables = []
-    for d in range(_REACH + 1):
+    for d in range(_NEAR_BOXES + 1):
         derivative = [math.exp(-d * d / 2), -d * math.exp(-d * d / 2)]
         for k in range(1, 2 * _ORDER):  # Hermite's recurrence
             derivative.append(-d * derivative[k] - k * derivative[k - 1])

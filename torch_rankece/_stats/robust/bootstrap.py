@@ -11,15 +11,15 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ..._tally.folds import Folds
+from ..._tally.fold_sums import FoldSums
 from .. import resampling
-from ..tests.components import simes, temperature_score
-from ..tests.tails import log_pearson_tail
+from ..hypothesis_tests.components import simes, temperature_score
+from ..hypothesis_tests.tails import log_pearson_tail
 
 _DRAWS, _TAIL = 1999, 40
 
 
-def log_pvalue(folds: Folds, scales: list[Tensor]) -> Tensor:
+def log_pvalue(folds: FoldSums, scales: list[Tensor]) -> Tensor:
     """Bias, temperature and the scales get a third of the error rate each."""
     z = folds.value[:, None]
     parts = [torch.ones_like(z), temperature_score(z), *scales[:3]]
@@ -30,10 +30,10 @@ def log_pvalue(folds: Folds, scales: list[Tensor]) -> Tensor:
     return simes(log_p[None], weight[None])
 
 
-def _test(folds: Folds, scores: Tensor, counts: Tensor) -> Tensor:
+def _test(folds: FoldSums, scores: Tensor, counts: Tensor) -> Tensor:
     x = folds.residual @ scores
-    # With fewer surprises than predicted, Σ X² is too small. Rao and Scott's correction scales it
-    # up.
+    # With fewer unlikely labels than predicted, Σ X² is too small. Rao and Scott's correction
+    # scales it up.
     predicted, seen = folds.variance @ scores**2, folds.square @ scores**2
     variance = (x**2).sum(0) * (predicted / seen).nan_to_num(1, 1).clamp(min=1)
     observed = (x.sum(0) ** 2 / variance).nan_to_num(0).sum()

@@ -8,20 +8,20 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from ..._tally.folds import Folds
+from ..._tally.fold_sums import FoldSums
 from ..estimates import multiscale
-from .blocks import effective_number
+from .merged_cells import effective_number
 
 
-def estimate(folds: Folds, scales: list[Tensor], level: float) -> multiscale.Estimate:
+def estimate(folds: FoldSums, scales: list[Tensor], level: float) -> multiscale.Estimate:
     moments = [_moments(folds.weight @ blocks, folds.residual @ blocks) for blocks in scales]
     t, v, c, freedom = torch.stack(moments, dim=1)[:, None]
     (weight, z) = folds.weight.sum(0), folds.value
     first = multiscale.coarsest(folds.variance.sum(), weight @ z, weight.sum())[None]
-    found = multiscale.Scales(t, v, c, first.clamp(max=len(scales) - 1))
+    found = multiscale.ScaleEstimates(t, v, c, first.clamp(max=len(scales) - 1))
     quantile = -stdtrit(float(freedom.min()), (1 - level) / 2)
-    lack = (folds.variance.sum() / folds.square.sum())[None]
-    return multiscale.estimate(found, lack, float(quantile))
+    variance_ratio = (folds.variance.sum() / folds.square.sum())[None]
+    return multiscale.estimate(found, variance_ratio, float(quantile))
 
 
 def _moments(w: Tensor, s: Tensor) -> Tensor:

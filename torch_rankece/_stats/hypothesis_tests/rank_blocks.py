@@ -15,16 +15,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tally.groups import Groups
-from ..._tally.tally import Tally, Walk
-from ..._tally.windows import add_to_blocks, at, dot, spans, window
+from ..._tally.chunks import add_to_blocks, at, chunk_bounds, dot, with_neighbours
+from ..._tally.tally import RunningSum, Tally
+from ..._tally.window import Window
 from .. import null
 from ..estimates.rank_ece import neighbour_products
 
 RATIO = 8
 
 
-class Blocks(NamedTuple):
+class RankBlocks(NamedTuple):
     """A window of blocks: the sums over each of 1, r, r², v, v², v³ and κ."""
 
     count: Tensor  # type: ignore[assignment]
@@ -36,10 +36,12 @@ class Blocks(NamedTuple):
     kappa: Tensor
 
     @classmethod
-    def of(cls, g: Groups) -> "Blocks":
-        v2 = g.variance_sum * g.variance
-        residuals = g.residual_sum, g.residual_squares
-        return cls(g.count, *residuals, g.variance_sum, v2, v2 * g.variance, g.skew_sum)
+    def of(cls, window: Window) -> "RankBlocks":
+        v2 = window.variance_sum * window.variance
+        residuals = window.residual_sum, window.residual_squares
+        return cls(
+            window.count, *residuals, window.variance_sum, v2, v2 * window.variance, window.skew_sum
+        )
 
 
 def block_sizes(n: int) -> list[int]:
@@ -50,22 +52,22 @@ def block_sizes(n: int) -> list[int]:
     return sizes
 
 
-def scales(tally: Tally) -> Tensor:
+def scale_cumulants(tally: Tally) -> Tensor:
     """The statistic, variance, third cumulant and jumps of each scale: (4, rows, scales)."""
     variance, third, jumps = null.exact(tally)
     finest = torch.stack([neighbour_products(tally), variance, third + jumps, jumps])
     return torch.cat([finest[:, :, None], tally.total(CoarserScales)], dim=2)
 
 
-class CoarserScales(Walk):
-    """All but the first of `scales`. Each one's blocks are merged from those of the one before."""
+class CoarserScales(RunningSum):
+    """The scales above single ties. Each one's blocks are merged from those of the one before."""
 
     def __init__(self, tally: Tally) -> None:
         self._n, self._max_n = tally.n, tally.max_n
         self._blocks = _Merger(tally.n, tally.max_n, tally.value.shape[1], RATIO)
 
-    def add(self, g: Groups) -> None:
-        self._blocks.add(Blocks.of(g))
+    def add(self, window: Window) -> None:
+        self._blocks.add(RankBlocks.of(window))
 
     def result(self) -> Tensor:
         sizes = block_sizes(self._max_n)[1:]
@@ -80,7 +82,7 @@ class CoarserScales(Walk):
         return found
 
 
-def _moments(b: Blocks) -> Tensor:
+def _moments(b: RankBlocks) -> Tensor:
     inverse = 1 / b.count.clamp(min=1)
     inverse2 = inverse**2
     inverse3 = inverse2 * inverse
@@ -105,11 +107,11 @@ class _Merger:
 
     def __init__(self, n: Tensor, max_n: int, parts: int, size: int) -> None:
         self._size, self.width = size, min(parts, max_n // size + 1)
-        self._sums = n.new_zeros(len(Blocks._fields), len(n), self.width)
+        self._sums = n.new_zeros(len(RankBlocks._fields), len(n), self.width)
         self._rank = n.new_zeros(len(n), 1)
         self._index = self._rank.long()
 
-    def add(self, blocks: Blocks) -> None:
+    def add(self, blocks: RankBlocks) -> None:
         # First ranks, from the block before the window on. Dividing by a power of 2 is exact.
         count = blocks.count[:, : 1 + at(blocks.count).shape[1]]
         rank = count.cumsum(1).sub_(count).add_(self._rank)
@@ -118,7 +120,7 @@ class _Merger:
         self._index = index[:, -1:].clone()
         add_to_blocks(self._sums, index, blocks)
 
-    def windows(self) -> Iterator[Blocks]:
+    def windows(self) -> Iterator[RankBlocks]:
         _, rows, width = self._sums.shape
-        for span in spans(rows, width, self._sums.device):
-            yield Blocks(*window(self._sums, *span))
+        for span in chunk_bounds(rows, width, self._sums.device):
+            yield RankBlocks(*with_neighbours(self._sums, *span))

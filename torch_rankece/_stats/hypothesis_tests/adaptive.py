@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._inputs.conversion import send
+from ..._inputs.conversion import tensor_without_wait
+from ..._tally.chunks import chunk_size
 from ..._tally.tally import Tally
-from ..._tally.windows import piece_size
-from .arrivals import Arrivals
 from .components import Components, approximate, components
-from .surprises import Sampler, log_surprise_bound
+from .poisson_times import PoissonTimes
+from .unlikely_labels import NullSampler, log_chernoff_bound
 
 _SIMULATE_BELOW_VARIANCE = 10.0  # Σ v
 _SIMULATE_BELOW_PVALUE = 0.5  # larger p-values decide nothing
 # Besag and Clifford's sequential rule: stop at this many draws as extreme as the sample.
-_ENOUGH = 100
+_ENOUGH_HITS = 100
 _DRAWS_A_LAUNCH = 2**14  # on an accelerator, fewer would save less than another round costs
 
 
@@ -32,44 +32,44 @@ class AdaptiveTest:
         self, only_smallest: bool = False, draws: int | None = None, seed: int = 0
     ) -> None:
         self._only_smallest, self._draws, self._seed = only_smallest, int(draws or 9999), seed
-        self._to_beat = math.inf
+        self._smallest = math.inf
 
     def __call__(self, tally: Tally) -> Tensor:
         parts = components(tally)
         approximation = approximate(parts).where(tally.n >= 2, 0)
-        doubtful = parts.variance[:, 0] < _SIMULATE_BELOW_VARIANCE
-        doubtful &= approximation < math.log(_SIMULATE_BELOW_PVALUE)
-        approximate_p, flags = torch.stack([approximation, doubtful]).tolist()
+        needs_simulation = parts.variance[:, 0] < _SIMULATE_BELOW_VARIANCE
+        needs_simulation &= approximation < math.log(_SIMULATE_BELOW_PVALUE)
+        approximate_p, flags = torch.stack([approximation, needs_simulation]).tolist()
         log_p = [0.0 if flag else x for x, flag in zip(approximate_p, flags, strict=True)]
-        self._note(min(log_p))
+        self._note_smallest(min(log_p))
         if not any(flags):
             return approximation
 
         # What a row gets if no draw is as extreme: the bound can go below 1 / (draws + 1).
-        floors = log_surprise_bound(tally).clamp(max=-math.log(self._draws + 1)).tolist()
+        floors = log_chernoff_bound(tally).clamp(max=-math.log(self._draws + 1)).tolist()
         queue = [row for row, flag in enumerate(flags) if flag]
         queue.sort(key=lambda row: (floors[row], approximate_p[row]))
         # The most promising row goes alone, as it then cuts the others short.
-        together = max(
-            2 * piece_size(tally.n.device, tally.value.numel()) // tally.value.shape[1], 1
+        rows_at_once = max(
+            2 * chunk_size(tally.n.device, tally.value.numel()) // tally.value.shape[1], 1
         )
-        size = 1 if self._only_smallest else together
-        while queue := [row for row in queue if floors[row] < self._to_beat]:
-            rows, queue, size = queue[:size], queue[size:], together
-            index = send(rows, torch.int64, tally.n.device)
+        size = 1 if self._only_smallest else rows_at_once
+        while queue := [row for row in queue if floors[row] < self._smallest]:
+            rows, queue, size = queue[:size], queue[size:], rows_at_once
+            index = tensor_without_wait(rows, torch.int64, tally.n.device)
             own = Components._make(x[index] for x in parts)
             for row, found in zip(rows, self._simulate(tally.select(index), own), strict=True):
                 log_p[row] = max(floors[row], found)
-                self._note(log_p[row])
-        return send(log_p, torch.float64, tally.n.device)
+                self._note_smallest(log_p[row])
+        return tensor_without_wait(log_p, torch.float64, tally.n.device)
 
-    def _note(self, log_p: float) -> None:
+    def _note_smallest(self, log_p: float) -> None:
         if self._only_smallest:
-            self._to_beat = min(self._to_beat, log_p)
+            self._smallest = min(self._smallest, log_p)
 
     def _simulate(self, tally: Tally, parts: Components) -> list[float]:
         """The log of each simulated p-value, or -inf if no draw is as extreme as the sample."""
-        sampler, arrivals = Sampler(tally), Arrivals(self._draws, self._seed)
+        sampler, poisson = NullSampler(tally), PoissonTimes(self._draws, self._seed)
         threshold = approximate(parts) * (1 - 1e-6)  # an equal statistic may round differently
 
         def as_extreme(rows: Tensor, statistics: Tensor) -> Tensor:
@@ -78,17 +78,17 @@ class AdaptiveTest:
 
         log_p, hits = [-math.inf] * len(threshold), dict.fromkeys(range(len(threshold)), 0)
         cheap = 0 if threshold.is_cpu else _DRAWS_A_LAUNCH
-        while (rows := list(hits)) and arrivals.advance(cheap // len(rows)):
-            draws = starmap(as_extreme, sampler.draw(rows, arrivals))
+        while (rows := list(hits)) and poisson.advance(cheap // len(rows)):
+            draws = starmap(as_extreme, sampler.draw(rows, poisson))
             for row, extreme in zip(rows, torch.cat(list(draws)).cpu().numpy(), strict=True):
                 where, earlier = np.flatnonzero(extreme), hits.pop(row)
-                if (total := earlier + len(where)) >= _ENOUGH:
+                if (total := earlier + len(where)) >= _ENOUGH_HITS:
                     log_p[row] = math.log(
-                        _ENOUGH / (arrivals.start + where[_ENOUGH - earlier - 1] + 1)
+                        _ENOUGH_HITS / (poisson.start + where[_ENOUGH_HITS - earlier - 1] + 1)
                     )
                     continue
                 log_p[row] = math.log((total + 1) / (self._draws + 1)) if total else -math.inf
-                if log_p[row] < self._to_beat:
+                if log_p[row] < self._smallest:
                     hits[row] = total
                 else:
                     log_p[row] = 0.0

@@ -1,4 +1,4 @@
-"""Walk long rows in pieces, so that temporaries stay in cache and memory stays flat."""
+"""Work through long rows in chunks, so that temporaries stay in cache and memory stays flat."""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,28 +9,30 @@ from torch.nn.functional import pad
 _BEFORE, _AFTER = 1, 2  # the columns of context that a window has on each side
 
 
-def piece_size(device: torch.device, total: int = 2**27) -> int:
+def chunk_size(device: torch.device, total: int = 2**27) -> int:
     """Elements to work on at a time, out of `total`.
 
-    On a CPU they should fit the cache. On an accelerator, fewer pieces mean fewer launches, but the
+    On a CPU they should fit the cache. On an accelerator, fewer chunks mean fewer launches, but the
     formulas hold up to 240 bytes an element.
     """
     return 2**16 if device.type == "cpu" else min(2**18 + total // 32, 2**22)
 
 
-def spans(rows: int, width: int, device: torch.device, least: int = 0) -> Iterator[tuple[int, int]]:
-    step = max(piece_size(device, rows * width) // rows, least, 64)
+def chunk_bounds(
+    rows: int, width: int, device: torch.device, least: int = 0
+) -> Iterator[tuple[int, int]]:
+    step = max(chunk_size(device, rows * width) // rows, least, 64)
     for start in range(0, width, step):
         yield start, min(start + step, width)
 
 
-def window(x: Tensor, start: int, stop: int) -> Tensor:
+def with_neighbours(x: Tensor, start: int, stop: int) -> Tensor:
     """Columns start to stop with their neighbours, which are zero beyond the ends."""
     low, high, width = start - _BEFORE, stop + _AFTER, x.shape[-1]
-    piece = x[..., max(low, 0) : high]
+    chunk = x[..., max(low, 0) : high]
     if low < 0 or high > width:
-        piece = pad(piece, (max(-low, 0), max(high - width, 0)))
-    return piece
+        chunk = pad(chunk, (max(-low, 0), max(high - width, 0)))
+    return chunk
 
 
 def at(x: Tensor, shift: int = 0) -> Tensor:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tally.groups import Groups
+from ..._tally.chunks import at, dot
 from ..._tally.tally import Tally
-from ..._tally.windows import at, dot
+from ..._tally.window import Window
 from .. import null
-from ..estimates.rank_ece import between_groups, within_ties
-from .scales import CoarserScales, block_sizes, scales
+from ..estimates.rank_ece import between_ties, within_ties
+from .rank_blocks import CoarserScales, block_sizes, scale_cumulants
 from .tails import log_pearson_tail
 
 LINEAR = 2  # bias and temperature come first, then the scales
@@ -36,25 +36,25 @@ def temperature_score(z: Tensor) -> Tensor:
     return torch.logit(z, eps=_LOGIT_FLOOR)
 
 
-def linear_terms(g: Groups) -> Tensor:
+def linear_terms(window: Window) -> Tensor:
     """Σ w r, Σ w² v and Σ w³ κ, for w = 1 and w = logit z: shape (3, 2, rows)."""
-    r, v, kappa = at(g.residual_sum), at(g.variance_sum), at(g.skew_sum)
-    w = temperature_score(at(g.value))
+    r, v, kappa = at(window.residual_sum), at(window.variance_sum), at(window.skew_sum)
+    w = temperature_score(at(window.value))
     w2 = w.square()
     sums = r.sum(1), dot(w, r), v.sum(1), dot(w2, v), kappa.sum(1), dot(w2 * w, kappa)
     return torch.stack(sums).view(3, LINEAR, -1)
 
 
-TERMS = linear_terms, between_groups, null.neighbour_terms, CoarserScales
+TERMS = linear_terms, between_ties, null.neighbour_terms, CoarserScales
 
 
 def components(tally: Tally) -> Components:
-    tally.ties.prepare(within_ties, null.tie_terms)
+    tally.repeated.prepare(within_ties, null.within_tie_terms)
     tally.prepare(*TERMS)
     linear = tally.total(linear_terms).transpose(1, 2)
     # All of a linear statistic's third cumulant comes from jumps.
     statistic, variance, third, jumps = torch.cat(
-        [torch.cat([linear, linear[2:]]), scales(tally)], 2
+        [torch.cat([linear, linear[2:]]), scale_cumulants(tally)], 2
     )
     weight = torch.full_like(statistic, _OTHER)
     weight[:, LINEAR] = _FINEST

@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import resampling
 
 
-class Arrivals:
+class PoissonTimes:
     """Hands out the draws in rounds. Those start small, since most rows can stop early."""
 
     def __init__(self, draws: int, seed: int) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 
-class Folds(NamedTuple):
+class FoldSums(NamedTuple):
     """One binary problem. The weights w add up to 1, and the cells are in order of prediction."""
 
     weight: Tensor  # Σ w, (folds, cells)
@@ -14,6 +14,7 @@ class Folds(NamedTuple):
     square: Tensor  # Σ w r², likewise
     binned: Tensor  # Σ w r of each bin of the ECE
     entries: Tensor  # their number, (cells,)
+    rows_without_id: Tensor  # these took the folds in turn
 
     @property
     def value(self) -> Tensor:
@@ -25,7 +26,7 @@ class Folds(NamedTuple):
         """Σ w v of each cell: what `square` would be on average under calibration."""
         return self.prediction * (1 - self.value)
 
-    def tidied(self) -> "Folds":
+    def canonical(self) -> "FoldSums":
         """Without empty folds and cells, and with the folds in an order given by their content.
 
         Seeded draws then do not depend on which fold a unit went into.
@@ -37,4 +38,12 @@ class Folds(NamedTuple):
         prediction, square, entries = (
             x[cells] for x in (self.prediction, self.square, self.entries)
         )
-        return Folds(weight[order], residual[order], prediction, square, self.binned, entries)
+        return FoldSums(
+            weight[order],
+            residual[order],
+            prediction,
+            square,
+            self.binned,
+            entries,
+            self.rows_without_id,
+        )

@@ -9,27 +9,27 @@ from torch import Tensor
 
 from .._inputs.arguments import check_integer
 from .._inputs.options import Options
+from .._measures.report import Report
 from .._state.bins import BinStore
 from .._state.samples import Samples
 from .._stats.estimates.binned_ece import Strategy, bin_sums
-from .._tally.folds import Folds
+from .._tally.fold_sums import FoldSums
 from .._tally.tally import Tally
-from ..functional._reports import Report
 from . import _prepare as prepare
 
 HISTOGRAM_BINS = 50
 
 
 @dataclass
-class Subject(ABC):
+class DiagramData(ABC):
     measure: Report
     options: Options
     name: str  # of the class, for the title
-    figures: dict[str, float]
+    statistics: dict[str, float]
 
     @property
     def n(self) -> int:
-        return int(self.figures["n"])
+        return int(self.statistics["n"])
 
     @abstractmethod
     def reliability(self, strategy: Strategy) -> prepare.Reliability: ...
@@ -41,19 +41,21 @@ class Subject(ABC):
     def caption(self) -> str: ...
 
     def _estimate(self, label: str, key: str) -> str:
-        value, low, high = (self.figures.get(key + end, math.nan) for end in ("", "_low", "_high"))
+        value, low, high = (
+            self.statistics.get(key + end, math.nan) for end in ("", "_low", "_high")
+        )
         if key == "multiscale_ece":
             value, low, high = (max(x, 0) for x in (value, low, high))
         return f"{label} {value:.3g} ({low:.2g} to {high:.2g})"
 
     def _test(self) -> str:
-        log10 = self.figures.get("log_p", math.nan) / math.log(10)
+        log10 = self.statistics.get("log_p", math.nan) / math.log(10)
         pvalue = f"1e{log10:.0f}" if log10 <= -300 else f"{10**log10:.2g}"
         return f"p = {pvalue}, n = {self.n:,}"
 
 
 @dataclass
-class TallySubject(Subject):
+class TallyDiagramData(DiagramData):
     row: Tally
 
     def reliability(self, strategy: Strategy) -> prepare.Reliability:
@@ -63,7 +65,7 @@ class TallySubject(Subject):
         return bin_sums(self.row, HISTOGRAM_BINS)[0, 0]
 
     def caption(self) -> str:
-        x = self.figures
+        x = self.statistics
         binned = f"Binned: squared {x['binned_ece']:.3g}, L1 {x['ece']:.3g}"
         estimates = (
             self._estimate("Multiscale", "multiscale_ece"),
@@ -73,8 +75,8 @@ class TallySubject(Subject):
 
 
 @dataclass
-class FoldSubject(Subject):
-    folds: Folds
+class FoldDiagramData(DiagramData):
+    folds: FoldSums
 
     def reliability(self, strategy: Strategy) -> prepare.Reliability:
         assert not isinstance(self.measure.rule, str)
@@ -87,14 +89,14 @@ class FoldSubject(Subject):
         return self.folds.entries.new_zeros(HISTOGRAM_BINS).index_add(0, bins, self.folds.entries)
 
     def caption(self) -> str:
-        binned = f"Binned: L1 {self.figures['ece']:.3g}"
+        binned = f"Binned: L1 {self.statistics['ece']:.3g}"
         return "\n".join([self._estimate("Multiscale", "multiscale_ece"), binned, self._test()])
 
 
-class Chooser:
+class ProblemSelector:
     """Watches a report, and keeps the given problem or the one with the smallest p-value."""
 
-    subject: Subject
+    data: DiagramData
 
     def __init__(self, measure: Report, options: Options, class_index: int | None = None) -> None:
         if class_index is not None:
@@ -102,42 +104,44 @@ class Chooser:
                 raise ValueError(
                     f"class_index={class_index!r} needs mode='classwise' or multilabel."
                 )
-            check_integer("class_index", class_index, 0, options.rows - 1)
+            check_integer("class_index", class_index, 0, options.num_problems - 1)
         self._measure, self._options, self._wanted = measure, options, class_index
         self._first, self._best = 0, math.nan
 
-    def __call__(self, source: Tally | Folds, figures: dict[str, Tensor]) -> None:
-        n, first = figures["n"], self._first
+    def __call__(self, source: Tally | FoldSums, statistics: dict[str, Tensor]) -> None:
+        n, first = statistics["n"], self._first
         self._first += len(n)
         if self._wanted is None:
-            scores = figures.get("log_p", n * 0).where(n >= 2, torch.inf).tolist()
+            scores = statistics.get("log_p", n * 0).where(n >= 2, torch.inf).tolist()
         else:
             scores = [abs(index - self._wanted) for index in range(first, self._first)]
         if not min(scores) >= self._best:
             self._best = min(scores)
             row = scores.index(self._best)
-            own = torch.stack([x[row] for x in figures.values()]).tolist()
+            own = torch.stack([x[row] for x in statistics.values()]).tolist()
             common = (
                 self._measure,
                 self._options,
                 self._name(first + row),
-                dict(zip(figures, own, strict=True)),
+                dict(zip(statistics, own, strict=True)),
             )
             if isinstance(source, Tally):
-                self.subject = TallySubject(*common, source.row(row))
+                self.data = TallyDiagramData(*common, source.row(row))
             else:
-                self.subject = FoldSubject(*common, source)
+                self.data = FoldDiagramData(*common, source)
 
     def _name(self, index: int) -> str:
         options = self._options
         if not options.per_class:
             return ""
-        chosen = f" (smallest p of {options.rows:,})" * (self._wanted is None and options.rows > 1)
+        chosen = f" (smallest p of {options.num_problems:,})" * (
+            self._wanted is None and options.num_problems > 1
+        )
         return f", {'label' if options.task == 'multilabel' else 'class'} {index}{chosen}"
 
 
-def subject_of(samples: Samples, measure: Report, class_index: int | None) -> Subject:
-    chooser = Chooser(measure, samples.options, class_index)
-    for source, figures in measure.figures(samples, only_smallest=class_index is None):
-        chooser(source, figures)
-    return chooser.subject
+def diagram_data(samples: Samples, measure: Report, class_index: int | None) -> DiagramData:
+    selector = ProblemSelector(measure, samples.options, class_index)
+    for source, statistics in measure.statistics(samples, only_smallest=class_index is None):
+        selector(source, statistics)
+    return selector.data

@@ -11,7 +11,7 @@ from .._inputs.shapes import Batch
 _VALUES, _BATCHES = 2**15, 64
 
 
-def alike(queue: list[Tensor], batch: Batch) -> bool:
+def fits_queue(queue: list[Tensor], batch: Batch) -> bool:
     if not queue:
         return False
     first, preds = queue[0], batch.preds
@@ -19,7 +19,7 @@ def alike(queue: list[Tensor], batch: Batch) -> bool:
     return same_types and first.ndim == preds.ndim and first.device == preds.device
 
 
-def extended(queue: list[Tensor], batch: Batch) -> list[Tensor] | None:
+def enqueued(queue: list[Tensor], batch: Batch) -> list[Tensor] | None:
     """The queue with a copy of the batch, if there is room and no `kept` would be lost."""
     batches = len(queue) // 2 + 1
     if batch.kept is None and batches < _BATCHES and batches * batch.preds.numel() < _VALUES:
@@ -27,10 +27,10 @@ def extended(queue: list[Tensor], batch: Batch) -> list[Tensor] | None:
     return None
 
 
-def joined(queue: list[Tensor], last: Batch | None = None) -> Batch:
+def as_batch(queue: list[Tensor], last: Batch | None = None) -> Batch:
     """The queue as one batch, followed by `last`."""
     if last is not None:
-        return joined([*queue, last.preds, last.target]) if queue else last
+        return as_batch([*queue, last.preds, last.target]) if queue else last
     if len(queue) == 2:
         return Batch(queue[0], queue[1])
     return Batch(torch.cat(queue[::2]), torch.cat(queue[1::2]))

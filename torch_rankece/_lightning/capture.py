@@ -11,7 +11,7 @@ from torch.nn import Module
 from .workarounds import in_step
 
 
-class Tap:
+class OutputCapture:
     """Stands in for a module's `forward` from the start of a batch to its end, and only then.
 
     A forward hook would miss `self.forward(x)`, would see DDP's call of the whole step, and is not
@@ -44,7 +44,7 @@ class Tap:
         if recorder is None:
             return []
         recorder.done, attributes = True, vars(recorder.module)
-        # Several callbacks may have tapped the module, and they finish in the order they began.
+        # Several callbacks may have captured the module, and they finish in the order they began.
         while isinstance(top := attributes.get("forward"), _Recorder) and top.done:
             del attributes["forward"]
             if top.replaced is not None:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..._tally.chunks import chunk_bounds, chunk_size
 from ..._tally.tally import Tally
-from ..._tally.windows import piece_size, spans
 from .. import resampling
 from ..estimates.rank_ece import neighbour_products
 from ..estimates.scores import score_terms
@@ -19,7 +19,7 @@ def monte_carlo(row: Tally, draws: int, seed: int) -> Tensor:
     as_extreme = torch.zeros_like(threshold)
     for size in resampling.rounds(draws, width, device):
         positives = row.count.new_empty(size, width)
-        for start, stop in spans(1, width, device, least=piece_size(device)):
+        for start, stop in chunk_bounds(1, width, device, least=chunk_size(device)):
             count, z = row.count[:, start:stop], row.value[:, start:stop].double()
             positives[:, start:stop] = resampling.binomial(count, z, size, width == row.max_n, rng)
         as_extreme += (neighbour_products(row.relabelled(positives)) >= threshold).sum()

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from ..._tally.groups import Groups
+from ..._tally.chunks import at, dot
 from ..._tally.tally import Tally
-from ..._tally.windows import at, dot
+from ..._tally.window import Window
 
 _TERMS = 40
 
@@ -33,23 +33,23 @@ def kuiper(tally: Tally) -> tuple[Tensor, Tensor]:
 
 def spiegelhalter(tally: Tally) -> tuple[Tensor, Tensor]:
     """x = Σ r(1 - 2z) / √Σ (1 - 2z)² v, and p = 2 Q(|x|). NaN if only z = 1/2 is in doubt."""
-    total, variance, doubt = tally.total(_spiegelhalter_terms)
-    x = (total / variance.sqrt()).where((total != 0) | (doubt > 0), 0)
+    total, variance, v_sum = tally.total(_spiegelhalter_terms)
+    x = (total / variance.sqrt()).where((total != 0) | (v_sum > 0), 0)
     return x, (math.log(2) + log_ndtr(-x.abs())).clamp(max=0)
 
 
-def _spiegelhalter_terms(g: Groups) -> Tensor:
-    weight, v = 1 - 2 * at(g.value), at(g.variance_sum)
-    return torch.stack([dot(at(g.residual_sum), weight), dot(weight**2, v), v.sum(1)])
+def _spiegelhalter_terms(window: Window) -> Tensor:
+    weight, v = 1 - 2 * at(window.value), at(window.variance_sum)
+    return torch.stack([dot(at(window.residual_sum), weight), dot(weight**2, v), v.sum(1)])
 
 
 def _extremes(tally: Tally) -> tuple[Tensor, Tensor]:
     """min C and max C."""
     low = high = reached = variance = torch.zeros_like(tally.n)
-    for g in tally.windows():
-        running = reached[:, None] + at(g.residual_sum).cumsum(1)
+    for window in tally.windows():
+        running = reached[:, None] + at(window.residual_sum).cumsum(1)
         low, high = low.minimum(running.amin(1)), high.maximum(running.amax(1))
-        reached, variance = running[:, -1], variance + dot(at(g.count), at(g.variance))
+        reached, variance = running[:, -1], variance + dot(at(window.count), at(window.variance))
     return (low / variance.sqrt()).where(low < 0, 0), (high / variance.sqrt()).where(high > 0, 0)
 
 

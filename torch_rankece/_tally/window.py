@@ -1,12 +1,12 @@
-"""A run of a tally's groups in float64, with the sums that the formulas are written in."""
+"""A run of a tally's ties in float64, with the sums that the formulas are written in."""
 
 from functools import cached_property
 
 from torch import Tensor
 
 
-class Groups:
-    """Each group is m samples with the same prediction z. Their residuals are r = y - z."""
+class Window:
+    """Each tie is m ≥ 1 samples with the same prediction z. Their residuals are r = y - z."""
 
     def __init__(self, value: Tensor, count: Tensor, positives: Tensor) -> None:
         self.value, self.count, self._positives = value.double(), count.double(), positives
@@ -81,7 +81,7 @@ class Groups:
 
     @cached_property
     def residual_pairs(self) -> Tensor:
-        """S² - Q, the sum of r_i r_j over ordered pairs in a group."""
+        """S² - Q, the sum of r_i r_j over ordered pairs in a tie."""
         return self.residual_sum.square().sub_(self.residual_squares)
 
     def signed_cubes(self) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ import torch
 from scipy import optimize, stats
 from support import all_labels, as_columns, binary, coefficients
 
-from torch_rankece._stats.tests.tails import log_pearson_tail
+from torch_rankece._stats.hypothesis_tests.tails import log_pearson_tail
 from torch_rankece.functional import calibration_test, rank_ece, skce_test
 
 METHODS = ["adaptive", "asymptotic", "finite", "monte_carlo"]

@@ -9,17 +9,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tally.groups import Groups
-from ..._tally.tally import Tally, Walk
-from ..._tally.windows import add_to_blocks, at, dot
+from ..._tally.chunks import add_to_blocks, at, dot
+from ..._tally.tally import RunningSum, Tally
+from ..._tally.window import Window
 
-COUNTS = tuple(2 * 4**level for level in range(6))
-LEAST_SIZE = 4  # samples a block on average, below which a level is no better than rankECE
+BLOCK_COUNTS = tuple(2 * 4**scale for scale in range(6))
+MIN_BLOCK_SIZE = 4  # samples a block on average, below which a scale is no better than rankECE
 _BY_VARIANCE = 0.8
-NUDGE = 1e-9 * 2**0.5  # keeps a position that is exactly on a cut from depending on rounding
+CUT_OFFSET = 1e-9 * 2**0.5  # keeps a position that is exactly on a cut from depending on rounding
 
 
-class Cells(NamedTuple):
+class Blocks(NamedTuple):
     """The sums over each block of 1, r, r² and r⁴, of shape (rows, blocks). Some may be empty."""
 
     count: Tensor  # type: ignore[assignment]
@@ -28,24 +28,24 @@ class Cells(NamedTuple):
     r4: Tensor
 
 
-def variance_and_mean(g: Groups) -> Tensor:
+def variance_and_mean(window: Window) -> Tensor:
     """Σ v and Σ z."""
-    count = at(g.count)
-    return torch.stack([dot(count, at(g.variance)), dot(count, at(g.value))])
+    count = at(window.count)
+    return torch.stack([dot(count, at(window.variance)), dot(count, at(window.value))])
 
 
-class Cutter:
-    """Gives the positions of successive runs of a tally's groups."""
+class BlockPositions:
+    """Gives the positions of successive runs of a tally's ties."""
 
     def __init__(self, variance: Tensor, n: Tensor) -> None:
         """From each row's Σ v and n."""
         variance, n = variance[:, None], n[:, None].clamp(min=0.5)
         share = _BY_VARIANCE * (variance > 1e-280).double()
         self._per_variance, self._per_sample = share / variance.clamp(min=1e-280), (1 - share) / n
-        self._reached = torch.full_like(n, NUDGE)
+        self._reached = torch.full_like(n, CUT_OFFSET)
 
     @classmethod
-    def of(cls, tally: Tally) -> "Cutter":
+    def of(cls, tally: Tally) -> "BlockPositions":
         return cls(tally.total(variance_and_mean)[0], tally.n)
 
     def steps(self, count: Tensor, variance: Tensor) -> Tensor:
@@ -59,32 +59,41 @@ class Cutter:
 
 
 def block_of(position: Tensor, blocks: Tensor | int) -> Tensor:
-    return (position.clamp(max=1 - NUDGE) * blocks).long()
+    return (position.clamp(max=1 - CUT_OFFSET) * blocks).long()
 
 
-class FinestCells(Walk):
-    """The sums of `Cells`, stacked, on the finest level that the tally's largest row can fill."""
+class FinestBlocks(RunningSum):
+    """The sums of `Blocks`, stacked, on the finest scale that the tally's largest row can fill."""
 
     def __init__(self, tally: Tally) -> None:
-        self._count = max([COUNTS[2], *(k for k in COUNTS if k * LEAST_SIZE <= tally.max_n)])
-        # A CPU adds to one address slowly, so successive groups take turns among a few.
+        self._count = max(
+            [BLOCK_COUNTS[2], *(k for k in BLOCK_COUNTS if k * MIN_BLOCK_SIZE <= tally.max_n)]
+        )
+        # A CPU adds to one address slowly, so successive ties take turns among a few.
         self._lanes = 4 if tally.n.is_cpu else 1
         self._sums = tally.n.new_zeros(4, len(tally.n), self._count * self._lanes)
-        self._cutter = Cutter.of(tally)
+        self._positions = BlockPositions.of(tally)
 
-    def add(self, g: Groups) -> None:
-        block = block_of(self._cutter.positions(at(g.count), at(g.variance)), self._count)
+    def add(self, window: Window) -> None:
+        block = block_of(
+            self._positions.positions(at(window.count), at(window.variance)), self._count
+        )
         turn = torch.arange(block.shape[1], device=block.device) & (self._lanes - 1)
-        parts = g.count, g.residual_sum, g.residual_squares, g.residual_fourths()
+        parts = (
+            window.count,
+            window.residual_sum,
+            window.residual_squares,
+            window.residual_fourths(),
+        )
         add_to_blocks(self._sums, turn.add(block, alpha=self._lanes), parts)
 
     def result(self) -> Tensor:
         return self._sums.view(4, -1, self._count, self._lanes).sum(3)
 
 
-def levels(tally: Tally) -> list[Cells]:
+def nested_blocks(tally: Tally) -> list[Blocks]:
     """From the coarsest to the finest."""
-    found = [tally.total(FinestCells)]
-    while found[0].shape[2] > COUNTS[0]:
+    found = [tally.total(FinestBlocks)]
+    while found[0].shape[2] > BLOCK_COUNTS[0]:
         found.insert(0, found[0].unflatten(2, (-1, 4)).sum(3))
-    return [Cells(*level) for level in found]
+    return [Blocks(*scale) for scale in found]

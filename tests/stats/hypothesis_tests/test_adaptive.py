@@ -10,9 +10,9 @@ from support import all_labels, as_columns, assert_same, coefficients
 
 from torch_rankece._inputs.options import Options
 from torch_rankece._state.samples import Samples
-from torch_rankece._stats.tests.arrivals import Arrivals
-from torch_rankece._stats.tests.components import components
-from torch_rankece._stats.tests.surprises import Sampler
+from torch_rankece._stats.hypothesis_tests.components import components
+from torch_rankece._stats.hypothesis_tests.poisson_times import PoissonTimes
+from torch_rankece._stats.hypothesis_tests.unlikely_labels import NullSampler
 from torch_rankece.functional import calibration_test
 
 SMALL = [
@@ -26,9 +26,9 @@ def tally(z):
 
 
 def simulated(z, draws):
-    arrivals = Arrivals(draws, seed=0)
-    arrivals.advance(cheap=draws)
-    ((_, statistics),) = Sampler(tally(z)).draw([0], arrivals)
+    times = PoissonTimes(draws, seed=0)
+    times.advance(cheap=draws)
+    ((_, statistics),) = NullSampler(tally(z)).draw([0], times)
     return statistics[0]
 
 

@@ -1,0 +1,66 @@
+"""The measure of the tests of calibration."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from torch import Tensor
+
+from .._inputs.arguments import check_choice, check_resamples, check_seed
+from .._state.samples import Samples
+from .._stats.estimates.rank_ece import rank_ece
+from .._stats.hypothesis_tests import classical, paper
+from .._stats.hypothesis_tests.adaptive import AdaptiveTest
+from .._stats.hypothesis_tests.monte_carlo import monte_carlo
+from .._stats.resampling import DEFAULT_RESAMPLES
+from .._tally.tally import Tally
+from .results import TestOutcome, evaluate, evaluate_rows
+
+TestMethod = Literal[
+    "adaptive",
+    "asymptotic",
+    "finite",
+    "monte_carlo",
+    "kuiper",
+    "kolmogorov_smirnov",
+    "spiegelhalter",
+]
+
+_CLASSICAL = {
+    "kuiper": classical.kuiper,
+    "kolmogorov_smirnov": classical.kolmogorov_smirnov,
+    "spiegelhalter": classical.spiegelhalter,
+}
+
+
+@dataclass(frozen=True)
+class TestMeasure:
+    method: TestMethod
+    n_resamples: int | None
+    seed: int
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, get_args(TestMethod))
+        check_resamples(self.n_resamples)
+        check_seed(self.seed)
+
+    def result(self, samples: Samples) -> TestOutcome:
+        if test := _CLASSICAL.get(self.method):
+            results = evaluate(
+                samples, lambda t: dict(zip(("value", "log_p"), test(t), strict=True))
+            )
+            reason = (
+                "Spiegelhalter's test is blind to predictions of 1/2, and all others are 0 or 1"
+            )
+            return results.explain_nan(("value", "log_p"), reason).test(None)
+        draws, seed = int(self.n_resamples or DEFAULT_RESAMPLES), int(self.seed)
+        tests: dict[str, Callable[[Tally], Tensor]] = {
+            "adaptive": AdaptiveTest(samples.options.average == "macro", self.n_resamples, seed),
+            "asymptotic": paper.asymptotic,
+            "finite": paper.finite,
+            "monte_carlo": lambda row: monte_carlo(row, draws, seed),
+        }
+        exact = self.method == "monte_carlo"
+        apply = evaluate_rows if exact else evaluate
+        results = apply(samples, lambda t: {"value": rank_ece(t), "log_p": tests[self.method](t)})
+        return results.test(draws + 1 if exact else None)

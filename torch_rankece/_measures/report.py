@@ -1,0 +1,55 @@
+"""What the two reports have in common, so that the callback and the diagrams can take either."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator
+from typing import ClassVar
+
+from torch import Tensor
+
+from .._inputs.arguments import check_confidence_level
+from .._inputs.options import Options
+from .._state.samples import Samples
+from .._state.store import Store
+from .._tally.fold_sums import FoldSums
+from .._tally.tally import Tally
+from .binned_ece import Bins, bin_rule
+from .results import Results, collect
+
+Statistics = dict[str, Tensor]  # for each row; "n" is among them, and "log_p" if there is a p-value
+
+
+class Report(ABC):
+    offered: ClassVar[tuple[str, ...]]
+
+    def __init__(
+        self, n_bins: Bins, confidence_level: float, keys: Collection[str] | None = None
+    ) -> None:
+        """Only `keys` need be computed; by default all that are offered."""
+        self.keys = tuple(key for key in self.offered if keys is None or key in keys)
+        check_confidence_level(confidence_level)
+        self.rule, self.level = bin_rule(n_bins), float(confidence_level)
+
+    @abstractmethod
+    def store(self, options: Options, resolution: int | None = None) -> Store: ...
+
+    @abstractmethod
+    def statistics(
+        self, samples: Samples, only_smallest: bool
+    ) -> Iterator[tuple[Tally | FoldSums, Statistics]]:
+        """Some rows at a time. With `only_smallest`, every p-value but the smallest may be 1."""
+
+    @abstractmethod
+    def _aggregate(self, results: Results) -> dict[str, Tensor]: ...
+
+    def value(
+        self,
+        samples: Samples,
+        observer: Callable[[Tally | FoldSums, Statistics], None] | None = None,
+    ) -> dict[str, Tensor]:
+        parts = []
+        for source, statistics in self.statistics(samples, samples.options.average == "macro"):
+            parts.append(statistics)
+            if observer:
+                observer(source, statistics)
+        summary = self._aggregate(collect(samples, parts))
+        return {key: summary[key] for key in self.keys}

@@ -1,0 +1,58 @@
+"""What the report classes share."""
+
+from typing import TYPE_CHECKING, ClassVar
+
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .._measures.binned_ece import Bins
+from .._measures.report import Report
+from .._state.samples import Samples
+from .._state.store import Store
+from .._stats.estimates.binned_ece import Strategy
+from .base import CalibrationMetric, MetricOptions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class ReportMetric(CalibrationMetric):
+    """A metric whose value is the dict of a report's measure."""
+
+    higher_is_better = None
+    _measure_type: ClassVar[type[Report]]
+
+    def __init__(
+        self, *, n_bins: Bins = 15, confidence_level: float = 0.95, **options: Unpack[MetricOptions]
+    ) -> None:
+        self._measure = self._measure_type(n_bins, confidence_level)
+        super().__init__(**options)
+
+    def _choose_store(self, resolution: int | None) -> Store:
+        return self._measure.store(self._options, resolution)
+
+    def _value(self, samples: Samples) -> dict[str, Tensor]:
+        return self._measure.value(samples)
+
+    def plot_reliability(
+        self,
+        *,
+        strategy: Strategy = "uniform",
+        class_index: int | None = None,
+        ax: "Axes | None" = None,
+    ) -> "tuple[Figure, Axes]":
+        """Draw what `torch_rankece.plot.plot_reliability` does. Every rank must call it.
+
+        The error bars of `RobustReport` hold for clusters and weights.
+
+        Example:
+            >>> from torch_rankece import CalibrationReport
+            >>> report = CalibrationReport()
+            >>> report.update([0.2, 0.4, 0.7, 0.9], [0, 1, 0, 1])
+            >>> figure, ax = report.plot_reliability()
+        """
+        from ..plot import _diagram_data, _draw
+
+        data = _diagram_data.diagram_data(self._synced_samples(), self._measure, class_index)
+        return _draw.reliability(data, strategy, ax)
