@@ -7,25 +7,52 @@ from torch import Tensor
 from .._inputs.options import Options
 from .._state.samples import Samples, tally_store
 from .._state.store import Store
+from .._stats import null
 from .._stats.estimates import intervals
 from .._stats.estimates.binned_ece import bin_sums, binned_ece
 from .._stats.estimates.blocks import FinestBlocks
-from .._stats.estimates.rank_ece import rank_ece
-from .._stats.estimates.scores import bias, brier
+from .._stats.estimates.rank_ece import between_ties, rank_ece, within_ties
+from .._stats.estimates.scores import bias, brier, score_terms
 from .._stats.hypothesis_tests import components, paper
 from .._stats.hypothesis_tests.adaptive import AdaptiveTest
-from .._tally.tally import Tally
+from .._tally.tally import Tally, Terms
 from .binned_ece import check_total_bins
 from .multiscale_ece import MULTISCALE_KEYS, multiscale_means, multiscale_statistics
 from .report import Report, Statistics
 from .results import Results
 
-_MEANS = ("rank_ece", "rank_ece_low", "rank_ece_high", "binned_ece", "ece")
-_PVALUES = ("pvalue", "log10_pvalue", "pvalue_asymptotic", "pvalue_finite")
+_INTERVAL = ("rank_ece_low", "rank_ece_high")
+_BINNED = ("binned_ece", "ece")
+_ADAPTIVE = ("pvalue", "log10_pvalue")
+_PAPER = ("pvalue_asymptotic", "pvalue_finite")
+_SCORES = ("bias", "brier")
+
+# The totals that keys need: over the ties of two or more, and over all ties. Listing them lets
+# them share a pass. One that is missing here would still be found, in a pass of its own.
+_TOTALS: dict[tuple[str, ...], tuple[tuple[Terms, ...], tuple[Terms, ...]]] = {
+    ("rank_ece",): ((within_ties,), (between_ties,)),
+    _INTERVAL: (intervals.REPEATED_TERMS, intervals.TERMS),
+    _ADAPTIVE: (components.REPEATED_TERMS, components.TERMS),
+    _PAPER: ((within_ties, null.within_tie_terms), (between_ties, null.paper_terms)),
+    MULTISCALE_KEYS: (
+        (within_ties, intervals.tied_squares),
+        (between_ties, intervals.neighbouring_squares, score_terms, FinestBlocks),
+    ),
+    _SCORES: ((), (score_terms,)),
+}
 
 
 class ReportMeasure(Report):
-    offered = (*_MEANS, *_PVALUES, "n", *MULTISCALE_KEYS, "bias", "brier")
+    offered = (
+        "rank_ece",
+        *_INTERVAL,
+        *_BINNED,
+        *_ADAPTIVE,
+        *_PAPER,
+        "n",
+        *MULTISCALE_KEYS,
+        *_SCORES,
+    )
 
     def store(self, options: Options, resolution: int | None = None) -> Store:
         check_total_bins(self.rule, options)
@@ -37,29 +64,52 @@ class ReportMeasure(Report):
         adaptive = AdaptiveTest(only_smallest)
         return ((tally, self._statistics(tally, adaptive)) for tally in samples.tallies())
 
+    def _asks(self, *keys: str) -> bool:
+        return any(key in self.keys for key in keys)
+
     def _aggregate(self, results: Results) -> dict[str, Tensor]:
-        report = {key: results.mean(key) for key in (*_MEANS, "bias", "brier")}
-        report["pvalue"], report["log10_pvalue"] = results.pvalue("log_p")
-        report["pvalue_asymptotic"] = results.pvalue("asymptotic")[0]
-        report["pvalue_finite"] = results.pvalue("finite")[0]
-        return report | multiscale_means(results) | {"n": results.n}
+        means = "rank_ece", *_INTERVAL, *_BINNED, *_SCORES
+        report = {key: results.mean(key) for key in means if self._asks(key)}
+        if self._asks(*_ADAPTIVE):
+            report["pvalue"], report["log10_pvalue"] = results.pvalue("log_p")
+        if self._asks("pvalue_asymptotic"):
+            report["pvalue_asymptotic"] = results.pvalue("asymptotic")[0]
+        if self._asks("pvalue_finite"):
+            report["pvalue_finite"] = results.pvalue("finite")[0]
+        if self._asks(*MULTISCALE_KEYS):
+            report |= multiscale_means(results)
+        return report | {"n": results.n}
 
     def _statistics(self, tally: Tally, adaptive: AdaptiveTest) -> Statistics:
-        tally.repeated.prepare(*intervals.REPEATED_TERMS)
-        shared = (*intervals.TERMS, *components.TERMS, FinestBlocks)
-        bins = bin_sums(tally, self.rule, sharing=shared)
-        low, high = intervals.rank_ece_interval(tally, self.level, "asymptotic")
-        return {
-            "n": tally.n,
-            "rank_ece": rank_ece(tally),
-            "rank_ece_low": low,
-            "rank_ece_high": high,
-            "binned_ece": binned_ece(bins, "squared"),
-            "ece": binned_ece(bins, "l1"),
-            "log_p": adaptive(tally),
-            "asymptotic": paper.asymptotic(tally),
-            "finite": paper.finite(tally),
-            **multiscale_statistics(tally, self.level),
-            "bias": bias(tally),
-            "brier": brier(tally),
-        }
+        found = {"n": tally.n}
+        shared = self._shared_terms(tally)
+        if self._asks(*_BINNED):
+            bins = bin_sums(tally, self.rule, sharing=shared)
+            found["binned_ece"], found["ece"] = binned_ece(bins, "squared"), binned_ece(bins, "l1")
+        else:
+            tally.prepare(*shared)
+        if self._asks("rank_ece"):
+            found["rank_ece"] = rank_ece(tally)
+        if self._asks(*_INTERVAL):
+            ends = intervals.rank_ece_interval(tally, self.level, "asymptotic")
+            found["rank_ece_low"], found["rank_ece_high"] = ends
+        if self._asks(*_ADAPTIVE):
+            found["log_p"] = adaptive(tally)
+        if self._asks("pvalue_asymptotic"):
+            found["asymptotic"] = paper.asymptotic(tally)
+        if self._asks("pvalue_finite"):
+            found["finite"] = paper.finite(tally)
+        if self._asks(*MULTISCALE_KEYS):
+            found |= multiscale_statistics(tally, self.level)
+        if self._asks(*_SCORES):
+            found["bias"], found["brier"] = bias(tally), brier(tally)
+        return found
+
+    def _shared_terms(self, tally: Tally) -> tuple[Terms, ...]:
+        """The totals for the pass over all ties. If few are repeated, theirs are found here."""
+        asked = [totals for keys, totals in _TOTALS.items() if self._asks(*keys)]
+        repeated, every = (tuple(terms for x in asked for terms in x[i]) for i in range(2))
+        if repeated and tally.repeated is not tally:
+            tally.repeated.prepare(*repeated)
+            return every
+        return repeated + every

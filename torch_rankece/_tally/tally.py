@@ -77,7 +77,7 @@ class Tally:
 
     def prepare(self, *wanted: Terms, least: int = 0) -> None:
         """Work out several totals in one pass, in which they share each window's sums."""
-        missing = (terms for terms in wanted if terms not in self._totals)
+        missing = (terms for terms in dict.fromkeys(wanted) if terms not in self._totals)
         sums = {x: x(self) if isinstance(x, type) else _Sum(x) for x in missing}
         for window in self.windows(least) if sums else ():
             for running in sums.values():

@@ -45,11 +45,12 @@ def linear_terms(window: Window) -> Tensor:
     return torch.stack(sums).view(3, LINEAR, -1)
 
 
+REPEATED_TERMS = within_ties, null.within_tie_terms
 TERMS = linear_terms, between_ties, null.neighbour_terms, CoarserScales
 
 
 def components(tally: Tally) -> Components:
-    tally.repeated.prepare(within_ties, null.within_tie_terms)
+    tally.repeated.prepare(*REPEATED_TERMS)
     tally.prepare(*TERMS)
     linear = tally.total(linear_terms).transpose(1, 2)
     # All of a linear statistic's third cumulant comes from jumps.
