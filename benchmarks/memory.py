@@ -3,8 +3,11 @@
 import multiprocessing
 import resource
 import sys
-from collections.abc import Iterator
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from itertools import product
 from typing import Any
 
 import psutil
@@ -15,6 +18,7 @@ from torchmetrics import Metric
 
 from torch_rankece import (
     SKCE,
+    BinnedECE,
     CalibrationDiagnosis,
     CalibrationReport,
     MultiscaleECE,
@@ -25,7 +29,12 @@ from torch_rankece import (
 
 PEAK_HEADER = ("Metric", "Predictions", "n", "State (bytes a sample)", "Peak (bytes a sample)")
 STREAM_HEADER = ("Metric", "Predictions", "n", "State (MiB)", "Process growth (MiB)")
+LOGITS_HEADER = ("Update", "Logits", "Classes", "Validated", "Added (of the logits)", "CPU (s)")
 BATCH = 100_000
+ROWS, TOKENS, VOCABULARY = 4, 1024, 50_000
+
+# From the shared options, makes what takes `(logits, target)`. It must be picklable.
+Prepare = Callable[[dict[str, Any]], Callable[[Tensor, Tensor], object]]
 
 
 def draw(kind: str, start: int, n: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -88,6 +97,43 @@ def stream_case(make: partial[Metric], kind: str, n: int, device: torch.device) 
     return label(make), kind, counted, *(f"{max(size, 0) / 2**20:.1f}" for size in sizes)
 
 
+def method(make: Callable[..., Metric], name: str, options: dict[str, Any], **more: Any) -> Any:
+    """With `partial`, a `Prepare` for a metric's method. `more` are its further arguments."""
+    return partial(getattr(make(**options), name), **more)
+
+
+def logits_case(
+    prepare: Prepare,
+    dtype: torch.dtype,
+    class_dim: int,
+    validate: bool,
+    device: torch.device,
+    shrink: int,
+) -> Row:
+    """What one batch of a language model adds to the peak, which its logits have just set."""
+    torch.manual_seed(0)
+    warnings.simplefilter("ignore")  # some metrics point out that tokens are not independent
+    classes = VOCABULARY // shrink
+    options = {"task": "multiclass", "num_classes": classes, "from_logits": True}
+    options |= {"next_token": True, "ignore_index": -100}
+    options |= {"class_dim": class_dim, "validate_args": validate}
+
+    def batch(tokens: int) -> tuple[Tensor, Tensor]:
+        shape = (ROWS, tokens, classes) if class_dim == -1 else (ROWS, classes, tokens)
+        target = torch.randint(classes, (ROWS, tokens), device=device)
+        target[:, -tokens // 8 :] = -100
+        return torch.empty(shape, dtype=dtype, device=device).uniform_(-8, 8), target
+
+    prepare(options)(*batch(8))  # loads torch's kernels
+    take, data = prepare(options), batch(TOKENS)
+    before, start = used(device), time.process_time()
+    take(*data)
+    seconds, added = time.process_time() - start, max(peak(device) - before, 0) / data[0].nbytes
+    where = "last" if class_dim == -1 else "dimension 1"
+    name = str(dtype).removeprefix("torch.")
+    return name, where, "yes" if validate else "no", f"{added:.2f}", f"{seconds:.2f}"
+
+
 def isolated(case: Any, *args: Any) -> Row:
     # A spawned process would inherit this one's peak; a fork server's children do not.
     with multiprocessing.get_context("forkserver").Pool(1) as pool:
@@ -116,3 +162,23 @@ def streams(device: torch.device, shrink: int) -> Iterator[Row]:
     grid = partial(CalibrationReport, resolution=65_536)
     for make, kind, n in (grid, "uniform", 10**9), (partial(RobustReport), "pixels", 10**8):
         yield isolated(stream_case, make, kind, n // shrink, device)
+
+
+def large_logits(
+    device: torch.device, shrink: int, more: Mapping[str, Prepare] | None = None
+) -> Iterator[Row]:
+    """One metric in every layout, then the others and any `more` in the usual one."""
+    first = partial(method, RobustReport, "update")
+    for case in product((torch.bfloat16, torch.float32), (-1, 1), (True, False)):
+        yield "`RobustReport.update`", *isolated(logits_case, first, *case, device, shrink)
+    others: dict[str, Prepare] = {
+        f"`{make.__name__}.{name}`": partial(method, make, name)
+        for make, name in (
+            (RobustReport, "forward"),
+            (CalibrationReport, "update"),
+            (CalibrationReport, "forward"),
+            (BinnedECE, "update"),
+        )
+    }
+    for name, prepare in (others | dict(more or {})).items():
+        yield name, *isolated(logits_case, prepare, torch.bfloat16, -1, True, device, shrink)

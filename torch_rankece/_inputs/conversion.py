@@ -11,13 +11,14 @@ from torch import Tensor
 Values = Tensor | ArrayLike
 
 _FLOATS = (torch.float32, torch.float64)
+_PREDS = (*_FLOATS, torch.bfloat16, torch.float16)
 _LABELS = (torch.int64, *_FLOATS)
 
 
 def convert(preds: Any, target: Any) -> tuple[Tensor, Tensor]:
-    """Both on the device of `preds`. They may alias the input."""
+    """Both on the device of `preds`. They may alias the input, and `preds` may have 16 bits."""
     preds, target = as_tensor("preds", preds, np.float64), as_tensor("target", target)
-    if preds.dtype not in _FLOATS:
+    if preds.dtype not in _PREDS:
         if not preds.is_floating_point():
             raise ValueError(
                 f"preds must be floating point; got {preds.dtype}. "

@@ -1,10 +1,12 @@
 """Reduce a batch to binary problems, without reading a value."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .chunking import reduce_rows
 from .options import Options
 from .shapes import Batch
 
@@ -37,14 +39,13 @@ def binary_problems(options: Options, batch: Batch) -> BinaryProblems:
     if preds.ndim == target.ndim:
         z, y = _sigmoid(preds) if options.from_logits else preds, target == 1
     else:
-        probs = _softmax(preds) if options.from_logits else preds
+        z, *top = reduce_rows(preds, partial(_probabilities, options))
         if options.task == "binary":
-            z, y = probs[:, 1], target == 1
+            y = target == 1
         elif options.mode == "confidence":
-            z, top = _top(probs)
-            y = top == target
+            y = top[0] == target
         else:
-            z, y = probs, target[:, None] == torch.arange(options.columns, device=preds.device)
+            y = target[:, None] == torch.arange(options.columns, device=preds.device)
     ignored, weight, cluster = (
         x if x is None else _rows(x) for x in (ignored, batch.weight, batch.cluster)
     )
@@ -58,6 +59,14 @@ def binary_problems(options: Options, batch: Batch) -> BinaryProblems:
         batch.kept,
         None if batch.group is None else batch.group[None],
     )
+
+
+def _probabilities(options: Options, preds: Tensor) -> tuple[Tensor, ...]:
+    """Those of each row that the task scores, and in confidence mode the top class."""
+    probs = _softmax(preds) if options.from_logits else preds
+    if options.task == "binary":
+        return (probs[:, 1],)
+    return _top(probs) if options.mode == "confidence" else (probs,)
 
 
 def _rows(x: Tensor) -> Tensor:

@@ -1,12 +1,14 @@
 """Check a batch's shapes and lay it out flat, without reading a value."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._warnings import warn
+from .chunking import blocks, flat_floats, is_large
 from .conversion import convert
 from .options import Options
 
@@ -17,7 +19,10 @@ class Batch(NamedTuple):
     """Entries in a line. The tensors may alias the input.
 
     `preds` and `target` are (n,) and (n,) for one binary column, (n, C) and (n,) for a distribution
-    over classes, and (n, L) and (n, L) for labels.
+    over classes, and (n, L) and (n, L) for labels. `preds` is then float32 or float64.
+
+    A large distribution is the exception. It stays a view of the input, of shape (*shape, C) and in
+    its dtype, and is read through `chunks` or `reduce_rows`.
     """
 
     preds: Tensor
@@ -39,6 +44,21 @@ class Batch(NamedTuple):
             return ignored
         return self.weight == 0 if ignored is None else ignored | (self.weight == 0)
 
+    def chunks(self, values: int) -> Iterator["Batch"]:
+        """Successive flat batches of at most so many predictions, or of one entry.
+
+        Their entries are in a line, without the rows of this batch and so without its groups.
+        """
+        n, start = len(self.target), 0
+        if n == 0:
+            return
+        entry_dims = max(self.preds.ndim - 1, 1)
+        for block in blocks(self.preds, entry_dims, max(values * n // self.preds.numel(), 1)):
+            preds = flat_floats(block, max(block.ndim - 2, 0))
+            span = slice(start, start := start + len(preds))
+            weight, cluster = (x if x is None else x[span] for x in (self.weight, self.cluster))
+            yield Batch(preds, self.target[span], (len(preds),), weight, cluster)
+
 
 def arrange(options: Options, preds: Any, target: Any) -> Batch:
     preds, target = convert(preds, target)
@@ -49,7 +69,7 @@ def arrange(options: Options, preds: Any, target: Any) -> Batch:
         and preds.shape == shape
         and not options.next_token
     ):
-        return Batch(preds, target, shape)
+        return Batch(preds if preds.element_size() > 2 else preds.float(), target, shape)
     preds, target = lay_out(options, preds, target)
     shape = target.shape[:-1] if options.task == "multilabel" else target.shape
     if options.next_token:
@@ -60,9 +80,10 @@ def arrange(options: Options, preds: Any, target: Any) -> Batch:
             )
         preds, target = preds[:, :-1], target[:, 1:]
         shape = target.shape[:2]
-    # Contiguous rows make softmax round the same way whatever the layout of the batch.
     last = len(shape) - 1
-    return Batch(preds.flatten(0, last).contiguous(), target.flatten(0, last), shape)
+    if not (preds.ndim > target.ndim and is_large(preds)):
+        preds = flat_floats(preds, last)
+    return Batch(preds, target.flatten(0, last), shape)
 
 
 def lay_out(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:

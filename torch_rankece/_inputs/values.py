@@ -130,13 +130,13 @@ def _extremes(options: Options, batch: Batch, ignored: Tensor | None) -> dict[st
     over_classes = preds.ndim > target.ndim
     if options.from_logits and over_classes:
         # A row that is all -inf has no softmax. The sum turns that, and nothing else, into NaN.
-        seen["pred_max"] = (kept(preds.amax(1), 0).amin() + math.inf).clamp(0, 1)
+        seen["pred_max"] = (kept(preds.amax(-1).flatten(), 0).amin() + math.inf).clamp(0, 1)
     elif options.from_logits:
         seen["pred_max"] = kept(preds, 0).amax().clamp(0, 1)  # only NaN is a bad logit
     elif over_classes:
-        seen["pred_min"] = kept(preds.amin(1), 0).amin()
-        seen["pred_max"] = kept(preds.amax(1), 0).amax()
-        seen["sum_min"], seen["sum_max"] = kept(preds.sum(1), 1).aminmax()
+        low, high, total = (x.flatten() for x in (preds.amin(-1), preds.amax(-1), preds.sum(-1)))
+        seen["pred_min"], seen["pred_max"] = kept(low, 0).amin(), kept(high, 0).amax()
+        seen["sum_min"], seen["sum_max"] = kept(total, 1).aminmax()
     else:
         seen["pred_min"], seen["pred_max"] = kept(preds, 0).aminmax()
     return seen

@@ -6,13 +6,15 @@ A queue is a list in which preds and target alternate.
 import torch
 from torch import Tensor
 
+from .._inputs.chunking import is_large
 from .._inputs.shapes import Batch
 
 _VALUES, _BATCHES = 2**15, 64
 
 
 def fits_queue(queue: list[Tensor], batch: Batch) -> bool:
-    if not queue:
+    """Whether the batch can be joined to those that wait. Joining would copy a large one."""
+    if not queue or is_large(batch.preds):
         return False
     first, preds = queue[0], batch.preds
     same_types = first.dtype == preds.dtype and queue[1].dtype == batch.target.dtype

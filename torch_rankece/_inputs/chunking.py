@@ -1,0 +1,57 @@
+"""Read a large tensor of classes a few entries at a time, so that it is never copied whole."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+_ON_CPU, _ON_ACCELERATOR = 2**20, 2**22  # values that are not worth splitting
+_CHUNKS = 48  # on an accelerator; three float32 copies of one take 1/8 of bfloat16 logits
+
+
+def chunk_values(x: Tensor) -> int:
+    """How many of its values to work on at a time: for the cache, or for few launches."""
+    return _ON_CPU if x.is_cpu else max(_ON_ACCELERATOR, x.numel() // _CHUNKS)
+
+
+def is_large(x: Tensor) -> bool:
+    return x.numel() > (_ON_CPU if x.is_cpu else _ON_ACCELERATOR)
+
+
+def blocks(x: Tensor, entry_dims: int, entries: int) -> Iterator[Tensor]:
+    """Successive views of at most so many entries, which lie along the first `entry_dims` of x.
+
+    Flattening those dimensions first would copy a tensor that was sliced or transposed.
+    """
+    inner = math.prod(x.shape[1:entry_dims])
+    if inner <= entries:
+        yield from x.split(entries // inner)
+    else:
+        for row in x:
+            yield from blocks(row, entry_dims - 1, entries)
+
+
+def flat_floats(x: Tensor, last_entry_dim: int) -> Tensor:
+    """With the entries in a line, in float32 or float64."""
+    if x.dtype != torch.float64:
+        x = x.float()
+    # Contiguous rows make softmax round the same way whatever the layout of the batch.
+    return x.flatten(0, last_entry_dim).contiguous()
+
+
+def reduce_rows(x: Tensor, reduce: Callable[[Tensor], Sequence[Tensor]]) -> Sequence[Tensor]:
+    """The results of `reduce`, which maps floats (m, C) to tensors of m rows, on a batch."""
+    if not is_large(x):
+        return reduce(x)
+    n, start = math.prod(x.shape[:-1]), 0
+    results: list[Tensor] = []
+    for block in blocks(x, x.ndim - 1, max(chunk_values(x) // x.shape[-1], 1)):
+        parts = reduce(flat_floats(block, -2))
+        # Small results that lay between the chunks would keep the allocator from reusing those.
+        results = results or [part.new_empty(n, *part.shape[1:]) for part in parts]
+        stop = start + len(parts[0])
+        for result, part in zip(results, parts, strict=True):
+            result[start:stop] = part
+        start = stop
+    return results
