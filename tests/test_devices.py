@@ -3,11 +3,13 @@
 import contextlib
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
 from support import ROOT, assert_same, binary, feed, multiclass, python
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
 
 from torch_rankece import (
     SKCE,
@@ -20,7 +22,9 @@ from torch_rankece import (
     RobustReport,
     SmoothECE,
 )
+from torch_rankece._inputs.conversion import to_device_of
 from torch_rankece._state import samples
+from torch_rankece._state.exact import ExactStore
 from torch_rankece._stats.estimates import intervals, multiscale
 from torch_rankece._stats.estimates.binned_ece import bin_sums, binned_ece
 from torch_rankece._stats.estimates.rank_ece import rank_ece
@@ -167,3 +171,54 @@ def test_cuda_in_deterministic_mode_and_without_syncs():
 def test_nccl():
     lines = python(ROOT / "examples/distributed_eval.py", processes=2).splitlines()
     assert lines[-2].split(":")[1] == lines[-1].split(":")[1]
+
+
+class Copies(TorchFunctionMode):
+    """Notes the dtype and `non_blocking` of each copy to a device, which need not exist."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function is torch.Tensor.to:
+            self.seen.append((args[0].dtype, kwargs["non_blocking"]))
+            return args[0]
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize(
+    ("source", "device", "copy"),
+    [
+        ("cpu", "meta", (torch.float64, True)),
+        ("cpu", "mps", (torch.float32, False)),
+        ("meta", "cpu", (torch.float64, False)),
+    ],
+)
+def test_how_float64_labels_reach_the_predictions(source, device, copy):
+    labels = torch.ones(3, dtype=torch.float64, device=source)
+    with Copies() as copies:
+        to_device_of(labels, SimpleNamespace(device=torch.device(device)))
+    assert copies.seen == [copy]
+
+
+def test_more_than_cuda_can_sort_is_refused_early():
+    with FakeTensorMode():
+        z = torch.empty(2**30, dtype=torch.float32, device="cuda")
+        keys, store = z.view(torch.int32).unsqueeze(0), ExactStore(1)
+        data = store.merge([], [keys])
+        with pytest.raises(ValueError, match=r"2,147,483,648.*resolution=65536"):
+            store.merge(data, [keys])
+        assert len(data) == 1
+        with pytest.raises(ValueError, match="resolution=65536"):
+            sorting.sort(torch.cat([keys, keys], dim=1))  # as two ranks would bring
+
+
+def test_a_grid_holds_more_than_cuda_can_sort():
+    data = binary(1000)
+    metric = feed(CalibrationReport(resolution=65_536), *data)
+    for _ in range(22):
+        metric.merge_state(metric.clone())
+    found = metric.compute()
+    assert found["n"] == 1000 * 2**22 > 2**31
+    assert found["bias"] == pytest.approx(float((data[0] - data[1]).mean()), rel=1e-5)

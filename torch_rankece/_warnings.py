@@ -3,8 +3,10 @@
 import os
 import sys
 import warnings
+from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_settled: ContextVar[set[str] | None] = ContextVar("settled", default=None)
 
 
 class CalibrationWarning(UserWarning):
@@ -17,3 +19,38 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CalibrationWarning, stacklevel=level)
+
+
+class WarningScope:
+    """Within it, `warn_once` gives no warning whose topic is in `settled`, and adds those it gives.
+
+    Whoever takes many batches keeps one set for all of them.
+    """
+
+    __slots__ = ("_settled", "_token")
+
+    def __init__(self, settled: set[str]) -> None:
+        self._settled = settled
+
+    def __enter__(self) -> None:
+        self._token = _settled.set(self._settled)
+
+    def __exit__(self, *error: object) -> None:
+        _settled.reset(self._token)
+
+
+def warn_once(topic: str, message: str) -> None:
+    """Outside a `WarningScope` this is `warn`."""
+    if not is_settled(topic):
+        warn(message)
+        settle(topic)
+
+
+def settle(topic: str) -> None:
+    """Never warn of this in the present scope, as when a batch has shown that all is well."""
+    if (settled := _settled.get()) is not None:
+        settled.add(topic)
+
+
+def is_settled(topic: str) -> bool:
+    return topic in (_settled.get() or ())

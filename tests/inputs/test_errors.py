@@ -15,7 +15,7 @@ BAD_VALUES = [
     ({"from_logits": True}, [0.2, math.nan], [0, 1], "NaN"),
     ({}, [0.2, 1.5], [0, 1], r"1\.5.*from_logits=True"),
     ({}, [-0.25, 0.5], [0, 1], r"-0\.25.*from_logits=True"),
-    ({}, [0.2, 1.00001], [0, 1], r"1\.00001"),
+    ({}, [0.2, 1.001], [0, 1], r"1\.001"),
     ({}, [0.2, math.inf], [0, 1], "inf"),
     ({}, [0.2, 0.5], [0, 2], "label 2.*ignore_index"),
     ({}, [0.2, 0.5], [-1, 1], "label -1"),
@@ -47,6 +47,7 @@ def started(kind, options):
     metric = kind(**options)
     shape = {"multiclass": (4, 3), "multilabel": (4, 3)}.get(options.get("task"))
     preds = torch.rand(shape).softmax(1) if shape else torch.rand(4)
+    preds = preds.log() if options.get("from_logits") else preds
     metric.update(preds, torch.ones(shape if "num_labels" in options else 4))
     return metric
 

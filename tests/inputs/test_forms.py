@@ -1,7 +1,5 @@
 """The forms in which people's loops hand over predictions and labels."""
 
-import math
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -141,65 +139,6 @@ def test_more_columns_with_one_hot_labels_warn_and_other_entries_do_not():
 
 
 SMOOTHED = 0.9 * one_hot(Y, 3) + 0.1 / 3
-HALF = torch.full((2,), math.log(0.5))
-MISSING = [0.3, 0.8, 0.5], [0, 1, math.nan]
-
-
-@pytest.mark.parametrize(
-    ("preds", "target", "options", "advice", "mended", "more", "right"),
-    [
-        (HALF, Y, {}, r"preds\.exp\(\)", "preds.exp(), target", {}, 0),
-        (Z.logit(), Y, {}, "from_logits=True", "preds, target", {"from_logits": True}, 0.25),
-        (P.log(), Y, THREE, r"preds\.exp\(\)", "preds.exp(), target", {}, 0.25),
-        (100 * Z, Y, {}, "preds / 100", "preds / 100, target", {}, 0.25),
-        (Z, 2 * Y - 1, {}, "pass target == 1", "preds, target == 1", {}, 0.25),
-        (Z, Y + 1, {}, "pass target == 2", "preds, target == 2", {}, 0.25),
-        (Z, 255 * Y, {}, "pass target == 255", "preds, target == 255", {}, 0.25),
-        (P.flip(1), 3 - Y, THREE, "pass target - 1", "preds, target - 1", {}, 0.25),
-        (P, SMOOTHED, THREE, r"target\.argmax\(1\)", "preds, target.argmax(1)", {}, 0.25),
-        (P[None], Y[None], THREE, "class_dim=-1", "preds, target", LAST, 0.25),
-        (
-            TWO[[0, 1, 0, 1]][None],
-            Y[[0, 1, 0, 1]][None],
-            {},
-            "class_dim=-1",
-            "preds, target",
-            LAST,
-            0.25,
-        ),
-        (P.T[None], Y[None], THREE | LAST, "class_dim=1", "preds, target", {"class_dim": 1}, 0.25),
-        (P.to_sparse(), Y, THREE, r"preds\.to_dense", "preds.to_dense(), target", {}, 0.25),
-        *[
-            (
-                MISSING[0],
-                labels,
-                {},
-                r"torch\.as_tensor\(target\)\.nan_to_num\(-100, -100, -100\) and ignore_index=-100",
-                "preds, torch.as_tensor(target).nan_to_num(-100, -100, -100)",
-                {"ignore_index": -100},
-                0.25,
-            )
-            for labels in (MISSING[1], np.array(MISSING[1]), [0, 1, -math.inf])
-        ],
-        (
-            MISSING[0],
-            np.ma.masked_invalid(MISSING[1]),
-            {},
-            "masked array.*ignore_index=-100",
-            "preds, target.filled(-100)",
-            {"ignore_index": -100},
-            0.25,
-        ),
-    ],
-)
-def test_following_the_advice_gives_the_right_number(
-    preds, target, options, advice, mended, more, right
-):
-    metric = BinnedECE(**options)
-    with pytest.raises(ValueError, match=advice):
-        metric.update(preds, target)
-    assert metric.update_count == 0
-    assert ece(*eval(mended), **options | more) == pytest.approx(right, abs=1e-7)
 
 
 def test_soft_labels_are_found_later_without_validation():

@@ -129,6 +129,7 @@ def test_the_chunks_of_a_batch_add_up_to_it(split_from, task, values, large):
 def test_a_large_batch_is_checked_like_any(split_from, value, from_logits, message, validate):
     split_from(20)
     preds, target = torch.full((3, 5, 4), 0.25, dtype=torch.bfloat16), torch.ones(3, 5).long()
+    preds = preds.log() if from_logits else preds
     preds[2, 3, 1] = value
     options = {"from_logits": from_logits, "class_dim": -1, "validate_args": validate}
     with pytest.raises(ValueError, match=message):

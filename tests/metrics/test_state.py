@@ -3,20 +3,26 @@
 import io
 import pickle
 from functools import partial
+from itertools import product
 
 import pytest
 import torch
 from support import assert_same, binary, feed, multiclass
+from torch.distributed import checkpoint
+from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
 from torchmetrics import ClasswiseWrapper, MetricCollection, MetricTracker
+from torchmetrics.utilities.exceptions import TorchMetricsUserError
 from torchmetrics.wrappers import Running
 
 from torch_rankece import (
     SKCE,
     BinnedECE,
+    CalibrationDiagnosis,
     CalibrationReport,
     CalibrationTest,
     MultiscaleECE,
     RankECE,
+    RobustReport,
 )
 from torch_rankece.functional import binned_ece, calibration_report, rank_ece
 
@@ -289,3 +295,73 @@ def test_a_model_that_holds_a_metric_can_be_scripted(make):
     loaded = torch.jit.load(io.BytesIO(stream.getvalue()))
     assert loaded(torch.ones(2)) == model(torch.ones(2))
     assert_same(model.metric.compute(), value(make, A))
+
+
+@pytest.mark.parametrize("kind", [CalibrationReport, CalibrationDiagnosis, RobustReport])
+def test_a_classwise_wrapper_refuses_a_dict(kind):
+    data = Z.reshape(-1, 2), Y.reshape(-1, 2)
+    options = {"task": "multilabel", "num_labels": 2, "average": None}
+    wrapper = feed(ClasswiseWrapper(kind(**options)), *data)
+    for call in wrapper.compute, partial(wrapper, *data):
+        with pytest.raises(ValueError, match=r"gives a dict. Use it unwrapped.*MultiscaleECE"):
+            call()
+    assert_same(wrapper.metric.compute()["brier"], (data[0].double() - data[1]).square().mean(0))
+
+
+def test_a_classwise_wrapper_refuses_one_number():
+    data, options = multiclass(200), {"task": "multiclass", "num_classes": 4, "from_logits": True}
+    with pytest.raises(ValueError, match=r"average=None.*mode='classwise'"):
+        ClasswiseWrapper(MultiscaleECE(**options))(*data)
+    options |= {"average": None, "mode": "classwise"}
+    found = ClasswiseWrapper(MultiscaleECE(**options))(*data)
+    assert_same(torch.stack(list(found.values())), MultiscaleECE(**options)(*data))
+
+
+@pytest.mark.parametrize("kind", [CalibrationReport, CalibrationDiagnosis])
+def test_a_tracker_of_a_dict(kind):
+    bare, advised = (MetricTracker(x, maximize=False) for x in (kind(), MetricCollection([kind()])))
+    epochs = [binary(500, power=power) for power in (4, 1, 2)]
+    for tracker, epoch in product((bare, advised), epochs):
+        tracker.increment()
+        tracker.update(*epoch)
+    with pytest.raises(ValueError, match=r"MetricCollection\(\[metric\]\) with maximize=False"):
+        bare.best_metric()
+    briers = torch.stack([(z.double() - y).square().mean() for z, y in epochs])
+    assert_same(bare.compute_all()["brier"], briers)
+    best, step = advised.best_metric(return_step=True)
+    assert (best["brier"], step["brier"]) == (pytest.approx(float(briers.min())), briers.argmin())
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("kind", [RankECE, BinnedECE, RobustReport])
+def test_a_distributed_checkpoint(kind):
+    """It loads into the state_dict of a new model, whose exact state is still empty."""
+    saved, loaded = Holder(feed(kind(), Z.double(), Y)), Holder(kind())
+    for model in saved, loaded:
+        model.metric.persistent(True)
+    checkpoint.save(get_model_state_dict(saved), checkpoint_id="folder")
+    state = get_model_state_dict(loaded)
+    checkpoint.load(state, checkpoint_id="folder")
+    stream = io.BytesIO()
+    torch.save(get_model_state_dict(saved), stream)
+    whole = torch.load(io.BytesIO(stream.getvalue()), weights_only=True)
+    for given in state, whole, saved.state_dict():
+        set_model_state_dict(loaded, given)
+        assert_same(loaded.metric.compute(), saved.metric.compute())
+        loaded.metric.reset()
+    assert not hasattr(saved.metric, "data")
+
+
+def test_the_remedies_for_a_state_that_is_refused():
+    other, metric = feed(BinnedECE(n_bins=7), *A), BinnedECE(n_bins=7)
+    with pytest.raises(ValueError, match=r"empty unless persistent\(True\)"):
+        metric.merge_state(other.state_dict())
+    other.persistent(True)
+    with pytest.raises(ValueError, match="Create the metric with the same"):
+        BinnedECE().merge_state(other.state_dict())
+    metric.merge_state(other.state_dict())
+    metric.sync(dist_sync_fn=lambda x, group: [x], distributed_available=lambda: True)
+    with pytest.raises(TorchMetricsUserError, match=r"Call unsync\(\) first"):
+        metric.update(*B)
+    metric.unsync()
+    assert_same(feed(metric, *B).compute(), binned_ece(Z, Y, n_bins=7))

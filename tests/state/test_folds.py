@@ -143,7 +143,7 @@ def test_each_label_is_a_binary_problem():
         ({"sample_weight": [1, math.inf]}, "holds inf"),
         ({"sample_weight": [1, 2, 3]}, r"sample_weight \(3,\).*\(2,\)"),
         ({"cluster": [1.0, 2.5]}, "integer ids"),
-        ({"cluster": ["ann", "bo"]}, "integer ids"),
+        ({"cluster": ["ann", None]}, "missing id"),
         ({"cluster": [2**70, 1]}, "integer ids"),
         ({"cluster": np.array([[1, 2]])}, r"cluster \(1, 2\)"),
         ({"weights": [1, 1]}, "no option 'weights'"),

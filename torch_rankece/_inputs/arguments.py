@@ -18,7 +18,9 @@ def check_keywords(caller: str, given: Iterable[str], known: Collection[str]) ->
         if name not in known:
             advice = "".join(f" Did you mean {x!r}?" for x in get_close_matches(name, known, 1))
             if name in UNIT_NAMES:
-                advice = " Only RobustReport, robust_report and the callback's robust=True take it."
+                advice = (
+                    " RobustReport and robust_report take it, as does whatever has robust=True."
+                )
             raise UnknownKeywordError(f"{caller}() has no option {name!r}.{advice}")
 
 

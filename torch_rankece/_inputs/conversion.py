@@ -1,6 +1,6 @@
 """Turn what users pass into plain tensors of a few dtypes, without reading a value."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -20,9 +20,10 @@ def convert(preds: Any, target: Any) -> tuple[Tensor, Tensor]:
     preds, target = as_tensor("preds", preds, np.float64), as_tensor("target", target)
     if preds.dtype not in _PREDS:
         if not preds.is_floating_point():
+            whole = preds.dtype != torch.bool and not preds.is_complex()
             raise ValueError(
-                f"preds must be floating point; got {preds.dtype}. "
-                "Pass probabilities or logits, not predicted classes."
+                f"preds must be floating point; got {preds.dtype}. Pass probabilities or logits, "
+                f"not predicted classes.{' If they are percentages, pass preds / 100.' * whole}"
             )
         preds = preds.float()
     if target.dtype not in _LABELS:
@@ -40,15 +41,25 @@ def to_device_of(values: Tensor, preds: Tensor) -> Tensor:
     """On the device of `preds`."""
     if values.device == preds.device:
         return values
-    # Pageable memory is read before the call returns, so that copy need not wait for the device.
-    return values.to(preds.device, non_blocking=values.is_cpu and not values.is_pinned())
+    if values.dtype == torch.float64 and not has_float64(preds.device):
+        values = values.float()
+    return values.to(preds.device, non_blocking=_need_not_wait(values, preds.device))
+
+
+def _need_not_wait(values: Tensor, device: torch.device) -> bool:
+    """Pageable memory is read before the call returns, except by MPS, which reads it later.
+
+    A copy towards the CPU must always wait, or its values would be read before they arrive.
+    """
+    return values.is_cpu and device.type != "mps" and not values.is_pinned()
 
 
 def tensor_without_wait(
     numbers: Sequence[float], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
     """A tensor on the device, made without waiting for it."""
-    return torch.tensor(numbers, dtype=dtype, device="cpu").to(device, non_blocking=True)
+    values = torch.tensor(numbers, dtype=dtype, device="cpu")
+    return values.to(device, non_blocking=device.type != "mps")
 
 
 def as_tensor(name: str, values: Any, untyped: type | None = None) -> Tensor:
@@ -59,11 +70,13 @@ def as_tensor(name: str, values: Any, untyped: type | None = None) -> Tensor:
         values = values.detach()
     if type(values) is not Tensor:
         values = _from_subclass(name, values)
-    if values.layout != torch.strided or values.is_nested:
+    if values.is_nested:
         raise ValueError(
-            f"{name} is a sparse or nested tensor. Pass {name}.to_dense(), or pad it and mark the "
-            "padding with ignore_index."
+            f"{name} is a nested tensor. Pass preds.to_padded_tensor(0) and "
+            "target.to_padded_tensor(-100), with ignore_index=-100."
         )
+    if values.layout != torch.strided:
+        raise ValueError(f"{name} is a sparse tensor. Pass {name}.to_dense().")
     return cast(Tensor, values)
 
 
@@ -95,5 +108,43 @@ def _from_array(name: str, values: Any, untyped: type | None) -> Tensor:
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"{name} must be a tensor, an array or a list of numbers; "
-            f"got a {type(values).__name__} that is not ({error})."
+            f"got a {type(values).__name__} that is not ({error}).{_container_advice(name, values)}"
         ) from error
+
+
+def _container_advice(name: str, values: Any) -> str:
+    """For a container that holds the numbers, but not as one array."""
+    if isinstance(values, Mapping):
+        key = {"preds": "logits", "target": "labels"}.get(name.partition("_")[0], name)
+        return f" Pass one of its entries, such as {name}[{key!r}]." * (key in values)
+    if not isinstance(values, list | tuple) and str(getattr(values, "dtype", "")) != "object":
+        return ""
+    shapes = [_shape(item) for item in values] if _shape(values) else []
+    first = next((index for index, shape in enumerate(shapes) if shape), None)
+    if first is None:
+        return ""
+    advice = ""
+    if name.startswith("preds") and (isinstance(values, tuple) or len(set(map(len, shapes))) > 1):
+        advice = (
+            " If it holds a model's outputs, such as (logits, hidden_states), pass the logits "
+            f"alone: {name}[{first}]."
+        )
+    if len(set(map(len, shapes))) > 1:
+        return advice
+    if len({shape[1:] for shape in shapes}) == 1:
+        advice += " If it holds batches, join them with torch.cat or np.concatenate."
+    if len(set(shapes)) == 1:
+        return f"{advice} If it holds single samples, join them with torch.stack."
+    if len(shapes[0]) == 1 and name.startswith("preds"):
+        advice += " If its rows have different numbers of classes, pad with 0, or logits with -inf."
+    return (
+        f"{advice} If it holds images or sequences of different sizes, call a metric's update for "
+        "each, as update(image[None], labels[None])."
+    )
+
+
+def _shape(item: Any) -> tuple[int, ...]:
+    """Of an array, or along the first items of nested lists."""
+    if isinstance(item, list | tuple):
+        return (len(item), *(_shape(item[0]) if item else ()))
+    return tuple(getattr(item, "shape", ()))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypedDict, get_args
 
+from .._warnings import warn
 from .arguments import check_choice, check_flag, check_integer, check_keywords
 
 Task = Literal["binary", "multiclass", "multilabel"]
@@ -63,6 +64,10 @@ class Options:
         check_flag("validate_args", self.validate_args)
         if self.ignore_index is not None:
             check_integer("ignore_index", self.ignore_index, -(2**63), 2**63 - 1)
+        if self.task == "multilabel" and self.num_classes is not None and self.num_labels is None:
+            raise ValueError(
+                f"task='multilabel' takes num_labels={self.num_classes!r} in place of num_classes."
+            )
         for name, task, least in ("num_classes", "multiclass", 2), ("num_labels", "multilabel", 1):
             value = getattr(self, name)
             if self.task == task:
@@ -82,7 +87,13 @@ class Options:
     def of(cls, caller: str, given: Mapping[str, Any], declared: type = SharedOptions) -> "Options":
         """Ours among the keywords that `caller` was given, all of which it must have `declared`."""
         check_keywords(caller, given, declared.__annotations__)
-        return cls(**{name: given[name] for name in given if name in cls.__annotations__})
+        options = cls(**{name: given[name] for name in given if name in cls.__annotations__})
+        if options.average is None and options.task == "multiclass" and not options.per_class:
+            warn(
+                "average=None has no effect in mode='confidence', which scores only the top class "
+                "and gives one value. For a value for each class, pass mode='classwise' too."
+            )
+        return options
 
     @property
     def columns(self) -> int:

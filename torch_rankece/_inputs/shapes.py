@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._warnings import warn
+from .._warnings import warn_once
 from .chunking import blocks, flat_floats, is_large
 from .conversion import convert
 from .options import Options
@@ -102,9 +103,10 @@ def lay_out(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor, Te
         shape = min(shapes, key=len)
         return preds.reshape(shape), target.reshape(shape)
     if options.class_dim is None and preds.ndim > 2 and _fits(options, *shapes, -1):
-        warn(
-            f"The classes of preds {tuple(preds.shape)} could be in dimension 1 or last, and are "
-            "read as in dimension 1. Pass class_dim=1 or class_dim=-1 to say which."
+        warn_once(
+            "class_dim",
+            f"The {preds.shape[1]} classes of preds could be in dimension 1 or last, and are read "
+            "as in dimension 1. Pass class_dim=1 or class_dim=-1 to say which.",
         )
     if target.ndim == preds.ndim:
         target = target.movedim(dim, -1)
@@ -163,13 +165,39 @@ def _mismatch(options: Options, preds: torch.Size, target: torch.Size, dim: int)
         "multiclass": f"preds must be {form(options.columns)} against class indices (N, ...)",
         "multilabel": f"preds must be {form(options.columns)} and target the same",
     }[options.task]
-    advice = ""
-    if _fits(options, preds, target, -dim):
-        where = "last" if dim == 1 else "in dimension 1"
-        advice = f" The classes seem to come {where}: pass class_dim={-dim}, or use .movedim()."
-    elif options.task == "binary":
-        advice = " For more classes pass task='multiclass' and num_classes."
     return (
         f"The shapes of preds {tuple(preds)} and target {tuple(target)} do not match. "
-        f"For task={options.task!r} {rule}.{advice}"
+        f"For task={options.task!r} {rule}.{''.join(_remedies(options, preds, target, dim))}"
     )
+
+
+def _remedies(options: Options, preds: torch.Size, target: torch.Size, dim: int) -> Iterator[str]:
+    """Each change after which the shapes would fit."""
+    if len(preds) < 2:
+        return
+    if _fits(options, preds, target, -dim):
+        where = "last" if dim == 1 else "in dimension 1"
+        yield f" The classes seem to come {where}: pass class_dim={-dim}, or use .movedim()."
+        return
+    if options.task != "binary" or len(preds) > len(target):
+        if _fits(options, torch.Size([1, *preds]), torch.Size([1, *target]), dim):
+            yield " If this is one image or sequence, pass preds[None] and target[None]."
+        if len(preds) > 2 and _fits(options, preds[:1] + preds[2:], target, dim):
+            yield " If dimension 1 holds several heads, pass the one that predicts, as preds[:, 0]."
+    name = "num_labels" if options.task == "multilabel" else "num_classes"
+    for other in dim, -dim:
+        size = preds[other]
+        if not 2 <= size <= 2**31:
+            continue
+        resized = Options(task="multiclass", num_classes=size)
+        if options.task == "multilabel":
+            resized = replace(options, num_labels=size)
+        if _fits(resized, preds, target, other):
+            change = f"{name}={size}" + f" and class_dim={other}" * (other != dim)
+            if options.task == "binary":
+                yield f" For {size} classes pass task='multiclass' and {change}."
+            elif options.task == "multiclass" and size > options.columns:
+                yield f" If preds has {size} classes, as with a padded vocabulary, pass {change}."
+            else:
+                yield f" If preds has {size} columns, pass {change}."
+            return

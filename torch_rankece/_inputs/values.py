@@ -7,17 +7,17 @@ them on the device as a vector that combines across batches and ranks by `torch.
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._warnings import warn
+from . import advice, suspicions
 from .conversion import has_float64
 from .options import Options
-from .shapes import NOT_ONE_HOT, Batch
+from .shapes import Batch
+from .suspicions import ROW_SUM_WITHIN
 
-_CLAMPED_WITHIN = 1e-6
-_ROW_SUM_WITHIN = 0.05
-_CORNER = 16  # entries along each dimension, for one-hot labels
+_CLAMPED_WITHIN = 1e-4  # what adding up many float32 probabilities can be off by
 # The extremes, in their stored order. Minima are negated, so that all are maxima.
 _SIGNS = {
     "pred_min": -1,
@@ -40,20 +40,19 @@ def check_batch(options: Options, batch: Batch) -> Batch:
     if _is_plainly_good(options, batch):
         return batch
     ignored = batch.ignored(options)
-    seen = _extremes(options, batch, ignored)
-    if _may_be_one_hot(options, batch):
-        seen["one_hot"] = _looks_one_hot(options, batch)
+    seen = _extremes(options, batch, ignored) | suspicions.evidence(options, batch)
     if batch.weight is not None and len(batch.weight):
         seen["weight_min"], seen["weight_max"] = batch.weight.aminmax()
     if ignored is not None and ignored.ndim == 1 and not ignored.is_cpu:
         seen["ignored"] = ignored.sum()
-    values = _read(seen, batch.preds)
+    values, sample = _read(seen, suspicions.logit_sample(options, batch), batch.preds.device)
     low, high = values.get("weight_min", 0), values.get("weight_max", 0)
     if not 0 <= low <= high < math.inf:
         raise bad_weight(f"holds {low if low < 0 else high:.6g}")
     _check(options, values)
-    if values.get("one_hot"):
-        _warn_of_one_hot(options, batch)
+    suspicions.warn_of_evidence(options, batch, values)
+    if sample is not None:
+        suspicions.warn_of_probabilities(batch, sample)
     if "ignored" in values:
         return batch._replace(kept=len(batch.target) - int(values["ignored"]))
     return batch
@@ -75,11 +74,18 @@ def _is_plainly_good(options: Options, batch: Batch) -> bool:
     )
 
 
-def _read(seen: dict[str, Tensor], preds: Tensor) -> dict[str, float]:
-    if preds.is_cpu or not has_float64(preds.device) or not seen:
-        return {name: value.item() for name, value in seen.items()}
+def _read(
+    seen: dict[str, Tensor], sample: Tensor | None, device: torch.device
+) -> tuple[dict[str, float], np.ndarray | None]:
+    """The scalars and the sample, in one transfer from an accelerator."""
+    if device.type == "cpu" or not has_float64(device) or not seen:
+        values = {name: value.item() for name, value in seen.items()}
+        return values, None if sample is None else sample.cpu().double().numpy(force=True)
     first, *others = seen.values()
-    return dict(zip(seen, torch.stack([first.double(), *others]).tolist(), strict=True))
+    line = torch.stack([first.double(), *others])
+    numbers = (line if sample is None else torch.cat([line, sample])).cpu().numpy()
+    values = dict(zip(seen, numbers[: len(seen)].tolist(), strict=True))
+    return values, None if sample is None else numbers[len(seen) :]
 
 
 def bad_weight(found: str) -> ValueError:
@@ -99,8 +105,8 @@ def batch_extremes(options: Options, batch: Batch) -> Tensor:
 
 def check_shape_alone(options: Options, batch: Batch) -> Batch:
     """What can be said of a batch whose values may not be read."""
-    if _may_be_one_hot(options, batch) and batch.shape[options.class_dim or 1] == 2:
-        _warn_of_one_hot(options, batch)
+    if len(batch.shape) > 1:
+        suspicions.warn_of_shapes(options, batch)
     return batch
 
 
@@ -146,85 +152,14 @@ def _check(options: Options, seen: dict[str, float]) -> None:
     last = options.columns - 1 if options.task == "multiclass" else 1
     low, high = seen.get("label_min", 0), seen.get("label_max", 0)
     if not (low >= 0 and high <= last):
-        raise ValueError(_bad_label(options, low, high, last))
+        raise ValueError(advice.bad_label(options, low, high, last))
     if seen.get("soft_label", 0) > 0:
-        raise ValueError(
-            f"target holds the soft label {seen['soft_label']:.7g}. Pass the observed outcomes "
-            f"(integers from 0 to {last}), from before any label smoothing or mixup."
-        )
+        raise ValueError(advice.soft_label(seen["soft_label"], last))
     low, high = seen.get("pred_min", 0), seen.get("pred_max", 0)
     if math.isnan(high):
-        raise NaNPredictionsError(
-            "preds holds NaN (or a row of logits that are all -inf). Check whether the model has "
-            "diverged, or mark such entries with ignore_index."
-        )
+        raise NaNPredictionsError(advice.nan_prediction(options))
     if low < -_CLAMPED_WITHIN or high > 1 + _CLAMPED_WITHIN:
-        value = low if low < -_CLAMPED_WITHIN else high
-        raise ValueError(
-            f"preds holds {value:.8g}, which is outside [0, 1]. "
-            "If these are logits, pass from_logits=True. If they are log-probabilities, pass "
-            "preds.exp() instead, and if they are percentages, preds / 100."
-        )
+        raise ValueError(advice.out_of_range(low if low < -_CLAMPED_WITHIN else high))
     low, high = seen.get("sum_min", 1), seen.get("sum_max", 1)
-    if low < 1 - _ROW_SUM_WITHIN or high > 1 + _ROW_SUM_WITHIN:
-        value = low if low < 1 - _ROW_SUM_WITHIN else high
-        raise ValueError(
-            f"A row of preds sums to {value:.6g}, but class probabilities must sum to 1. Pass "
-            "from_logits=True for logits, or task='multilabel' for independent probabilities."
-        )
-
-
-def _bad_label(options: Options, low: float, high: float, last: int) -> str:
-    if high == NOT_ONE_HOT:
-        return (
-            "target has the shape of preds, but holds neither one-hot labels nor class indices. "
-            f"For smoothed labels pass target.argmax({options.class_dim or 1}), and for mixup the "
-            "labels from before it. To leave an entry out, fill its whole row with ignore_index."
-        )
-    label = low if low < 0 else high
-    if not math.isfinite(label):
-        advice = "torch.as_tensor(target).nan_to_num(-100, -100, -100) and ignore_index=-100"
-        advice = f"To leave missing labels out, pass {advice}."
-    else:
-        advice = f"If it marks a missing label, pass ignore_index={label:.0f}."
-        if options.task == "multiclass":
-            advice = f"Check num_classes. If classes count from 1, pass target - 1. {advice}"
-        elif label == -1:
-            advice = f"If the labels are -1 and +1, pass target == 1. {advice}"
-        elif label == 2:
-            advice = (
-                "If the labels are 1 and 2, pass target == 2, or target == 1 if preds are for "
-                f"label 1. For more classes pass task='multiclass'. {advice}"
-            )
-        else:
-            advice = f"If it is the positive class, pass target == {label:.0f}. {advice}"
-    return f"target holds the label {label:.9g}, not an integer from 0 to {last}. {advice}"
-
-
-def _may_be_one_hot(options: Options, batch: Batch) -> bool:
-    """Whether binary entries could also be the columns of fewer samples."""
-    several = len(batch.shape) > 1 and batch.shape[options.class_dim or 1] > 1
-    return several and options.task == "binary" and batch.preds.ndim == 1 and len(batch.preds) > 0
-
-
-def _looks_one_hot(options: Options, batch: Batch) -> Tensor:
-    dim = options.class_dim or 1
-    corner = (*[slice(_CORNER)] * (len(batch.shape) - 1), slice(None))
-    preds, target = (
-        x.view(batch.shape).movedim(dim, -1)[corner] for x in (batch.preds, batch.target)
-    )
-    looks = target.sum(-1) == 1
-    if not options.from_logits:
-        looks &= (preds.sum(-1) - 1).abs() < _ROW_SUM_WITHIN
-    return looks.all()
-
-
-def _warn_of_one_hot(options: Options, batch: Batch) -> None:
-    dim = options.class_dim or 1
-    classes = batch.shape[dim]
-    task = "" if classes == 2 else f", with task='multiclass' and num_classes={classes}"
-    warn(
-        f"Each entry is read as a binary sample of its own, but these look like "
-        f"{'two' if classes == 2 else classes} classes with one-hot labels. If they are, pass "
-        f"target.argmax({dim}){task}. If not, flatten preds and target."
-    )
+    if low < 1 - ROW_SUM_WITHIN or high > 1 + ROW_SUM_WITHIN:
+        raise ValueError(advice.bad_row_sum(options, low if low < 1 - ROW_SUM_WITHIN else high))

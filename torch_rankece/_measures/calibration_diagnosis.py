@@ -4,17 +4,40 @@ from torch import Tensor
 
 from .._state.samples import Samples
 from .._stats.estimates.decomposition import decomposition
-from .._stats.estimates.logistic import logistic_fit
-from .results import evaluate
+from .._stats.estimates.logistic import logistic_fit, wrong_certainties
+from .._tally.tally import Tally
+from .._warnings import warn_once
+from .results import Results, evaluate
 
 _KEYS = ("brier", "miscalibration", "discrimination", "uncertainty", "slope", "intercept")
 _NO_FIT = (
     "No finite slope and intercept exist where the predictions other than 0 and 1 are absent, all "
     "equal, all of one class, or separate the classes perfectly"
 )
+# Wrong certainties that are worth a warning: the least count, and the least share of the samples.
+# With logits they come from rounding. Among probabilities a few are usual, and were seen as such.
+_MANY_FROM_LOGITS, _MANY_GIVEN = (1, 0.001), (20, 0.01)
 
 
 def diagnose(samples: Samples) -> dict[str, Tensor]:
-    results = evaluate(samples, lambda tally: decomposition(tally) | logistic_fit(tally))
+    results = evaluate(samples, _statistics)
     results.explain_nan(("slope", "intercept"), _NO_FIT)
+    _warn_of_wrong_certainties(results, samples.options.from_logits)
     return {key: results.mean(key) for key in _KEYS}
+
+
+def _statistics(tally: Tally) -> dict[str, Tensor]:
+    return decomposition(tally) | logistic_fit(tally) | {"wrong": tally.total(wrong_certainties)}
+
+
+def _warn_of_wrong_certainties(results: Results, from_logits: bool) -> None:
+    least, share = _MANY_FROM_LOGITS if from_logits else _MANY_GIVEN
+    wrong, n = results.values["wrong"], results.values["n"]
+    if count := int((wrong.sum() * (wrong >= (share * n).clamp(min=least)).any()).item()):
+        warn_once(
+            "wrong certainties",
+            f"slope and intercept leave out predictions of exactly 0 or 1, and {count:,} of those "
+            "were wrong, so the slope understates the overconfidence. In float32 a logit above 17 "
+            "becomes 1: pass logits.double() with from_logits=True, which keeps those up to 36. "
+            "If that does not apply, go by miscalibration, which counts every sample.",
+        )

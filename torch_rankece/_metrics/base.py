@@ -19,7 +19,8 @@ from .._state import format as stored
 from .._state.queue import enqueued, fits_queue
 from .._state.samples import Samples, tally_store, validated
 from .._state.store import Store
-from .workarounds import ListStateMetric, uncompiled
+from .._warnings import WarningScope
+from .workarounds import ListStateMetric, check_wrapper, in_distributed_checkpoint, uncompiled
 
 
 class _StateNames(NamedTuple):
@@ -91,12 +92,16 @@ class CalibrationMetric(ListStateMetric):
     def forward(self, preds: Tensor, target: Tensor, *more: Any, **named: Any) -> Any:
         """Add a batch and return its own value. The cost does not grow with the state."""
         self._check_arguments((preds, target, *more), named)
-        batch = self._validated(arrange_with_units(self._options, preds, target, *more, **named))
-        history = self._local_samples().packed(batch.preds.device)
-        own = synced = history.emptied().add(batch)
-        if self.dist_sync_on_step and self.distributed_available_fn():
-            synced = sync.combine(own, self.dist_sync_fn, self.process_group)
-        self._forward_cache = self._value(synced)
+        with WarningScope(self._settled_warnings):
+            batch = arrange_with_units(self._options, preds, target, *more, **named)
+            batch = self._validated(batch)
+            history = self._local_samples().packed(batch.preds.device)
+            own = synced = history.emptied().add(batch)
+            if self.dist_sync_on_step and self.distributed_available_fn():
+                synced = sync.combine(own, self.dist_sync_fn, self.process_group)
+            value = self._value(synced)
+        check_wrapper(self, value)
+        self._forward_cache = value
         self._set_samples(history.merge(own.data, own.unchecked))
         self._note_update()
         return self._forward_cache
@@ -130,7 +135,11 @@ class CalibrationMetric(ListStateMetric):
         """This rank's state if `persistent(True)` was called; as in torchmetrics, else nothing."""
         result = {} if destination is None else destination
         if self._persistent[self._names.data]:
-            result.update({prefix + k: v for k, v in stored.write(self._packed_samples()).items()})
+            entries: dict[str, Any] = stored.write(self._packed_samples())
+            if in_distributed_checkpoint():
+                # It loads a tensor in place, into one of the same size, but replaces a tuple.
+                entries["data"] = (entries["data"],)
+            result.update({prefix + name: entry for name, entry in entries.items()})
         return torch.nn.Module.state_dict(
             self, destination=result, prefix=prefix, keep_vars=keep_vars
         )
@@ -192,7 +201,7 @@ class CalibrationMetric(ListStateMetric):
     def _merge_states(self, states: dict[str, Any]) -> None:
         samples = self._packed_samples()
         if "version" in states:
-            self._set_samples(stored.read(states, samples))
+            self._set_samples(stored.read(_unwrapped(states), samples))
             return
         found = {name.split("|")[0]: name for name in states if "|" in name}
         if found.keys() != set(_STATES):
@@ -209,5 +218,11 @@ class CalibrationMetric(ListStateMetric):
         names = [name for name in stored.ENTRIES if prefix + name in state_dict]
         if names:
             entries = {name: state_dict.pop(prefix + name) for name in names}
-            self._set_samples(stored.read(entries, self._local_samples().emptied()))
+            self._set_samples(stored.read(_unwrapped(entries), self._local_samples().emptied()))
             self._note_update()
+
+
+def _unwrapped(entries: dict[str, Any]) -> dict[str, Any]:
+    """Without the tuple that `state_dict` puts around the data of a distributed checkpoint."""
+    data = entries.get("data")
+    return entries | {"data": data[0]} if isinstance(data, tuple) and len(data) == 1 else entries

@@ -1,9 +1,11 @@
 """Every use of a private part of `torchmetrics.Metric` or torch, each with its reason."""
 
 import functools
+import sys
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -13,6 +15,8 @@ from torch.nn import Module
 from torchmetrics import Metric
 
 from .._inputs.conversion import has_float64
+from .._state.format import ENTRIES
+from .._warnings import WarningScope
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -34,8 +38,53 @@ def uncompiled(method: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
+def _callers() -> Iterator[tuple[str, str]]:
+    """The module and function of each call that led here, from the nearest, other than our own."""
+    frame: Any = sys._getframe()
+    while frame := frame.f_back:
+        module = frame.f_globals.get("__name__", "")
+        if not module.startswith("torch_rankece."):
+            yield module, frame.f_code.co_name
+
+
+def check_wrapper(metric: Metric, value: Any) -> None:
+    """Refuse a value that the calling wrapper of torchmetrics would garble, or crash on.
+
+    These wrappers ask their metric nothing beforehand, so only the stack shows them.
+    """
+    outside = (call for call in _callers() if not call[0].startswith("torch."))
+    calls, name = list(islice(outside, 2)), type(metric).__name__
+    if calls and calls[0][0] == "torchmetrics.wrappers.classwise":
+        if isinstance(value, dict):
+            raise ValueError(
+                f"ClasswiseWrapper needs a tensor, but {name} gives a dict. Use it unwrapped: with "
+                "average=None each key has a value for each class. Or wrap a metric of one "
+                "number, such as MultiscaleECE."
+            )
+        if value.ndim == 0:
+            raise ValueError(
+                f"ClasswiseWrapper needs a value for each class, but this {name} gives one number. "
+                "Pass average=None, and for a multiclass task mode='classwise'."
+            )
+    tracker = [("torchmetrics.wrappers.tracker", x) for x in ("compute_all", "best_metric")]
+    if calls == tracker and isinstance(value, dict):
+        raise ValueError(
+            f"MetricTracker.best_metric() needs one number, but {name} gives a dict. For the least "
+            "value of each key, track MetricCollection([metric]) with maximize=False. "
+            "compute_all() gives every step's values."
+        )
+
+
+def in_distributed_checkpoint() -> bool:
+    return any(module == "torch.distributed.checkpoint.state_dict" for module, _ in _callers())
+
+
 class ListStateMetric(Metric):
     """A metric whose states are lists of tensors. A list is replaced, never changed."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._settled_warnings: set[str] = set()
 
     @abstractmethod
     def _packed_samples(self) -> object:
@@ -60,7 +109,8 @@ class ListStateMetric(Metric):
         def wrapped(*args: Any, **kwargs: Any) -> None:
             if kwargs or len(args) != 2:  # here, as MetricCollection reads update's own signature
                 self._check_arguments(args, kwargs)
-            update(*args, **kwargs)
+            with WarningScope(self._settled_warnings):
+                update(*args, **kwargs)
             self._note_update()
 
         return wrapped
@@ -76,11 +126,15 @@ class ListStateMetric(Metric):
         # result into a scalar.
         @functools.wraps(compute)
         def wrapped() -> Any:
-            if self.distributed_available_fn() or not self.compute_with_cache:
-                return compute()
-            if self._computed is None:
-                self._computed = compute()
-            return self._computed
+            cached = self.compute_with_cache and not self.distributed_available_fn()
+            value = self._computed if cached else None
+            if value is None:
+                with WarningScope(self._settled_warnings):
+                    value = compute()
+            if cached:
+                self._computed = value
+            check_wrapper(self, value)
+            return value
 
         return wrapped
 
@@ -121,6 +175,13 @@ class ListStateMetric(Metric):
         old = self.__dict__.get(name) if name.startswith(("data|", "unchecked|")) else None
         if not (old and value and value[0].is_floating_point() and value[0].dtype != old[0].dtype):
             super().__setattr__(name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        # torch.distributed.checkpoint looks up each key of a state_dict as an attribute, and has no
+        # use for the last one's value.
+        if name in ENTRIES and in_distributed_checkpoint():
+            return None
+        return super().__getattr__(name)
 
     def reset(self) -> None:
         """Forget all samples."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._inputs.problems import BinaryProblems
 from .._tally.chunks import chunk_bounds
 from .._tally.counting import FLOAT_OF_KEY, tally_of
+from .._tally.sorting import check_sortable
 from .._tally.tally import Tally, row_batches
 from .hashing import splitmix64
 from .store import Collectives, Store
@@ -35,6 +36,8 @@ class ExactStore(Store):
 
     def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]:
         data = data + other
+        if other and other[0].is_cuda:  # now, rather than at the end of the epoch
+            check_sortable(sum(piece.shape[1] for piece in data), other[0].device)
         tail = data[-_JOIN_PIECES:]
         if len(tail) == _JOIN_PIECES and all(piece.numel() < _JOIN_BELOW for piece in tail):
             data[-_JOIN_PIECES:] = [join(tail)]

@@ -14,11 +14,21 @@ from torch import Tensor
 _RADIX_FROM = 2**15  # keys a row, below which torch compares them instead
 _TIMED = 2**18  # for fewer keys the choice matters too little
 _HALVED_FROM = 2**24  # since torch's sort holds six times the keys' memory
+_MAX_ON_CUDA = 2**31 - 1
+
+
+def check_sortable(length: int, device: torch.device) -> None:
+    if device.type == "cuda" and length > _MAX_ON_CUDA:
+        raise ValueError(
+            f"CUDA sorts at most {_MAX_ON_CUDA:,} samples at once, and there would be {length:,}. "
+            "Give the metric or the callback resolution=65536, which keeps constant memory."
+        )
 
 
 def sort(keys: Tensor) -> Tensor:
     """Sort each row. The input may be overwritten."""
     if not keys.is_cpu:
+        check_sortable(keys.shape[1], keys.device)  # the ranks together may exceed what each holds
         return keys.sort().values
     if keys.shape[1] >= _RADIX_FROM and keys.numel() >= _TIMED and _torch_is_faster(keys.dtype):
         for row in keys:

@@ -6,8 +6,8 @@ import torch
 from support import assert_same, binary, feed, multiclass
 from torchmetrics.functional import calibration_error
 
-from torch_rankece import BinnedECE
-from torch_rankece.functional import binned_ece, calibration_report
+from torch_rankece import BinnedECE, CalibrationReport
+from torch_rankece.functional import binned_ece, calibration_report, robust_report
 
 
 def looped(z, y, edges, debias=False):
@@ -76,3 +76,29 @@ def test_quantile_bins_never_split_a_tie():
     z, y = binary(1000, levels=3, dtype=torch.float64)
     expected = looped(z, y, [0, 0.2, 0.5, 0.8, 1])
     assert binned_ece(z, y, n_bins=50, strategy="quantile") == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("bins", [10, 49])
+def test_a_float32_on_an_edge_stays_on_it_when_widened(bins):
+    edges = torch.arange(bins + 1, dtype=torch.float64) / bins
+    on = edges.float()
+    z = torch.cat([on, on, on.nextafter(torch.zeros(1)), on.nextafter(torch.ones(1))])
+    y = torch.randint(2, z.shape)
+    expected = pytest.approx(looped(z, y, on), rel=1e-12)
+    for rule in bins, edges.tolist():
+        assert binned_ece(z.tolist(), y, n_bins=rule) == expected
+        assert calibration_report(z.double(), y, n_bins=rule)["binned_ece"] == expected
+        narrow, wide = (robust_report(x, y, n_bins=rule)["ece"] for x in (z, z.double()))
+        assert_same(narrow, wide)
+        mixed = CalibrationReport(n_bins=rule)
+        mixed.update(z[1:], y[1:])
+        mixed.update(z[:1].double(), y[:1])
+        assert mixed.compute()["binned_ece"] == expected
+
+
+def test_an_edge_just_above_a_round_number_keeps_it_below():
+    z, y = torch.tensor([0, 0.25, 0.5, 0.75], dtype=torch.float64), torch.tensor([1, 0, 1, 0])
+    edges = [0, 1e-300, 0.5 + 1e-12, 1]
+    expected = pytest.approx(looped(z, y, edges))
+    assert binned_ece(z, y, n_bins=edges) == expected
+    assert calibration_report(z, y, n_bins=edges)["binned_ece"] == expected

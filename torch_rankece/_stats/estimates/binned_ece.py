@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._inputs.conversion import tensor_without_wait
+from ..._state.bins import widened_edges
 from ..._tally.chunks import at
 from ..._tally.tally import Tally, Terms
 from ..._tally.window import Window
@@ -56,12 +57,25 @@ def bin_sums(
     By default they are those of `binned_ece`. The totals of `sharing` come from the same pass.
     """
     edges, precision = _upper_edges(tally, rule, strategy), tally.precision
+    widened = None
+    if precision == torch.float64 and strategy == "uniform":
+        widened = widened_edges(edges)
+        after = widened.nextafter(edges)
 
     # The tally remembers these terms, so they must not refer to it: a cycle would keep it alive.
     def terms(window: Window) -> Tensor:
-        ends = pad(torch.searchsorted(at(window.value).to(precision).contiguous(), edges), (1, 0))
-        # The running sums start at the column before the window; only differences are used.
-        return torch.stack([part.cumsum(1).gather(1, ends) for part in parts(window)]).diff()
+        values = at(window.value).to(precision).contiguous()
+        points = [edges] if widened is None else [edges, widened, after]
+        ends = [pad(torch.searchsorted(values, x), (1, 0)) for x in points]
+
+        def below_edges(part: Tensor) -> Tensor:
+            # The running sums start at the column before the window; only differences are used.
+            running = part.cumsum(1)
+            below, *around = (running.gather(1, end) for end in ends)
+            # A tie at a widened edge belongs to the bin above, though larger values may not.
+            return below - (around[1] - around[0]) if around else below
+
+        return torch.stack([below_edges(part) for part in parts(window)]).diff()
 
     # Each window looks up every edge, so it should not be narrower than their number.
     tally.prepare(terms, *sharing, least=edges.shape[1])

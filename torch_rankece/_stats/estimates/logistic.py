@@ -13,6 +13,7 @@ from torch.special import entr
 
 from ..._tally.chunks import at, dot
 from ..._tally.tally import Tally
+from ..._tally.window import Window
 
 _ITERATIONS = 200
 _GAIN = 1e-11  # relative, in log-likelihood, below which one more of Newton's steps ends the fit
@@ -29,6 +30,12 @@ def logistic_fit(tally: Tally) -> dict[str, Tensor]:
         rough = _fit(lambda: [pooled], *_overlap_and_pooled([pooled]))
     slope, intercept = _fit(partial(_logit_chunks, tally), overlap, pooled, rough)
     return {"slope": slope, "intercept": intercept}
+
+
+def wrong_certainties(window: Window) -> Tensor:
+    """The samples that the fit leaves out although they were wrong: z = 1 - y."""
+    z, positives = at(window.value), at(window.positives)
+    return ((at(window.count) - positives) * (z == 1) + positives * (z == 0)).sum(1)
 
 
 def _fit(
