@@ -194,6 +194,13 @@ def test_both_remedies_for_several_entries_a_row():
     assert_same(robust_report(z, y)["ece"], given["ece"])
 
 
+def test_wrong_certainties_are_counted_at_both_ends_of_every_label():
+    z, y = torch.rand(300, 2), torch.randint(2, (300, 2))
+    z[:30, 0], y[:30, 0], z[:50, 1], y[:50, 1], y[200:, 1] = 0, 1, 1, 0, -1
+    with warns_once("80 of those were wrong"):
+        calibration_diagnosis(z, y, task="multilabel", num_labels=2, ignore_index=-1)
+
+
 @pytest.mark.parametrize("from_logits", [True, False])
 def test_wrong_certainties_that_the_slope_leaves_out(from_logits):
     logits = 2 * torch.randn(4000)

@@ -27,7 +27,7 @@ def diagnose(samples: Samples) -> dict[str, Tensor]:
 
 
 def _statistics(tally: Tally) -> dict[str, Tensor]:
-    return decomposition(tally) | logistic_fit(tally) | {"wrong": tally.total(wrong_certainties)}
+    return decomposition(tally) | logistic_fit(tally) | {"wrong": wrong_certainties(tally)}
 
 
 def _warn_of_wrong_certainties(results: Results, from_logits: bool) -> None:

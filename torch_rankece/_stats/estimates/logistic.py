@@ -13,7 +13,6 @@ from torch.special import entr
 
 from ..._tally.chunks import at, dot
 from ..._tally.tally import Tally
-from ..._tally.window import Window
 
 _ITERATIONS = 200
 _GAIN = 1e-11  # relative, in log-likelihood, below which one more of Newton's steps ends the fit
@@ -32,10 +31,12 @@ def logistic_fit(tally: Tally) -> dict[str, Tensor]:
     return {"slope": slope, "intercept": intercept}
 
 
-def wrong_certainties(window: Window) -> Tensor:
-    """The samples that the fit leaves out although they were wrong: z = 1 - y."""
-    z, positives = at(window.value), at(window.positives)
-    return ((at(window.count) - positives) * (z == 1) + positives * (z == 0)).sum(1)
+def wrong_certainties(tally: Tally) -> Tensor:
+    """How many samples the fit leaves out although they were wrong: z = 1 - y."""
+    value = tally.value.contiguous()
+    last = torch.searchsorted(value, value.new_ones(len(value), 1)).clamp(max=value.shape[1] - 1)
+    z, count, positives = (x.gather(1, last)[:, 0] for x in (value, tally.count, tally.positives))
+    return ((count - positives) * (z == 1) + tally.positives[:, 0] * (value[:, 0] == 0)).double()
 
 
 def _fit(
