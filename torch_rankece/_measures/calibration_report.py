@@ -10,7 +10,7 @@ from .._state.store import Store
 from .._stats import null
 from .._stats.estimates import intervals
 from .._stats.estimates.binned_ece import bin_sums, binned_ece
-from .._stats.estimates.blocks import FinestBlocks
+from .._stats.estimates.blocks import FinestBlocks, variance_and_mean
 from .._stats.estimates.rank_ece import between_ties, rank_ece, within_ties
 from .._stats.estimates.scores import bias, brier, score_terms
 from .._stats.hypothesis_tests import components, paper
@@ -36,7 +36,13 @@ _TOTALS: dict[tuple[str, ...], tuple[tuple[Terms, ...], tuple[Terms, ...]]] = {
     _PAPER: ((within_ties, null.within_tie_terms), (between_ties, null.paper_terms)),
     MULTISCALE_KEYS: (
         (within_ties, intervals.tied_squares),
-        (between_ties, intervals.neighbouring_squares, score_terms, FinestBlocks),
+        (
+            between_ties,
+            intervals.neighbouring_squares,
+            score_terms,
+            variance_and_mean,
+            FinestBlocks,
+        ),
     ),
     _SCORES: ((), (score_terms,)),
 }

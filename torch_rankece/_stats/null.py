@@ -22,10 +22,11 @@ class Cumulants(NamedTuple):
 def within_tie_terms(window: Window) -> Tensor:
     """The cumulants of the pairs within ties, and Σ (m - 1) v²."""
     m, inverse, v = at(window.count), at(window.inverse_count), at(window.variance)
-    pairs = (m - 1) * v**2
+    others = m - 1
+    pairs = v.square().mul_(others)
     variance = 2 * dot(pairs, inverse)
-    third = 8 * dot(pairs * (m - 2) * v, inverse**2)
-    jumps = 4 * dot(m - 1, at(window.skew_of_mean) * at(window.skew))
+    third = 8 * dot((m - 2).mul_(pairs).mul_(inverse), at(window.variance_of_mean))
+    jumps = 4 * dot(others.mul_(at(window.skew)), at(window.skew_of_mean))
     return torch.stack([variance, third, jumps, pairs.sum(1)])
 
 
@@ -40,7 +41,7 @@ def paper_terms(window: Window) -> Tensor:
 def neighbour_terms(window: Window) -> Tensor:
     """The cumulants of the pairs between neighbouring ties."""
     v, kappa = window.variance_of_mean, window.skew_of_mean
-    pairs = (window.count - 1).mul_(v).mul_(v)
+    pairs = (window.variance - v).mul_(v)  # (m - 1) (v/m)²
     straddling = dot(at(pairs), at(v, 1)) + dot(at(v), at(pairs, 1))
     return torch.stack([dot(at(v), at(v, 1)), 6 * straddling, dot(at(kappa), at(kappa, 1))])
 

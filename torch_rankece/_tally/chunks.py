@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_BEFORE, _AFTER = 1, 2  # the columns of context that a window has on each side
+BEFORE, AFTER = 1, 2  # the columns of context that a window has on each side
+TILE = 32  # ties
+_NUMPY_FROM = 2**14  # elements, below which handing them to NumPy costs more than it saves
 
 
 def chunk_size(device: torch.device, total: int = 2**27) -> int:
@@ -26,9 +29,18 @@ def chunk_bounds(
         yield start, min(start + step, width)
 
 
+def window_bounds(
+    rows: int, width: int, device: torch.device, least: int = 0
+) -> Iterator[tuple[int, int]]:
+    """As `chunk_bounds`, but each starts a tile."""
+    step = next(chunk_bounds(rows, width, device, least))[1]
+    step += -step % TILE
+    return ((start, min(start + step, width)) for start in range(0, width, step))
+
+
 def with_neighbours(x: Tensor, start: int, stop: int) -> Tensor:
     """Columns start to stop with their neighbours, which are zero beyond the ends."""
-    low, high, width = start - _BEFORE, stop + _AFTER, x.shape[-1]
+    low, high, width = start - BEFORE, stop + AFTER, x.shape[-1]
     chunk = x[..., max(low, 0) : high]
     if low < 0 or high > width:
         chunk = pad(chunk, (max(-low, 0), max(high - width, 0)))
@@ -37,17 +49,44 @@ def with_neighbours(x: Tensor, start: int, stop: int) -> Tensor:
 
 def at(x: Tensor, shift: int = 0) -> Tensor:
     """A window's own columns, or for each of them the column `shift` (-1 to 2) further on."""
-    return x[..., _BEFORE + shift : x.shape[-1] - _AFTER + shift]
+    return x[..., BEFORE + shift : x.shape[-1] - AFTER + shift]
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The inner product of each row."""
     if a.shape[0] == 1 == b.shape[0]:
         return torch.dot(a[0], b[0])[None]  # needs no temporary
+    if a.is_cpu and a.shape == b.shape and a.numel() >= _NUMPY_FROM:
+        with np.errstate(all="ignore"):  # nor does NumPy's, and torch's bmm is slower than both
+            return torch.from_numpy((a.numpy()[:, None] @ b.numpy()[:, :, None])[:, 0, 0])
     return (a * b).sum(-1)
 
 
-def add_to_blocks(sums: Tensor, block: Tensor, parts: Sequence[Tensor]) -> None:
+def tile_sums(x: Tensor) -> Tensor:
+    """The sums over each `TILE` of a window's own columns."""
+    x = at(x)
+    if short := -x.shape[1] % TILE:
+        x = pad(x, (0, short))
+    return x.view(len(x), -1, TILE).sum(2)
+
+
+def nth_set(flags: Tensor, most: int) -> Tensor:
+    """The columns of each row's first `most` ones, else the width. Overwrites the integer flags."""
+    nth = torch.arange(1, most + 1, dtype=flags.dtype, device=flags.device)
+    return torch.searchsorted(flags.cumsum_(1), nth.repeat(len(flags), 1))
+
+
+def zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """For tensors as long as the data. NumPy asks for huge pages, which are cheaper to touch."""
+    if device.type != "cpu":
+        return torch.zeros(shape, dtype=dtype, device=device)
+    return torch.from_numpy(np.zeros(shape, dtype=str(dtype).removeprefix("torch.")))
+
+
+def add_to_blocks(sums: Tensor, block: Tensor, parts: Sequence[Tensor] | Tensor) -> None:
     """Add each part's own columns to its `sums`, at `block`."""
-    for total, part in zip(sums, parts, strict=True):
-        total.scatter_add_(1, block, at(part))
+    if isinstance(parts, Tensor):
+        sums.scatter_add_(2, block.expand(len(parts), -1, -1), at(parts))
+    else:
+        for total, part in zip(sums, parts, strict=True):
+            total.scatter_add_(1, block, at(part))

@@ -6,7 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .chunks import chunk_bounds
+from .chunks import chunk_bounds, zeros
+from .repeated import most_repeated
 from .sorting import sort
 from .tally import Tally
 
@@ -22,9 +23,7 @@ def tally_of(keys: Tensor) -> Tally:
         [starts.sum(1, dtype=keys.dtype) for _, _, starts in _sorted_chunks(keys)]
     )
     tally = count_ties(keys, int(changes.sum(0).max()) + 1)
-    return replace(
-        tally, max_repeated=int(tally.is_repeated().sum(1, dtype=tally.count.dtype).max())
-    )
+    return replace(tally, max_repeated=most_repeated(tally.count))
 
 
 def count_ties(keys: Tensor, width: int) -> Tally:
@@ -32,15 +31,15 @@ def count_ties(keys: Tensor, width: int) -> Tally:
     rows, length = keys.shape
     ignored = torch.iinfo(keys.dtype).max
     dtype = torch.int32 if length < 2**31 else torch.int64
-    value = keys.new_full((rows, width), ignored >> 1)
-    count, positives = (keys.new_zeros((rows, width), dtype=dtype) for _ in range(2))
+    value = zeros((rows, width), keys.dtype, keys.device).fill_(ignored >> 1)
+    count, positives = (zeros((rows, width), dtype, keys.device) for _ in range(2))
     tie = keys.new_zeros((rows, 1), dtype=torch.int64)
     for chunk, bits, starts in _sorted_chunks(keys):
         tie = starts.cumsum(1).add_(tie[:, -1:])
         value.scatter_(1, tie, bits)
         kept = (ignored - chunk).clamp_(max=1).to(dtype)
         count.scatter_add_(1, tie, kept)
-        positives.scatter_add_(1, tie, kept & chunk.to(dtype))
+        positives.scatter_add_(1, tie, kept.bitwise_and_(chunk.to(dtype)))
     n = torch.searchsorted(keys, keys.new_full((rows, 1), ignored))[:, 0].double()
     precision = FLOAT_OF_KEY[keys.dtype]
     return Tally(value.view(precision).clamp_(max=1), count, positives, n, length, precision)

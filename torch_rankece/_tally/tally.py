@@ -8,7 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .chunks import chunk_bounds, chunk_size, with_neighbours
+from .chunks import TILE, chunk_size, window_bounds, with_neighbours
+from .repeated import repeated_columns
 from .window import Window
 
 MAX_EXPANDED = 300_000_000
@@ -65,7 +66,7 @@ class Tally:
     def windows(self, least: int = 0) -> Iterator[Window]:
         """The ties in runs that overlap by their neighbours, at least `least` wide."""
         rows, width = self.value.shape
-        for span in chunk_bounds(rows, width, self.value.device, least):
+        for span in window_bounds(rows, width, self.value.device, least):
             yield Window(
                 *(with_neighbours(x, *span) for x in (self.value, self.count, self.positives))
             )
@@ -79,15 +80,13 @@ class Tally:
         """Work out several totals in one pass, in which they share each window's sums."""
         missing = (terms for terms in dict.fromkeys(wanted) if terms not in self._totals)
         sums = {x: x(self) if isinstance(x, type) else _Sum(x) for x in missing}
+        # To get ready, a running sum may have needed one of the other totals.
+        sums = {terms: running for terms, running in sums.items() if terms not in self._totals}
         for window in self.windows(least) if sums else ():
             for running in sums.values():
                 running.add(window)
             del window  # before the next window is made
         self._totals.update({terms: running.result() for terms, running in sums.items()})
-
-    def is_repeated(self) -> Tensor:
-        """1 for each tie of two or more, else 0. Integers are several times as fast as flags."""
-        return (self.count - 1).clamp_(0, 1)
 
     @property
     def repeated(self) -> "Tally":
@@ -96,22 +95,30 @@ class Tally:
 
     @cached_property
     def _few_repeated(self) -> "Tally | None":
-        rows, width = self.value.shape
+        width = self.value.shape[1]
         if self.max_repeated is None or 2 * self.max_repeated > width:
             return None
-        seen = self.is_repeated().cumsum_(1)
-        nth = torch.arange(1, max(self.max_repeated, 1) + 1, dtype=seen.dtype, device=seen.device)
-        column = torch.searchsorted(seen, nth.repeat(rows, 1))
-        found, column = column < width, column.clamp(max=width - 1)
-        value, count, positives = (
-            x.gather(1, column).where(found, padding)
-            for x, padding in ((self.value, 1), (self.count, 0), (self.positives, 0))
-        )
+        column = repeated_columns(self.count, max(self.max_repeated, 1))
+        value, count, positives = self._ties_at(column)
         return replace(self, value=value, count=count, positives=positives, max_repeated=None)
 
     def as_window(self) -> Window:
         """All ties at once, without a window's neighbours."""
         return Window(self.value, self.count, self.positives)
+
+    def tiles(self, index: Tensor) -> Window:
+        """The ties of some tiles of each row, without neighbours. Beyond its end lies padding."""
+        column = (index[:, :, None] * TILE + torch.arange(TILE, device=index.device)).flatten(1)
+        return Window(*self._ties_at(column))
+
+    def _ties_at(self, column: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        width = self.value.shape[1]
+        beyond, column = column >= width, column.clamp(max=width - 1)
+        value, count, positives = (
+            x.gather(1, column).masked_fill_(beyond, padding)
+            for x, padding in ((self.value, 1), (self.count, 0), (self.positives, 0))
+        )
+        return value, count, positives
 
     def row(self, index: int) -> "Tally":
         """One problem, without padding. Waits for the device."""

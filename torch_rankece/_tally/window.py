@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 
@@ -10,10 +11,12 @@ class Window:
 
     def __init__(self, value: Tensor, count: Tensor, positives: Tensor) -> None:
         self.value, self.count, self._positives = value.double(), count.double(), positives
+        self.integer_count = count
 
     @cached_property
     def positives(self) -> Tensor:
-        return self._positives.double()
+        self._positives = self._positives.double()  # which frees a padded copy of the integers
+        return self._positives
 
     @cached_property
     def inverse_count(self) -> Tensor:
@@ -30,9 +33,14 @@ class Window:
         return self.value * self.complement
 
     @cached_property
+    def tilt(self) -> Tensor:
+        """1 - 2z."""
+        return torch.rsub(self.value, 1, alpha=2)
+
+    @property
     def skew(self) -> Tensor:
-        """κ = v(1 - 2z), its third cumulant."""
-        return self.variance * (self.complement - self.value)
+        """κ = v(1 - 2z), the third cumulant of one residual."""
+        return self.variance * self.tilt
 
     @cached_property
     def variance_sum(self) -> Tensor:
@@ -42,7 +50,7 @@ class Window:
     @cached_property
     def skew_sum(self) -> Tensor:
         """Σ κ."""
-        return self.count * self.skew
+        return self.variance_sum * self.tilt
 
     @cached_property
     def variance_of_mean(self) -> Tensor:
@@ -52,7 +60,7 @@ class Window:
     @cached_property
     def skew_of_mean(self) -> Tensor:
         """κ / m²."""
-        return (self.skew * self.inverse_count).mul_(self.inverse_count)
+        return (self.variance_of_mean * self.tilt).mul_(self.inverse_count)
 
     @cached_property
     def signed_sums(self) -> tuple[Tensor, Tensor]:

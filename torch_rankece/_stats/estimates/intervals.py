@@ -2,11 +2,12 @@
 
 import math
 from statistics import NormalDist
-from typing import Literal
+from typing import Literal, TypeVar
 
 import torch
 from torch import Tensor
 
+from ..._inputs.conversion import tensor_without_wait
 from ..._tally.chunks import at, dot
 from ..._tally.tally import Tally
 from ..._tally.window import Window
@@ -15,6 +16,8 @@ from .rank_ece import between_ties, rank_ece, within_ties
 from .scores import score_terms
 
 IntervalMethod = Literal["asymptotic", "finite"]
+_Size = TypeVar("_Size", float, Tensor)
+_LARGE = 4  # samples in a tie
 
 
 def pair_variance(tally: Tally) -> tuple[Tensor, Tensor]:
@@ -33,6 +36,16 @@ def neighbouring_squares(window: Window) -> Tensor:
     return dot(at(link), at(link, 1))
 
 
+def _signal_weights(m: _Size) -> tuple[_Size, _Size]:
+    """Those of s μ² and of μ⁴ in a tie of m samples."""
+    w = (1 - 1 / m) ** 2 + 1  # 2(m - 1)/m + 1/m²
+    return 4 * m - 2 * w, w - 3 * m
+
+
+# The two for each size from 0 to `_LARGE`, in turn. Padding and large ties get none.
+_SMALL_TIE_WEIGHTS = [0, 0, *(x for m in range(1, _LARGE) for x in _signal_weights(m)), 0, 0]
+
+
 def small_tie_signal(window: Window) -> Tensor:
     """The small ties' share of the signal in the variance of T = Σ_{i<j} a_ij r_i r_j.
 
@@ -44,9 +57,11 @@ def small_tie_signal(window: Window) -> Tensor:
     its neighbours' residuals. Without ties m = w = 1, and with P_i = r_i r_(i+1) this is
     Σ P_i² + 2 Σ P_i P_(i+1) - 2 Σ P_i P_(i+2).
     """
-    m, mu = at(window.count), window.residual_mean
-    mu2 = (4 - m).clamp_(0, 1).mul_(at(mu, -1)).mul_(at(mu, 1))  # 0 for large ties
-    return _signal(window, s_mu2=at(window.mean_square) * mu2, mu4=mu2.mul_(at(mu)).mul_(at(mu, 2)))
+    mu, m = window.residual_mean, at(window.integer_count).clamp(max=_LARGE).long()
+    weights = tensor_without_wait(_SMALL_TIE_WEIGHTS, mu.dtype, mu.device).view(-1, 2).T
+    of_s, of_mu2 = (weight.expand(len(m), -1).gather(1, m) for weight in weights)
+    over_mu2 = of_s.mul_(at(window.mean_square)).addcmul_(of_mu2.mul_(at(mu)), at(mu, 2))
+    return dot(over_mu2.mul_(at(mu, -1)), at(mu, 1))
 
 
 def large_tie_signal(window: Window) -> Tensor:
@@ -57,18 +72,14 @@ def large_tie_signal(window: Window) -> Tensor:
     triples = squares * pairs - 2 * (cubes * at(window.residual_sum) - fourths)  # Σ r_i² r_j r_k
     quadruples = pairs.square() - 4 * triples - 2 * square_pairs
     per_triple = (m - 3).clamp(0, 1) / (m * (m - 1) * (m - 2)).clamp(min=1)  # 0 for small ties
-    large = _signal(window, triples * per_triple, quadruples * per_triple / (m - 3).clamp(min=1))
+    of_s, of_mu2 = _signal_weights(m.clamp(min=1))
+    large = dot(of_s * triples + of_mu2 * quadruples / (m - 3).clamp(min=1), per_triple)
     # Σ (m - 1) Var(y | z), weighted by s since the noisy ties are the ones that matter.
     spread = dot(
         at((window.count - window.positives) * window.positives),
         at(window.mean_square * window.inverse_count),
     )
     return torch.stack([large, spread])
-
-
-def _signal(window: Window, s_mu2: Tensor, mu4: Tensor) -> Tensor:
-    m, w = at(window.count), (1 - at(window.inverse_count)).square_().add_(1)  # 2(m - 1)/m + 1/m²
-    return 4 * dot(m, s_mu2) - 2 * dot(w, s_mu2) + dot(w, mu4) - 3 * dot(m, mu4)
 
 
 # What the asymptotic interval needs of the ties, and of all ties.

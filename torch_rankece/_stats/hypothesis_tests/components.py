@@ -41,7 +41,7 @@ def linear_terms(window: Window) -> Tensor:
     r, v, kappa = at(window.residual_sum), at(window.variance_sum), at(window.skew_sum)
     w = temperature_score(at(window.value))
     w2 = w.square()
-    sums = r.sum(1), dot(w, r), v.sum(1), dot(w2, v), kappa.sum(1), dot(w2 * w, kappa)
+    sums = r.sum(1), dot(w, r), v.sum(1), dot(w2, v), kappa.sum(1), dot(w2.mul_(w), kappa)
     return torch.stack(sums).view(3, LINEAR, -1)
 
 

@@ -15,13 +15,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tally.chunks import add_to_blocks, at, chunk_bounds, dot, with_neighbours
+from ..._tally.chunks import AFTER, BEFORE, add_to_blocks, at, chunk_bounds, dot, zeros
 from ..._tally.tally import RunningSum, Tally
 from ..._tally.window import Window
 from .. import null
 from ..estimates.rank_ece import neighbour_products
 
-RATIO = 8
+RATIO = 8  # a power of 2
 
 
 class RankBlocks(NamedTuple):
@@ -67,7 +67,7 @@ class CoarserScales(RunningSum):
         self._blocks = _Merger(tally.n, tally.max_n, tally.value.shape[1], RATIO)
 
     def add(self, window: Window) -> None:
-        self._blocks.add(RankBlocks.of(window))
+        self._blocks.add(window.integer_count, RankBlocks.of(window))
 
     def result(self) -> Tensor:
         sizes = block_sizes(self._max_n)[1:]
@@ -75,24 +75,24 @@ class CoarserScales(RunningSum):
         for index, size in enumerate(sizes):
             coarser = _Merger(self._n, self._max_n, self._blocks.width, size * RATIO)
             for blocks in self._blocks.windows():
-                found[:, :, index] += _moments(blocks)
+                found[:, :, index] += _moments(RankBlocks(*blocks))
                 if size < sizes[-1]:
-                    coarser.add(blocks)
+                    coarser.add(blocks[0].long(), blocks)
             self._blocks = coarser
         return found
 
 
 def _moments(b: RankBlocks) -> Tensor:
-    inverse = 1 / b.count.clamp(min=1)
-    inverse2 = inverse**2
+    inverse = b.count.clamp(min=1).reciprocal_()
+    inverse2 = inverse.square()
     inverse3 = inverse2 * inverse
     mean = b.r * inverse
-    statistic = dot(at(b.r**2 - b.r2), at(inverse)) + dot(at(mean), at(mean, 1))
+    statistic = dot(at(b.r.square().sub_(b.r2)), at(inverse)) + dot(at(mean), at(mean, 1))
 
     # Sums over the ordered pairs and triples of distinct samples in a block. Σ κ² = Σ v² - 4 Σ v³.
-    v_pairs = b.v**2 - b.v2
-    v_triples = b.v * (v_pairs - 2 * b.v2) + 2 * b.v3
-    kappa_pairs = b.kappa**2 - (b.v2 - 4 * b.v3)
+    v_pairs = b.v.square().sub_(b.v2)
+    v_triples = v_pairs.sub(b.v2, alpha=2).mul_(b.v).add_(b.v3, alpha=2)
+    kappa_pairs = b.kappa.square().sub_(b.v2.sub(b.v3, alpha=4))
     v, kappa, pairs = b.v * inverse2, b.kappa * inverse3, v_pairs * inverse3
 
     variance = 2 * dot(at(v_pairs), at(inverse2)) + dot(at(v), at(v, 1))
@@ -107,20 +107,22 @@ class _Merger:
 
     def __init__(self, n: Tensor, max_n: int, parts: int, size: int) -> None:
         self._size, self.width = size, min(parts, max_n // size + 1)
-        self._sums = n.new_zeros(len(RankBlocks._fields), len(n), self.width)
-        self._rank = n.new_zeros(len(n), 1)
-        self._index = self._rank.long()
+        shape = len(RankBlocks._fields), len(n), BEFORE + self.width + AFTER
+        self._sums = zeros(shape, n.dtype, n.device)
+        self._rank, self._index = n.new_zeros(2, len(n), 1, dtype=torch.int64)
 
-    def add(self, blocks: RankBlocks) -> None:
-        # First ranks, from the block before the window on. Dividing by a power of 2 is exact.
-        count = blocks.count[:, : 1 + at(blocks.count).shape[1]]
-        rank = count.cumsum(1).sub_(count).add_(self._rank)
-        self._rank, stretch = rank[:, -1:].clone(), rank.div_(self._size).floor_()
-        index = (stretch[:, 1:] > stretch[:, :-1]).cumsum(1).add_(self._index)
+    def add(self, count: Tensor, blocks: RankBlocks | Tensor) -> None:
+        """Take a window of the finer blocks, and their counts as integers."""
+        before = at(count, -1)
+        first_rank = before.cumsum(1, dtype=count.dtype).add_(self._rank.to(count.dtype))
+        self._rank = first_rank[:, -1:].clone()
+        # A block is the first in its stretch if the one before it reaches back beyond its start.
+        is_first = (before - first_rank.bitwise_and_(self._size - 1)).clamp_(0, 1)
+        index = is_first.cumsum(1).add_(self._index)
         self._index = index[:, -1:].clone()
-        add_to_blocks(self._sums, index, blocks)
+        add_to_blocks(at(self._sums), index, blocks)
 
-    def windows(self) -> Iterator[RankBlocks]:
-        _, rows, width = self._sums.shape
-        for span in chunk_bounds(rows, width, self._sums.device):
-            yield RankBlocks(*with_neighbours(self._sums, *span))
+    def windows(self) -> Iterator[Tensor]:
+        """The fields of `RankBlocks`, stacked."""
+        for start, stop in chunk_bounds(len(self._rank), self.width, self._sums.device):
+            yield self._sums[..., start : BEFORE + stop + AFTER]
