@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 from torchmetrics import Metric
 from torchmetrics.classification import BinaryCalibrationError, MulticlassCalibrationError
 
@@ -72,6 +73,34 @@ def epoch(make: Callable[[], Metric], data: tuple[Tensor, Tensor], batch_size: i
     return work
 
 
+def validation(data: tuple[Tensor, Tensor], batch_size: int, by_callback: bool) -> Work:
+    """An epoch of a Trainer that logs rankECE alone, by the callback or else by the metric."""
+    import lightning as L  # which the other rows can do without
+
+    from torch_rankece import CalibrationCallback
+
+    class Model(L.LightningModule):
+        def __init__(self) -> None:
+            super().__init__()
+            self.metric = RankECE()
+
+        def validation_step(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
+            if not by_callback:
+                self.metric.update(*batch)
+                self.log("val_rank_ece", self.metric)
+            return {"probs": batch[0], "target": batch[1]}
+
+    trainer = L.Trainer(
+        callbacks=[CalibrationCallback(keys=["rank_ece"])] if by_callback else [],
+        accelerator=data[0].device.type,
+        devices=1,
+        logger=False,
+        enable_progress_bar=False,
+    )
+    batches = list(zip(*(x.split(batch_size) for x in data), strict=True))
+    return partial(trainer.validate, Model(), DataLoader(batches, None), verbose=False)
+
+
 def repeated(call: Callable[..., Any], batch: tuple[Tensor, Tensor], times: int) -> Work:
     def work() -> None:
         for _ in range(times):
@@ -106,6 +135,12 @@ class Timing:
             for kind in RankECE, BinnedECE, CalibrationReport:
                 name = f"`{kind.__name__}`, {n:,} in batches of 1,024"
                 yield self.compare(name, "torchmetrics", epoch(kind, data, 1024), peer)
+        yield self.compare(
+            f"The callback with `keys=['rank_ece']`, {n:,} in batches of 65,536",
+            "`RankECE` in the same Trainer",
+            validation(data, 65_536, by_callback=True),
+            validation(data, 65_536, by_callback=False),
+        )
         data = multiclass(50_000 // self.shrink, 1000, self.device)
         ours = partial(RankECE, task="multiclass", num_classes=1000, from_logits=True)
         yield self.compare(

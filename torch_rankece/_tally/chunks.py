@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 BEFORE, AFTER = 1, 2  # the columns of context that a window has on each side
-TILE = 32  # ties
-_NUMPY_FROM = 2**14  # elements, below which handing them to NumPy costs more than it saves
+TILE = 32  # consecutive ties, which a plain sum adds up far faster than a scatter
+_LARGE_PRODUCT = 2**14  # elements, below which a temporary costs less than avoiding it
+_LONG_ROW = 10_000  # from which NumPy's BLAS would start threads that compete with torch's
 
 
 def chunk_size(device: torch.device, total: int = 2**27) -> int:
@@ -53,13 +54,17 @@ def at(x: Tensor, shift: int = 0) -> Tensor:
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    """The inner product of each row."""
+    """The inner product of each row. Where it can, it does without a temporary."""
     if a.shape[0] == 1 == b.shape[0]:
-        return torch.dot(a[0], b[0])[None]  # needs no temporary
-    if a.is_cpu and a.shape == b.shape and a.numel() >= _NUMPY_FROM:
-        with np.errstate(all="ignore"):  # nor does NumPy's, and torch's bmm is slower than both
-            return torch.from_numpy((a.numpy()[:, None] @ b.numpy()[:, :, None])[:, 0, 0])
-    return (a * b).sum(-1)
+        return torch.dot(a[0], b[0])[None]
+    alike = a.ndim == 2 and a.shape == b.shape and a.dtype == b.dtype == torch.float64
+    if not (a.is_cpu and alike and a.numel() >= _LARGE_PRODUCT):
+        return (a * b).sum(-1)
+    if a.shape[1] >= _LONG_ROW:
+        return torch.stack([torch.dot(x, y) for x, y in zip(a, b, strict=True)])
+    # For a batch of them, NumPy takes a third of the time of torch's bmm.
+    with np.errstate(all="ignore"):
+        return torch.from_numpy((a.numpy()[:, None] @ b.numpy()[:, :, None])[:, 0, 0])
 
 
 def tile_sums(x: Tensor) -> Tensor:
