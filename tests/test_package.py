@@ -97,7 +97,7 @@ def test_an_installed_copy_runs_an_example_outside_the_checkout(source, tmp_path
 
 def test_imports_point_one_way():
     order = ["_warnings", "_inputs", "_tally", "_state", "_stats", "_distributed", "_measures"]
-    order += ["functional", "plot", "_metrics", "_lightning"]
+    order += ["_scaler", "functional", "plot", "_metrics", "_lightning"]
     for rank, folder in enumerate(order):
         for path in (ROOT / "torch_rankece" / folder).rglob("*.py"):
             depth = len(path.relative_to(ROOT / "torch_rankece").parts)

@@ -8,6 +8,7 @@ import typing as _typing
 
 from . import functional
 from ._distributed.padding import unpadded
+from ._scaler import TemperatureScaler
 
 if _typing.TYPE_CHECKING:
     from ._lightning.callback import CalibrationCallback
@@ -17,13 +18,15 @@ if _typing.TYPE_CHECKING:
         CalibrationDiagnosis,
         CalibrationReport,
         CalibrationTest,
+        GroupReport,
         MultiscaleECE,
         RankECE,
         RobustReport,
         SmoothECE,
+        TemperatureFit,
     )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "SKCE",
     "BinnedECE",
@@ -31,10 +34,13 @@ __all__ = [
     "CalibrationDiagnosis",
     "CalibrationReport",
     "CalibrationTest",
+    "GroupReport",
     "MultiscaleECE",
     "RankECE",
     "RobustReport",
     "SmoothECE",
+    "TemperatureFit",
+    "TemperatureScaler",
     "functional",
     "unpadded",
 ]

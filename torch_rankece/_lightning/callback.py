@@ -8,22 +8,18 @@ import pytorch_lightning
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs.arguments import check_flag
 from .._inputs.options import Options, StateOptions
 from .._measures.binned_ece import Bins
-from .._measures.calibration_report import ReportMeasure
-from .._measures.robust_report import RobustMeasure
 from .._warnings import warn
+from .assembly import Settings
 from .collector import Collector
-from .names import Names, Stage
-from .outputs import Extract, StepReader
-from .parts import Part
-from .report import ReportPart
+from .names import Stage
+from .outputs import Extract
 
 
 # Each of Lightning's two namespaces accepts only its own Callback.
 class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
-    """Log the calibration report at the end of each epoch, as `val_multiscale_ece` and so on.
+    """Log the calibration report at the end of each epoch, and keep a temperature fitted.
 
     A step returns `(preds, target)`, or a mapping or Hugging Face output with `probs`, `logits` or
     `preds`, and `target` or `labels`. A missing target is taken from the batch. The figures cover
@@ -38,21 +34,33 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         extract: Gives `(preds, target)` from `(outputs, batch)`, in place of the rules above.
         output_of: The name of a submodule, or "" for the module's own `forward`. Its output is then
             the predictions, or the `outputs` of `extract`, so the step may return anything.
-        keys: The report's keys to log; by default all.
+        keys: The keys to compute and log; by default all. Each includes its classes and groups.
         name_format: The logged name, from `{stage}` and `{key}`.
-        prog_bar: Also show the logged keys in the progress bar.
+        prog_bar: Also show the logged keys in the progress bar: all of them, or those listed.
         figures: Also log a reliability diagram and, unless `robust`, the cumulative residuals.
-            Needs matplotlib.
+            With `group_by`, the groups are drawn too. Needs matplotlib.
+        temperature: Also log `temperature`, `shift`, `log_loss` and `scaled_log_loss`, as
+            `fit_temperature` gives them.
+        scaler: The name of the model's `TemperatureScaler`, which is then fitted at the end of each
+            validation and used in testing and prediction. It implies `temperature`. Unless
+            `output_of` or `extract` is given, its output is the predictions, so the step may return
+            anything. The `val_` keys describe the raw model, and the `test_` keys the scaled one.
+        group_by: Where each row's group is: a key or attribute of what the step returns or of the
+            batch, or a position in a tuple batch. The keys of `group_report` are then logged too.
+        group_names: All groups, which `group_by` needs. Where they are strings, the batch may hold
+            indices into them.
+        class_names: In place of the indices in logged keys, the summary and the diagrams.
+        summary: Print `calibration_summary` when `validate`, `test` or `fit` ends.
         process_group: The ranks to combine; by default all that hold different samples.
         **options: Those that `torch_rankece.functional` lists, and `resolution`. The key `logits`
             implies `from_logits`. An epoch's first batch is checked whatever `validate_args` is.
 
     Example:
         >>> from lightning.pytorch import Trainer
-        >>> from lightning.pytorch.callbacks import EarlyStopping
-        >>> calibration = CalibrationCallback(task="multiclass", num_classes=10)
-        >>> stopping = EarlyStopping("val_multiscale_ece")
-        >>> trainer = Trainer(callbacks=[calibration, stopping], logger=False)
+        >>> from lightning.pytorch.callbacks import ModelCheckpoint
+        >>> calibration = CalibrationCallback(task="multiclass", num_classes=10, scaler="scaler")
+        >>> best = ModelCheckpoint(monitor="val_scaled_log_loss")
+        >>> trainer = Trainer(callbacks=[calibration, best], logger=False)
     """
 
     def __init__(
@@ -66,22 +74,40 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         output_of: str | None = None,
         keys: Sequence[str] | None = None,
         name_format: str = "{stage}_{key}",
-        prog_bar: bool = False,
+        prog_bar: bool | Sequence[str] = False,
         figures: bool = False,
+        temperature: bool = False,
+        scaler: str | None = None,
+        group_by: str | int | None = None,
+        group_names: Sequence[str | int | bool] | None = None,
+        class_names: Sequence[str] | None = None,
+        summary: bool = False,
         process_group: Any = None,
         **options: Unpack[StateOptions],
     ) -> None:
         super().__init__()
-        shared = Options.of(type(self).__name__, options, StateOptions)
-        check_flag("robust", robust)
-        check_flag("figures", figures)
-        report = (RobustMeasure if robust else ReportMeasure)(n_bins, confidence_level)
-        store = report.store(shared, options.get("resolution"))
-        self._names = Names(stages, keys, name_format, report.keys, prog_bar)
-        self._per_class = shared.unaveraged
-        self._parts: list[Part] = [ReportPart(report, store, figures)]
-        reader = StepReader(shared, extract, output_of)
-        self._collector = Collector(reader, self._names, self._parts, robust, process_group)
+        settings = Settings(
+            options=Options.of(type(self).__name__, options, StateOptions),
+            resolution=options.get("resolution"),
+            n_bins=n_bins,
+            confidence_level=confidence_level,
+            robust=robust,
+            extract=extract,
+            output_of=output_of,
+            figures=figures,
+            temperature=temperature,
+            scaler=scaler,
+            group_by=group_by,
+            group_names=group_names,
+            class_names=class_names,
+            summary=summary,
+        )
+        self._names = settings.names(stages, keys, name_format, prog_bar)
+        self._per_class = settings.options.unaveraged
+        self._parts = settings.parts(self._names)
+        self._collector = Collector(
+            settings.reader(), self._names, self._parts, robust, process_group
+        )
 
     @property
     def state_key(self) -> str:

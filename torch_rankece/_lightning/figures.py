@@ -2,10 +2,12 @@
 
 import os
 import re
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from lightning.fabric.utilities.cloud_io import get_filesystem
+
+from . import workarounds
+from .parts import Epoch
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -13,20 +15,17 @@ if TYPE_CHECKING:
     from ..plot._diagram_data import DiagramData
 
 
-def log_figures(trainer: Any, data: "DiagramData", name: Callable[[str], str], step: int) -> None:
+def log_diagrams(epoch: Epoch, data: "DiagramData") -> None:
     from ..plot import _diagram_data, _draw
 
-    _log(
-        trainer,
-        name("reliability"),
-        _draw.reliability(data, "uniform", _draw.new_axes(False))[0],
-        step,
-    )
+    log_figure(epoch, "reliability", _draw.reliability(data, "uniform", _draw.new_axes(False))[0])
     if isinstance(data, _diagram_data.TallyDiagramData):  # its bands are for independent samples
-        _log(trainer, name("cumulative"), _draw.cumulative(data, _draw.new_axes(False))[0], step)
+        log_figure(epoch, "cumulative", _draw.cumulative(data, _draw.new_axes(False))[0])
 
 
-def _log(trainer: Any, name: str, figure: "Figure", step: int) -> None:
+def log_figure(epoch: Epoch, key: str, figure: "Figure") -> None:
+    trainer, name = epoch.trainer, epoch.name(key)
+    step = workarounds.logger_step(trainer, epoch.stage)
     # The name is the user's text, so nothing in it may act as a path.
     file = f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[-200:]}_step_{step}.png"
     for logger in trainer.loggers or [None]:

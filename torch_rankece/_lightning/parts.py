@@ -1,18 +1,21 @@
 """The interface between the callback's hooks and the things that it does with an epoch."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._state.samples import Samples
 from .._state.store import Store
+from .._warnings import warn
 from . import workarounds
-from .names import Names
+from .names import Names, Scalar
 from .outputs import StepData
 
 
-@dataclass(frozen=True)
+@dataclass
 class Epoch:
     """One loader's finished epoch."""
 
@@ -21,15 +24,33 @@ class Epoch:
     loader: int | None  # None if there is only one
     samples: dict[Store, Samples]  # of all ranks
     names: Names
+    _warned: bool = False
 
     def name(self, key: str) -> str:
         return self.names.name(self.stage, key, self.loader)
 
     def log(self, values: dict[str, Tensor]) -> None:
-        """Log those of the values that the user chose."""
-        for key, value in self.names.scalars(values):
-            module = self.trainer.lightning_module
-            workarounds.log_as_it_is(module, self.name(key), value, self.names.prog_bar)
+        """Log those that the user chose. A vector has a value for each class."""
+        self._log(self.names.scalars(values))
+
+    def log_groups(self, columns: dict[str, Tensor]) -> None:
+        """Likewise, with a value for each group."""
+        self._log(self.names.group_scalars(columns))
+
+    def nan(
+        self, keys: Iterable[str], samples: Samples, size: int | None = None
+    ) -> dict[str, Tensor]:
+        """The values of an epoch whose predictions hold NaN, of which it warns once."""
+        if not self._warned:
+            self._warned = True
+            warn(f"The predictions hold NaN, so {self.name(self.names.keys[0])} is NaN.")
+        shape = () if size is None else (size,)
+        nan = torch.full(shape, torch.nan, dtype=torch.float64, device=samples.compute_device)
+        return dict.fromkeys(keys, samples.to_result_device(nan))
+
+    def _log(self, scalars: Iterable[Scalar]) -> None:
+        for key, value, prog_bar in scalars:
+            workarounds.log_as_it_is(self.trainer.lightning_module, self.name(key), value, prog_bar)
 
 
 class Part:

@@ -1,41 +1,41 @@
 """The part of the callback that logs the report and its diagrams."""
 
 import importlib
+from collections.abc import Sequence
 
-import torch
-
+from .._inputs.names import Name
 from .._inputs.values import NaNPredictionsError
-from .._measures.report import Report
+from .._measures.report import ADJUSTED, Report
 from .._state.store import Store
-from .._warnings import warn
-from . import workarounds
-from .figures import log_figures
+from .figures import log_diagrams
 from .parts import Epoch, Part
 
 
 class ReportPart(Part):
-    def __init__(self, report: Report, store: Store, figures: bool) -> None:
+    def __init__(
+        self, report: Report, store: Store, figures: bool, class_names: Sequence[Name] | None
+    ) -> None:
         if figures:  # a missing matplotlib should show now, not after the first epoch
             importlib.import_module("..plot", __package__)
-        self._report, self._store, self._figures = report, store, figures
+        self._report, self._store = report, store
+        self._figures, self._class_names = figures, class_names
 
     def stores(self, stage: str) -> list[Store]:
         return [self._store]
 
     def finish(self, epoch: Epoch) -> None:
         samples, selector = epoch.samples[self._store], None
+        options = samples.options
         if self._figures and epoch.trainer.is_global_zero:
             from ..plot._diagram_data import ProblemSelector
 
-            selector = ProblemSelector(self._report, samples.options)
+            selector = ProblemSelector(self._report, options, class_names=self._class_names)
         try:
             values = self._report.value(samples, observer=selector)
         except NaNPredictionsError:
-            warn(f"The predictions hold NaN, so {epoch.name(self._report.keys[0])} is NaN.")
-            shape = (samples.options.num_problems,) if samples.options.unaveraged else ()
-            nan = torch.full(shape, torch.nan, dtype=torch.float64, device=samples.compute_device)
-            values, selector = dict.fromkeys(self._report.keys, samples.to_result_device(nan)), None
+            classes = options.num_problems if options.unaveraged else None
+            keys = (*self._report.keys, ADJUSTED) if classes else self._report.keys
+            values, selector = epoch.nan(keys, samples, classes), None
         epoch.log(values)
         if selector:
-            step = workarounds.logger_step(epoch.trainer, epoch.stage)
-            log_figures(epoch.trainer, selector.data, epoch.name, step)
+            log_diagrams(epoch, selector.data)

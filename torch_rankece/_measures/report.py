@@ -10,12 +10,16 @@ from .._inputs.arguments import check_confidence_level
 from .._inputs.options import Options
 from .._state.samples import Samples
 from .._state.store import Store
+from .._stats.hypothesis_tests.holm import holm
 from .._tally.fold_sums import FoldSums
 from .._tally.tally import Tally
 from .binned_ece import Bins, bin_rule
 from .results import Results, collect
 
 Statistics = dict[str, Tensor]  # for each row; "n" is among them, and "log_p" if there is a p-value
+Source = Tally | FoldSums  # what they were computed from
+
+ADJUSTED = "pvalue_adjusted"
 
 
 class Report(ABC):
@@ -25,7 +29,9 @@ class Report(ABC):
         self, n_bins: Bins, confidence_level: float, keys: Collection[str] | None = None
     ) -> None:
         """Only `keys` need be computed; by default all that are offered."""
-        self.keys = tuple(key for key in self.offered if keys is None or key in keys)
+        wanted = set(self.offered if keys is None else keys)
+        wanted |= {"pvalue"} if ADJUSTED in wanted else set()
+        self.keys = tuple(key for key in self.offered if key in wanted)
         check_confidence_level(confidence_level)
         self.rule, self.level = bin_rule(n_bins), float(confidence_level)
 
@@ -35,7 +41,7 @@ class Report(ABC):
     @abstractmethod
     def statistics(
         self, samples: Samples, only_smallest: bool
-    ) -> Iterator[tuple[Tally | FoldSums, Statistics]]:
+    ) -> Iterator[tuple[Source, Statistics]]:
         """Some rows at a time. With `only_smallest`, every p-value but the smallest may be 1."""
 
     @abstractmethod
@@ -44,12 +50,18 @@ class Report(ABC):
     def value(
         self,
         samples: Samples,
-        observer: Callable[[Tally | FoldSums, Statistics], None] | None = None,
+        observer: Callable[[Source, Statistics], None] | None = None,
     ) -> dict[str, Tensor]:
         parts = []
         for source, statistics in self.statistics(samples, samples.options.average == "macro"):
             parts.append(statistics)
             if observer:
                 observer(source, statistics)
-        summary = self._aggregate(collect(samples, parts))
-        return {key: summary[key] for key in self.keys}
+        report = self.aggregate(collect(samples, parts))
+        if samples.options.unaveraged and "pvalue" in report:
+            report[ADJUSTED] = holm(report["pvalue"])
+        return report
+
+    def aggregate(self, results: Results) -> dict[str, Tensor]:
+        found = self._aggregate(results)
+        return {key: found[key] for key in self.keys}

@@ -31,29 +31,40 @@ def evaluate_rows(samples: Samples, statistic: Statistic) -> "Results":
 
 
 def collect(samples: Samples, parts: list[dict[str, Tensor]]) -> "Results":
-    values = {
-        name: torch.cat([part.get(name, part["n"] * torch.nan) for part in parts])
+    return Results(samples, concatenate(parts))
+
+
+def concatenate(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """A value that a part lacks is NaN."""
+    return {
+        name: torch.cat([part[name] if name in part else part["n"] * torch.nan for part in parts])
         for name in max(parts, key=len)
     }
-    return Results(samples, values)
 
 
 class Results:
-    """Named values, one for each problem, and their averages. "n" is among them."""
+    """Named values, with the problems in their last dimension, and their averages over those.
 
-    def __init__(self, samples: Samples, values: dict[str, Tensor]) -> None:
+    "n" is among them. With `quiet`, the caller speaks of the problems that have too few samples.
+    """
+
+    def __init__(
+        self,
+        samples: Samples,
+        values: dict[str, Tensor],
+        quiet: bool = False,
+        combine: bool = False,
+    ) -> None:
         self.to_result_device = samples.to_result_device
         # If every problem was skipped, the statistic's names are unknown.
         self.values = defaultdict(lambda: values["n"] * torch.nan, values)
-        self._combine = not samples.options.unaveraged
+        self._combine = combine or not samples.options.unaveraged
         self._enough = values["n"] >= 2
         self._defined: dict[str, Tensor] = {}  # the rows that count, where those are fewer still
-        short = (~self._enough).nonzero()[:, 0].tolist()
-        if len(short) == len(self._enough):
-            message = f"got {int(values['n'].max())}, so the result is NaN"
-        elif short:
+        if not quiet and (short := (~self._enough).nonzero()[:, 0].tolist()):
             message = f"labels {short} have fewer, so they are NaN and left out of the average"
-        if short:
+            if len(short) == len(self._enough):
+                message = f"got {int(values['n'].max())}, so the result is NaN"
             warn(f"Calibration needs at least two samples; {message}.")
 
     def explain_nan(self, names: tuple[str, ...], reason: str) -> "Results":
@@ -71,7 +82,7 @@ class Results:
         counted = self._defined.get(name, self._enough)
         values = self.values[name].where(counted, torch.nan)
         if self._combine:
-            values = values.where(counted, 0).sum() / counted.sum()
+            values = values.where(counted, 0).sum(-1) / counted.sum(-1)
         return self.to_result_device(values)
 
     def pvalue(self, name: str, denominator: int | None = None) -> tuple[Tensor, Tensor]:
@@ -82,8 +93,8 @@ class Results:
         counted = self._defined.get(name, self._enough)
         log_p = self.values[name].where(counted, torch.nan)
         if self._combine:
-            tests = counted.sum().double()
-            log_p = (log_p.where(counted, torch.inf).min() + tests.log()).clamp(max=0)
+            tests = counted.sum(-1).double()
+            log_p = (log_p.where(counted, torch.inf).amin(-1) + tests.log()).clamp(max=0)
         p = log_p.exp()
         if denominator:
             p = (p * denominator).round() / denominator
@@ -91,7 +102,9 @@ class Results:
 
     @property
     def n(self) -> Tensor:
-        return self.to_result_device(self.values["n"].max() if self._combine else self.values["n"])
+        return self.to_result_device(
+            self.values["n"].amax(-1) if self._combine else self.values["n"]
+        )
 
     def test(self, denominator: int | None) -> TestOutcome:
         """From "value" and "log_p"."""

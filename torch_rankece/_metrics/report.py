@@ -1,12 +1,16 @@
 """What the report classes share."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
 
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._inputs.names import Name, class_names_of
 from .._measures.binned_ece import Bins
 from .._measures.report import Report
+from .._measures.robust_report import RobustMeasure
+from .._measures.summary import summarise
 from .._state.samples import Samples
 from .._state.store import Store
 from .._stats.estimates.binned_ece import Strategy
@@ -34,6 +38,20 @@ class ReportMetric(CalibrationMetric):
 
     def _value(self, samples: Samples) -> dict[str, Tensor]:
         return self._measure.value(samples)
+
+    def summary(self, *, class_names: Sequence[Name] | None = None) -> str:
+        """What `calibration_summary` says, in words that may change. Every rank must call it.
+
+        Example:
+            >>> from torch_rankece import CalibrationReport
+            >>> report = CalibrationReport()
+            >>> report.update([0.9] * 1000, [1, 0] * 500)
+            >>> print(report.summary())  # doctest: +ELLIPSIS
+            An error was found: ...
+        """
+        names = class_names_of(self._options, class_names)
+        robust = isinstance(self._measure, RobustMeasure)
+        return summarise(self._synced_samples(), robust, self._measure.level, names)
 
     def plot_reliability(
         self,

@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._inputs.problems import BinaryProblems
-from .._inputs.values import bad_weight
 from .._tally.chunks import chunk_bounds
 from .._tally.fold_sums import FoldSums
 from .bins import BinStore
 from .grid import grid_cell
 from .hashing import splitmix64, weighted_checksum
-from .store import Collectives, Store
-from .table import writable
+from .store import Collectives, group_of_entries
+from .table import SumStore, writable
+from .weights import check_weights
 
 FOLDS, CELLS = 1024, 250
 MAX_PROBLEMS = 768  # under 3 GiB
@@ -44,7 +45,7 @@ class TableViews(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FoldStore(Store):
+class FoldStore(SumStore):
     bins: BinStore
     keeps_units = True
 
@@ -52,68 +53,71 @@ class FoldStore(Store):
     def layout(self) -> str:
         return f"folds={FOLDS}x{CELLS},{self.bins.layout}"
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return 2, self.num_problems, FOLDS + 3, CELLS
+
     def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]:
+        """If the table has more problems than the batch, they are those of each group."""
         table = writable(self, data, in_place, batch.z.device)
-        views, n = TableViews.of(table), batch.z.shape[1]
+        views, (problems, n) = TableViews.of(table), batch.z.shape
         if n == 0:
             return [table]
+        group = batch.group if problems < self.num_problems else None
         kept = torch.ones_like(batch.y[:1]) if batch.ignored is None else ~batch.ignored
+        by_row = kept.unflatten(1, (-1, batch.entries_per_row))
         if batch.cluster is None:
-            turns = _round_robin(views.rows_without_id, kept, batch.entries_per_row)
+            turns = _round_robin(views.rows_without_id.view(problems, -1), by_row.any(2), group)
         else:
-            views.entries_with_id.add_(kept.sum(1))
-        for start, stop in chunk_bounds(self.num_problems, n, table.device):
+            _count(views.entries_with_id.view(problems, -1), by_row.sum(2), group)
+        for start, stop in chunk_bounds(problems, n, table.device):
             span = slice(start, stop)
             if batch.cluster is None:
                 row = torch.arange(start, stop, device=table.device) // batch.entries_per_row
-                fold = turns.gather(1, row.expand(self.num_problems, -1))
+                fold = turns.gather(1, row.expand(problems, -1))
             else:
                 fold = splitmix64(batch.cluster[:, span]) & (FOLDS - 1)
             w = counted = kept[:, span].double()
             if batch.weight is not None:
                 w = batch.weight[:, span].double()
                 good = (w >= 0) & (w < torch.inf)
-                views.bad_weights.add_((~good).sum(1))
+                views.bad_weights.view(problems, -1)[:, 0].add_((~good).sum(1))
                 w = w.where(good, 0) * counted
-            self._add_entries(views, fold, batch.z[:, span], batch.y[:, span], w, counted)
+            groups = None if group is None else group_of_entries(batch, start, stop)
+            self._add_entries(table, groups, fold, batch.z[:, span], batch.y[:, span], w, counted)
         return [table]
 
     def _add_entries(
-        self, views: TableViews, fold: Tensor, z: Tensor, y: Tensor, w: Tensor, counted: Tensor
+        self,
+        table: Tensor,
+        group: Tensor | None,
+        fold: Tensor,
+        z: Tensor,
+        y: Tensor,
+        w: Tensor,
+        counted: Tensor,
     ) -> None:
         z = z.nan_to_num().contiguous()  # NaN is ignored or raises later
         bin_, z = self.bins.cell_of(z), z.double()
         cell, r = grid_cell(z, CELLS).long(), y.double() - z
+        if group is not None:
+            cell, bin_ = (torch.add(x, group, alpha=(FOLDS + 3) * CELLS) for x in (cell, bin_))
         place, wr = torch.add(cell, fold, alpha=CELLS), w * r
-        for total, index, values in (
-            (views.weight.flatten(1), place, w),
-            (views.residual.flatten(1), place, wr),
-            (views.prediction, cell, w * z),
-            (views.square, cell, wr * r),
-            (views.entries, cell, counted),
-            (views.binned, bin_, wr),
+        first, second = table.view(2, len(z), -1)
+        for half, row, index, values in (  # as in `TableViews`
+            (first, 0, place, w),
+            (second, 0, place, wr),
+            (first, FOLDS, cell, w * z),
+            (second, FOLDS, cell, wr * r),
+            (first, FOLDS + 1, cell, counted),
+            (second, FOLDS + 1, bin_, wr),
         ):
-            total.scatter_add_(1, index, values.expand_as(index))
+            half[:, row * CELLS :].scatter_add_(1, index, values.expand_as(index))
 
     def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]:
         if not (data and other):
             return data or other
         return [_rotated(other[0], TableViews.of(data[0]).rows_without_id.long()).add_(data[0])]
-
-    def as_tensor(self, data: list[Tensor], device: torch.device) -> Tensor:
-        if data:
-            return data[0].clone(memory_format=torch.contiguous_format)
-        return torch.zeros(
-            2, self.num_problems, FOLDS + 3, CELLS, dtype=torch.float64, device=device
-        )
-
-    def fits(self, state: Tensor) -> bool:
-        return state.dtype == torch.float64 and state.shape == (
-            2,
-            self.num_problems,
-            FOLDS + 3,
-            CELLS,
-        )
 
     def combine(self, state: Tensor, ranks: Collectives) -> list[Tensor]:
         start = state.new_full(
@@ -134,22 +138,31 @@ class FoldStore(Store):
         """Each problem's sums."""
         views = TableViews.of(data[0])
         totals = views.weight.sum((1, 2))
-        bad, overflow = torch.stack([views.bad_weights.amax(), totals.amax()]).tolist()
-        if bad:
-            raise bad_weight(f"held {bad:,.0f} negative or non-finite values")
-        if overflow == torch.inf:
-            raise OverflowError("The weights add up to more than 1e308. Divide them by a constant.")
+        check_weights(*torch.stack([views.bad_weights.amax(), totals.amax()]).tolist())
         for row, total in enumerate(totals.where(totals > 0, 1)):
             sums = (x[row] / total for x in (*views[:4], views.binned))
             yield FoldSums._make([*sums, views.entries[row], views.rows_without_id[row]])
 
 
-def _round_robin(rows_without_id: Tensor, kept: Tensor, entries_per_row: int) -> Tensor:
-    """Each row's fold, in turn. Assigning folds by content would put tied rows together."""
-    used = kept.unflatten(1, (-1, entries_per_row)).any(2)
-    turns: Tensor = (rows_without_id.long()[:, None] + used.cumsum(1) - 1) % FOLDS
-    rows_without_id.add_(used.sum(1))
-    return turns
+def _round_robin(rows_without_id: Tensor, used: Tensor, group: Tensor | None) -> Tensor:
+    """Each row's fold, in turn within its group. Going by content would put tied rows together."""
+    if group is None:
+        turn = rows_without_id.long() + used.cumsum(1) - 1
+    else:
+        ascending, order = group[0].sort(stable=True)
+        before = pad(used[:, order].cumsum(1), (1, 0))[:, :-1]
+        within = before - before[:, torch.searchsorted(ascending, ascending)]
+        turn = rows_without_id.long()[:, group[0]] + within[:, order.argsort()]
+    _count(rows_without_id, used, group)
+    return turn % FOLDS
+
+
+def _count(counters: Tensor, by_row: Tensor, group: Tensor | None) -> None:
+    """Add each row's number to the counter of its group. `counters` is (problems, groups)."""
+    if group is None:
+        counters.add_(by_row.sum(1, keepdim=True))
+    else:
+        counters.index_add_(1, group[0], by_row.double().expand(len(counters), -1))
 
 
 def _rotated(table: Tensor, by: Tensor) -> Tensor:

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._inputs.conversion import has_float64
 from .._inputs.options import Options
-from .._inputs.problems import binary_problems
 from .._inputs.shapes import Batch, arrange
 from .._inputs.units import warn_of_dependence
 from .._inputs.values import (
@@ -63,9 +62,8 @@ class Samples(NamedTuple):
         batch = validated(options, arrange(options, preds, target))
         if independent and batch.entries_per_row > 1:
             warn_of_dependence(batch.entries_per_row)
-        return cls(options, store or ExactStore(options.num_problems), batch.preds.device).add(
-            batch
-        )
+        store = store or ExactStore(options.num_problems)
+        return cls(options, store, batch.preds.device).add(batch)
 
     @property
     def compute_device(self) -> torch.device:
@@ -91,16 +89,11 @@ class Samples(NamedTuple):
 
     def add(self, batch: Batch, in_place: bool = False) -> "Samples":
         """Add an accepted batch at once."""
-        options, unchecked = self.options, self.unchecked
+        options, unchecked, device = self.options, self.unchecked, self.compute_device
         if not options.validate_args:
-            unchecked = _combined_extremes(
-                [*unchecked, batch_extremes(options, batch).to(self.compute_device)]
-            )
-        new = binary_problems(options, batch)
-        return self._replace(
-            data=self.store.add(self.data, new.to(self.compute_device), in_place),
-            unchecked=unchecked,
-        )
+            unchecked = _combined_extremes([*unchecked, batch_extremes(options, batch).to(device)])
+        data = self.store.add_batch(self.data, options, batch, device, in_place)
+        return self._replace(data=data, unchecked=unchecked)
 
     def merge(self, data: list[Tensor], unchecked: list[Tensor]) -> "Samples":
         """Add tensors of the same layout, which the caller gives up."""

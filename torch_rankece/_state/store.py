@@ -8,7 +8,9 @@ from typing import ClassVar, Protocol
 import torch
 from torch import Tensor
 
-from .._inputs.problems import BinaryProblems
+from .._inputs.options import Options
+from .._inputs.problems import BinaryProblems, binary_problems
+from .._inputs.shapes import Batch
 from .._tally.tally import Tally
 
 
@@ -34,8 +36,19 @@ class Store(ABC):
     def layout(self) -> str:
         """Equal for stores whose data can be merged."""
 
-    @abstractmethod
-    def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]: ...
+    def add_batch(
+        self,
+        data: list[Tensor],
+        options: Options,
+        batch: Batch,
+        device: torch.device,
+        in_place: bool,
+    ) -> list[Tensor]:
+        """The data with the batch added, on `device`. Most stores only need its binary problems."""
+        return self.add(data, binary_problems(options, batch).to(device), in_place)
+
+    def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]:
+        raise NotImplementedError(f"The store {self.layout!r} needs the batch itself.")
 
     @abstractmethod
     def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]: ...
@@ -61,3 +74,11 @@ class Store(ABC):
 
     def tallies(self, data: list[Tensor]) -> Iterator[Tally]:
         raise NotImplementedError(f"The store {self.layout!r} does not determine a tally.")
+
+
+def group_of_entries(batch: BinaryProblems, start: int, stop: int) -> Tensor:
+    """The groups of these entries, as one row."""
+    assert batch.group is not None
+    if batch.entries_per_row == 1:
+        return batch.group[:, start:stop]
+    return batch.group[:, torch.arange(start, stop, device=batch.z.device) // batch.entries_per_row]

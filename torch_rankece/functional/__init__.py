@@ -20,8 +20,11 @@ Bad input raises ValueError. Fewer than two samples give NaN and a warning.
 from ._binned_ece import binned_ece, binned_ece_interval
 from ._calibration_diagnosis import calibration_diagnosis
 from ._calibration_report import calibration_report
+from ._calibration_summary import calibration_summary
 from ._calibration_test import calibration_test
 from ._compare_calibration import compare_calibration
+from ._fit_temperature import fit_temperature
+from ._group_report import group_report
 from ._multiscale_ece import multiscale_ece, multiscale_ece_interval
 from ._rank_ece import excess_risk_bound, rank_ece, rank_ece_interval
 from ._results import CalibrationTestResult
@@ -35,9 +38,12 @@ __all__ = [
     "binned_ece_interval",
     "calibration_diagnosis",
     "calibration_report",
+    "calibration_summary",
     "calibration_test",
     "compare_calibration",
     "excess_risk_bound",
+    "fit_temperature",
+    "group_report",
     "multiscale_ece",
     "multiscale_ece_interval",
     "rank_ece",

@@ -1,18 +1,23 @@
 """Diagrams of calibration. They need matplotlib, which the `plot` extra installs."""
 
+from collections.abc import Sequence
+
 from typing_extensions import Unpack
 
 from .._inputs.conversion import Values
+from .._inputs.names import Name
 from .._inputs.options import Options, SharedOptions
+from .._measures import findings
 from .._measures.binned_ece import Bins
 from .._measures.calibration_report import ReportMeasure
+from .._measures.group_report import grouped_samples
 from .._state.samples import Samples
 from .._stats.estimates.binned_ece import Strategy
-from . import _draw
+from . import _draw, _groups
 from ._diagram_data import diagram_data
 from ._draw import Axes, Figure
 
-__all__ = ["plot_cumulative", "plot_reliability"]
+__all__ = ["plot_cumulative", "plot_groups", "plot_reliability"]
 
 
 def plot_reliability(
@@ -76,3 +81,44 @@ def plot_cumulative(
     report = ReportMeasure(1, confidence_level)
     samples = Samples.of(shared, preds, target, report.store(shared), independent=True)
     return _draw.cumulative(diagram_data(samples, report, class_index), ax)
+
+
+def plot_groups(
+    preds: Values,
+    target: Values,
+    groups: Values,
+    *,
+    group_names: Sequence[Name] | None = None,
+    robust: bool = False,
+    cluster: Values | None = None,
+    sample_weight: Values | None = None,
+    confidence_level: float = 0.95,
+    ax: Axes | None = None,
+    **options: Unpack[SharedOptions],
+) -> tuple[Figure, Axes]:
+    """Draw a row for each group, with its error in points, the interval, its direction and its n.
+
+    The worst come first, by the interval's lower end. A group is drawn in colour, with its
+    direction, if it stands out after allowing for the number of groups.
+
+    Args:
+        groups: As in `group_report`.
+        group_names: As in `group_report`.
+        robust: As in `group_report`.
+        cluster: As in `group_report`.
+        sample_weight: As in `group_report`.
+        confidence_level: Of the intervals.
+        ax: Where to draw; by default on a new figure, whose height fits the number of groups.
+        preds, target, **options: See `torch_rankece.functional`.
+
+    Example:
+        >>> figure, ax = plot_groups([0.2, 0.4, 0.7, 0.9], [0, 1, 0, 1], ["a", "a", "b", "b"])
+        >>> ax.get_title()
+        'Calibration error by group'
+    """
+    shared, data = (
+        Options.of("plot_groups", options),
+        (preds, target, groups, cluster, sample_weight),
+    )
+    measure, samples, _ = grouped_samples(shared, data, group_names, robust, 1, confidence_level)
+    return _groups.draw(findings.of_groups(samples, measure), shared, measure.report.level, ax)

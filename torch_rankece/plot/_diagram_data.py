@@ -2,12 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .._inputs.arguments import check_integer
+from .._inputs.names import Name
 from .._inputs.options import Options
 from .._measures.report import Report
 from .._state.bins import BinStore
@@ -16,6 +18,7 @@ from .._stats.estimates.binned_ece import Strategy, bin_sums
 from .._tally.fold_sums import FoldSums
 from .._tally.tally import Tally
 from . import _prepare as prepare
+from ._text import label
 
 HISTOGRAM_BINS = 50
 
@@ -98,7 +101,13 @@ class ProblemSelector:
 
     data: DiagramData
 
-    def __init__(self, measure: Report, options: Options, class_index: int | None = None) -> None:
+    def __init__(
+        self,
+        measure: Report,
+        options: Options,
+        class_index: int | None = None,
+        class_names: Sequence[Name] | None = None,
+    ) -> None:
         if class_index is not None:
             if not options.per_class:
                 raise ValueError(
@@ -106,7 +115,7 @@ class ProblemSelector:
                 )
             check_integer("class_index", class_index, 0, options.num_problems - 1)
         self._measure, self._options, self._wanted = measure, options, class_index
-        self._first, self._best = 0, math.nan
+        self._first, self._best, self._class_names = 0, math.nan, class_names
 
     def __call__(self, source: Tally | FoldSums, statistics: dict[str, Tensor]) -> None:
         n, first = statistics["n"], self._first
@@ -137,7 +146,8 @@ class ProblemSelector:
         chosen = f" (smallest p of {options.num_problems:,})" * (
             self._wanted is None and options.num_problems > 1
         )
-        return f", {'label' if options.task == 'multilabel' else 'class'} {index}{chosen}"
+        name = label(self._class_names[index]) if self._class_names else index
+        return f", {'label' if options.task == 'multilabel' else 'class'} {name}{chosen}"
 
 
 def diagram_data(samples: Samples, measure: Report, class_index: int | None) -> DiagramData:

@@ -1,4 +1,4 @@
-"""Draw the diagrams. This is the only module that needs matplotlib."""
+"""Draw the diagrams. The other modules get matplotlib through this one."""
 
 from typing import Any, cast
 
@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from .._measures.binned_ece import BinnedMeasure
+from .._measures.summary import top_class
 from .._stats.estimates.binned_ece import Strategy
 from .._warnings import warn
 from . import _prepare as prepare
@@ -22,13 +23,13 @@ except ImportError as error:
 _INK, _GREY = "#1f5fa8", "#8a8f98"
 
 
-def new_axes(pyplot: bool = True) -> Axes:
+def new_axes(pyplot: bool = True, size: tuple[float, float] = (5.6, 5.2)) -> Axes:
     """Without pyplot the figure needs no display, and nothing keeps it alive."""
     if not pyplot:
-        return Figure(figsize=(5.6, 5.2), layout="constrained").add_subplot()
+        return Figure(figsize=size, layout="constrained").add_subplot()
     import matplotlib.pyplot as plt
 
-    return plt.figure(figsize=(5.6, 5.2), layout="constrained").add_subplot()
+    return plt.figure(figsize=size, layout="constrained").add_subplot()
 
 
 def reliability(data: DiagramData, strategy: Strategy, ax: Axes | None) -> tuple[Figure, Axes]:
@@ -84,7 +85,7 @@ def cumulative(data: DiagramData, ax: Axes | None) -> tuple[Figure, Axes]:
 
 def _start(data: DiagramData, title: str, ax: Axes | None) -> Axes:
     ax = ax or new_axes()
-    ax.set_title(title + data.name)
+    ax.set_title(title + data.name, parse_math=False, usetex=False)
     if data.n < 2:
         message = f"Calibration needs at least two samples; got {data.n}."
         warn(message)
@@ -107,8 +108,11 @@ def _histogram(data: DiagramData, ax: Axes) -> None:
 
 
 def _axis_names(data: DiagramData) -> tuple[str, str]:
-    top = data.options.task == "multiclass" and not data.options.per_class
-    return ("Confidence", "Accuracy") if top else ("Prediction", "Share of positives")
+    return (
+        ("Confidence", "Accuracy")
+        if top_class(data.options)
+        else ("Prediction", "Share of positives")
+    )
 
 
 def _arrays(tensors: tuple[torch.Tensor, ...]) -> list[Any]:

@@ -1,0 +1,111 @@
+"""The temperature, the groups and the summary on one, two and three real processes."""
+
+import contextlib
+import io
+
+import pytest
+import ranks
+import torch
+from counter import Counter
+from models import TASK, Model, logged, trainer
+from scaled_models import check_training_and_checkpoints
+from support import assert_same, binary, multiclass
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+from torch_rankece import CalibrationCallback, GroupReport, TemperatureFit, unpadded
+from torch_rankece.functional import calibration_summary, fit_temperature, group_report
+
+outcomes = ranks.outcomes_on(1, 2, 3)
+OPTIONS = TASK | {"from_logits": True, "ignore_index": 3}
+NAMES = ["north", "south", "on rank 0 alone", "nowhere"]
+GROUPS = (torch.arange(401) % 5 % 2).masked_fill(torch.arange(401) % 6 == 0, 2)
+DATA = (*multiclass(401), GROUPS)
+
+
+def shard(data, rank, world):
+    data = TensorDataset(*data)
+    loader = DataLoader(data, 16, sampler=DistributedSampler(data, world, rank, shuffle=False))
+    return [[x[real] for x in batch] for batch, real in unpadded(loader)]
+
+
+def fed(metric, batches):
+    for batch in batches:
+        metric.update(*batch)
+    return metric
+
+
+def on_ranks_the_temperature(rank, world):
+    weight = torch.arange(401) % 3 + 1.0
+    for data, options in (multiclass(401), OPTIONS), (binary(401), {}):
+        expected = fit_temperature(*data, sample_weight=weight, **options)
+        metric = fed(TemperatureFit(**options), shard((*data, weight), rank, world))
+        with Counter() as counter:
+            assert_same(metric.compute(), expected, 1e-6)
+        assert counter.collectives == 1
+        last_alone = [(*data, weight)] * (rank == world - 1)
+        assert_same(fed(TemperatureFit(**options), last_alone).compute(), expected, 1e-6)
+
+
+def on_ranks_identical_ranks_count_once(rank, world):
+    metrics = (
+        fed(TemperatureFit(**OPTIONS), [DATA[:2]]),
+        fed(GroupReport(group_names=NAMES, **OPTIONS), [DATA]),
+    )
+    expected = (
+        fit_temperature(*DATA[:2], **OPTIONS),
+        group_report(*DATA, group_names=NAMES, **OPTIONS),
+    )
+    for metric, values in zip(metrics, expected, strict=True):
+        with (
+            pytest.warns(UserWarning, match="same samples")
+            if world > 1
+            else contextlib.nullcontext()
+        ):
+            assert_same(metric.compute(), values)
+
+
+def on_ranks_the_groups(rank, world):
+    for options in {}, {"robust": True}, {"resolution": 64}, {"mode": "classwise"}:
+        options = OPTIONS | options | {"group_names": NAMES}
+        alone = fed(GroupReport(**options, sync_on_compute=False), [DATA])
+        for batches in shard(DATA, rank, world), [DATA] * (rank == world - 1):
+            metric = fed(GroupReport(**options), batches)
+            assert_same(metric.compute(), alone.compute(), 1e-7)
+        assert metric.summary() == alone.summary()
+
+
+def on_ranks_collectives_do_not_grow_with_the_groups(rank, world):
+    counts = []
+    for groups in 3, 300:
+        metric = fed(GroupReport(group_names=range(groups), **OPTIONS), shard(DATA, rank, world))
+        with Counter() as counter:
+            metric.sync()
+        counts.append(counter.collectives)
+    assert counts[0] == counts[1] > 0
+
+
+def on_ranks_the_callbacks_groups_and_summary(rank, world):
+    rows = [(x, y, NAMES[i]) for x, y, i in zip(*DATA, strict=True)]
+    callback = CalibrationCallback(**OPTIONS, group_by=2, group_names=NAMES, summary=True)
+    run = trainer(callback, devices=world, strategy="ddp")
+    with contextlib.redirect_stdout(io.StringIO()) as out:
+        run.validate(Model(lambda *pair: pair), DataLoader(rows, 16), verbose=False)
+    expected = group_report(*DATA, group_names=NAMES, **OPTIONS)
+    found = {key.removeprefix("val_"): x for key, x in logged(run).items() if "group" in key}
+    assert_same(found, {key.replace(" ", "_"): x for key, x in expected.items()})
+    text = calibration_summary(*DATA, group_names=NAMES, **OPTIONS)
+    assert out.getvalue().count(text) == (rank == 0)
+
+
+def on_ranks_the_scaler_under_ddp(rank, world):
+    check_training_and_checkpoints("checkpoints", devices=world, strategy="ddp")
+
+
+@pytest.mark.parametrize("scenario", ranks.scenarios(globals()))
+def test_on_every_rank(outcomes, scenario):
+    for outcome in outcomes:
+        assert outcome[scenario] is None, outcome[scenario]
+
+
+if __name__ == "__main__":
+    ranks.work(globals())

@@ -1,0 +1,130 @@
+"""Turn the group of each row into its index among the groups' names."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .conversion import as_tensor, tensor_without_wait
+from .names import Name, name_list, plain
+
+MAX_GROUPS = 1000
+_CONTINUOUS = (
+    "For a continuous attribute such as age, cut it into bands first, as with "
+    "torch.bucketize(age, torch.tensor([40, 65]))."
+)
+
+
+@dataclass(frozen=True)
+class GroupNames:
+    names: tuple[Name, ...]
+
+    @classmethod
+    def of(cls, given: Any) -> "GroupNames":
+        names = name_list("group_names", given)
+        if len(names) > MAX_GROUPS:
+            raise ValueError(
+                f"There are {len(names):,} groups, but at most {MAX_GROUPS:,} are taken. "
+                f"{_CONTINUOUS} If these are ids of patients or documents whose rows depend on one "
+                "another, pass them as cluster to the robust report."
+            )
+        if any(isinstance(name, int) and not -(2**63) <= name < 2**63 for name in names):
+            raise ValueError("Groups that are integers must fit int64. Pass them as strings.")
+        return cls(names)
+
+    @classmethod
+    def found_in(cls, groups: Any) -> "GroupNames":
+        """The distinct entries, sorted."""
+        entries = _entries(groups)
+        distinct = entries.cpu().unique().tolist() if isinstance(entries, Tensor) else set(entries)
+        names = set(map(plain, distinct))
+        for name in names:
+            _check_kind(name)
+        if len({isinstance(name, str) for name in names}) != 1:
+            found = "both strings and numbers" if names else "nothing"
+            raise ValueError(f"groups holds {found}, so their names are unclear. Pass group_names.")
+        return cls.of(sorted(names))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(ascii(list(self.names)).encode()).hexdigest()[:16]
+
+    def indices(self, groups: Any, validate: bool) -> Tensor:
+        """int64, one a row. If not validated, an unknown group on a device gets len(self)."""
+        entries = _entries(groups)
+        if not isinstance(entries, Tensor):
+            return self._look_up(entries)
+        numbers = self._numbers()
+        order = sorted(range(len(self)), key=numbers.__getitem__)
+        known, index = (
+            tensor_without_wait(x, torch.int64, entries.device) for x in (sorted(numbers), order)
+        )
+        whole = entries.long()
+        place = torch.searchsorted(known, whole.contiguous()).clamp_(max=len(self) - 1)
+        unknown = (known.index_select(0, place) != whole) | (whole != entries)
+        if (validate or entries.is_cpu) and unknown.any():
+            raise self._refusal(plain(entries[unknown][0]))
+        return index.index_select(0, place).masked_fill_(unknown, len(self))
+
+    def _numbers(self) -> list[int]:
+        """The number that stands for each group: its name, or the index of a string."""
+        return [i if isinstance(name, str) else int(name) for i, name in enumerate(self.names)]
+
+    def _look_up(self, entries: list[Any]) -> Tensor:
+        index = {key: i for keys in (self._numbers(), self.names) for i, key in enumerate(keys)}
+        found = {}
+        for entry in dict.fromkeys(entries):
+            if (name := plain(entry)) not in index:
+                raise self._refusal(name)
+            found[entry] = index[name]
+        return torch.from_numpy(
+            np.fromiter(map(found.__getitem__, entries), np.int64, len(entries))
+        )
+
+    def _refusal(self, entry: Any) -> ValueError:
+        _check_kind(entry)
+        index = ", nor an index into them" * (isinstance(self.names[0], str) and type(entry) is int)
+        return ValueError(
+            f"groups holds {entry!r}, which is not one of group_names{index}: "
+            f"{list(self.names)!r:.300}. Add it to group_names."
+        )
+
+
+def _entries(groups: Any) -> Tensor | list[Any]:
+    """In a line: numbers that have a dtype as a tensor, and anything else as a list."""
+    if groups is None or np.ma.is_masked(groups):
+        _check_kind(None)
+    if not isinstance(groups, Tensor):
+        # Without dtype=object, NumPy would turn a NaN among strings into the text "nan".
+        groups = np.asarray(groups, dtype=None if hasattr(groups, "dtype") else object)
+    if groups.ndim and any(size != 1 for size in groups.shape[1:]):
+        raise ValueError(
+            f"groups has the shape {tuple(groups.shape)}, but needs one entry for each row. For "
+            "two attributes, join their names, or make a report for each."
+        )
+    groups = groups.reshape(-1)
+    if isinstance(groups, Tensor) or groups.dtype.kind in "biuf":
+        return as_tensor("groups", groups)
+    entries: list[Any] = groups.tolist()
+    for kind in set(map(type, entries)):
+        if kind.__hash__ is None:
+            _check_kind(next(entry for entry in entries if type(entry) is kind))
+    return entries
+
+
+def _check_kind(entry: Any) -> None:
+    if isinstance(entry, str | int):
+        return
+    if entry is None or str(entry) in ("nan", "<NA>", "NaT"):
+        raise ValueError(
+            f"groups holds a missing value ({entry!r}). Give such rows a group of their own, such "
+            "as 'unknown', or leave them out."
+        )
+    advice = f" {_CONTINUOUS}" if isinstance(entry, float) else ""
+    raise ValueError(f"groups must hold strings, integers or booleans; got {entry!r:.200}.{advice}")

@@ -1,0 +1,113 @@
+"""Choose the callback's parts from its options."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .._inputs.arguments import check_flag
+from .._inputs.groups import GroupNames
+from .._inputs.names import class_names_of
+from .._inputs.options import Options
+from .._measures.binned_ece import Bins
+from .._measures.group_report import OVERALL_KEYS, PER_GROUP_KEYS, GroupMeasure, report_type
+from .._measures.report import ADJUSTED
+from .groups import GroupPart
+from .names import Names
+from .outputs import Extract, StepReader
+from .parts import Part
+from .report import ReportPart
+from .scaler import ScalerPart
+from .summary import SummaryPart
+from .temperature import TemperaturePart, temperature_keys
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The callback's options, as the user gave them."""
+
+    options: Options
+    resolution: int | None
+    n_bins: Bins
+    confidence_level: float
+    robust: bool
+    extract: Extract | None
+    output_of: str | None
+    figures: bool
+    temperature: bool
+    scaler: str | None
+    group_by: str | int | None
+    group_names: Any
+    class_names: Any
+    summary: bool
+
+    def __post_init__(self) -> None:
+        for name in "robust", "figures", "temperature", "summary":
+            check_flag(name, getattr(self, name))
+        if (self.group_by is None) != (self.group_names is None):
+            raise ValueError(
+                "group_by and group_names go together: the first says where each row's group is, "
+                "and the second lists all groups, so that every rank logs the same keys."
+            )
+        if self.output_of is not None and self.output_of == self.scaler:
+            object.__setattr__(self, "options", replace(self.options, from_logits=True))
+
+    @property
+    def reads_scaler(self) -> bool:
+        """Whether the predictions are the scaler's output."""
+        return (
+            self.scaler is not None
+            and self.extract is None
+            and self.output_of in (None, self.scaler)
+        )
+
+    def names(self, stages: Any, keys: Any, name_format: str, prog_bar: Any) -> Names:
+        offered = report_type(self.robust).offered
+        if self.options.unaveraged or self.group_by is not None:
+            offered += (ADJUSTED,)
+        if self.temperature or self.scaler is not None:
+            offered += temperature_keys(self.options)
+        if self.group_by is not None:
+            offered += OVERALL_KEYS
+        classes = class_names_of(self.options, self.class_names)
+        groups = () if self.group_names is None else GroupNames.of(self.group_names).names
+        classes = classes if self.options.unaveraged else None
+        return Names(stages, keys, name_format, offered, prog_bar, classes, groups)
+
+    def reader(self) -> StepReader:
+        if self.reads_scaler:
+            return StepReader(replace(self.options, from_logits=True), None, self.scaler, "scaler")
+        return StepReader(self.options, self.extract, self.output_of)
+
+    def parts(self, names: Names) -> list[Part]:
+        """Only those whose results are wanted."""
+        options, classes = self.options, class_names_of(self.options, self.class_names)
+        keys = None if self.figures else names.keys  # a diagram's caption shows most of them
+        report = report_type(self.robust)(self.n_bins, self.confidence_level, keys)
+        store, groups = report.store(options, self.resolution), None
+        parts: list[Part] = (
+            [ReportPart(report, store, self.figures, classes)] if report.keys else []
+        )
+        parts += self._temperature_parts(names)
+        if self.group_by is not None:
+            measure = GroupMeasure(
+                GroupNames.of(self.group_names), self.robust, self.n_bins, report.level, names.keys
+            )
+            groups = measure.store(options, self.resolution), measure
+            if self.figures or self.summary or {*PER_GROUP_KEYS, *OVERALL_KEYS} & set(names.keys):
+                parts.append(GroupPart(self.group_by, measure, groups[0], options, self.figures))
+        if self.summary:
+            if names.stages == ("train",):
+                raise ValueError("summary=True needs 'val' or 'test' among stages.")
+            scaled = self.reads_scaler
+            parts.append(SummaryPart(store, self.robust, report.level, classes, groups, scaled))
+        return parts
+
+    def _temperature_parts(self, names: Names) -> list[Part]:
+        logged = bool(set(temperature_keys(self.options)) & set(names.keys))
+        if self.scaler is None:
+            return [TemperaturePart(self.options, True, None)] if logged else []
+        if "val" not in names.stages:
+            raise ValueError(
+                "The scaler is fitted during validation, so stages must include 'val'."
+            )
+        scaler = ScalerPart(self.scaler, self.options, self.reads_scaler)
+        return [TemperaturePart(self.options, logged, scaler), scaler]

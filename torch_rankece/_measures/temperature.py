@@ -1,0 +1,111 @@
+"""The measure of a fitted temperature."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._inputs.conversion import tensor_without_wait
+from .._inputs.options import Options
+from .._state import logit_grid
+from .._state.logit_grid import MAX_LABELS, LogitGridStore, LogitSums
+from .._state.samples import Samples
+from .._state.softmax_loss import SoftmaxLossStore, SoftmaxSums
+from .._state.store import Store
+from .._state.weights import check_weights
+from .._stats.estimates import platt, temperature
+from .._stats.estimates.temperature import MAX_TEMPERATURE
+from .._warnings import warn
+
+PAIR_KEYS = ("temperature", "shift")
+LOSS_KEYS = ("log_loss", "scaled_log_loss")
+KEYS = (*PAIR_KEYS, *LOSS_KEYS, "n")
+
+_LABELS_AT_ONCE = 64
+_IDENTITY = "so the temperature is 1 and the shift 0"
+_WARNINGS = {
+    "all right": (
+        "Every answer is right, and the loss falls without end as the temperature does, "
+        f"{_IDENTITY}. Fit on more data, which the model was not trained on."
+    ),
+    "no better than chance": (
+        "The predictions are no better than chance, and no positive temperature is best, "
+        f"{_IDENTITY}. Check that the model is trained, and that the labels belong to the "
+        "predictions."
+    ),
+    "beyond the range": (
+        f"The best temperature lies outside the range from 1/{MAX_TEMPERATURE:g} to "
+        f"{MAX_TEMPERATURE:g}, so the nearer end is given. Divide the model's logits by that "
+        "number, and fit again."
+    ),
+}
+
+
+def temperature_store(options: Options, resolution: int | None = None) -> Store:
+    if resolution is not None:
+        raise ValueError("A temperature's state is constant in size. Leave resolution out.")
+    if options.task == "multiclass":
+        return SoftmaxLossStore(1)
+    if options.num_problems > MAX_LABELS:
+        raise ValueError(
+            f"A temperature keeps 128 KiB for each label, and takes at most {MAX_LABELS:,}; got "
+            f"{options.num_problems:,}. Fit fewer labels at a time."
+        )
+    return LogitGridStore(options.num_problems)
+
+
+def fit(samples: Samples) -> dict[str, Tensor]:
+    (state,) = samples.checked_data()
+    values = _multiclass(state) if samples.options.task == "multiclass" else _binary(state)
+    if (n := int(values[-1])) < 2:
+        warn(f"A temperature needs at least two samples; got {n}, so the result is NaN.")
+        values = [*(x * math.nan for x in values[:-1]), values[-1]]
+    if samples.options.task != "multilabel":
+        values = [x.reshape(()) for x in values]
+    return dict(zip(KEYS, map(samples.to_result_device, values), strict=True))
+
+
+def _multiclass(state: Tensor) -> list[Tensor]:
+    sums = SoftmaxSums.of(state.cpu())
+    _check(
+        float(sums.bad_weights),
+        float(sums.log_partition.max() - sums.label_logit),
+        float(sums.impossible),
+    )
+    n, values = float(sums.entries.sum()), [math.nan] * 4
+    if n >= 2:
+        found = temperature.fit(sums)
+        values = [found.temperature, 0, found.log_loss, found.scaled_log_loss]
+        if found.outcome != "fitted":
+            warn(_WARNINGS[found.outcome])
+    return list(tensor_without_wait([*values, n], torch.float64, state.device))
+
+
+def _binary(state: Tensor) -> list[Tensor]:
+    sums = LogitSums(*state)
+    bad, impossible = (
+        sums.entries[..., i].sum() for i in (logit_grid.BAD_WEIGHT, logit_grid.IMPOSSIBLE)
+    )
+    _check(*torch.stack([bad, sums.weight.sum() + sums.square.sum(), impossible]).tolist())
+    n, weight = (x[..., : logit_grid.CERTAIN + 1].sum((1, 2)) for x in (sums.entries, sums.weight))
+    parts = [platt.fit(LogitSums(*part)) for part in state.split(_LABELS_AT_ONCE, dim=1)]
+    found = platt.Fit._make(map(torch.cat, zip(*parts, strict=True)))
+    if unfitted := (~found.fitted & (n.max() >= 2)).nonzero()[:, 0].tolist():
+        which = f" for the labels {unfitted!s:.200}" if len(n) > 1 else ""
+        warn(
+            f"No positive, finite temperature is best{which}, {_IDENTITY}. That happens where only "
+            "one outcome occurs, or the predictions are all equal, all certain, or no better than "
+            "chance."
+        )
+    losses = (x.sum() / weight.sum() for x in (found.loss, found.scaled_loss))
+    return [found.temperature, found.shift, *losses, n.max()]
+
+
+def _check(bad_weights: float, total: float, impossible: float) -> None:
+    check_weights(bad_weights, total)
+    if impossible:
+        warn(
+            f"{impossible:,.0f} entries give their label a probability of 0, and so have an "
+            "infinite loss at any temperature. They are left out. If the probabilities were "
+            "rounded, pass the logits instead, with from_logits=True."
+        )

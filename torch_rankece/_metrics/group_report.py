@@ -1,0 +1,132 @@
+"""The class `GroupReport`."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .._inputs.conversion import Values
+from .._inputs.groups import GroupNames
+from .._inputs.names import Name, class_names_of
+from .._inputs.shapes import Batch
+from .._measures import findings
+from .._measures.binned_ece import Bins
+from .._measures.group_report import GroupMeasure
+from .._measures.summary import summarise
+from .._state.grouped import GroupedStore
+from .._state.samples import Samples
+from .._state.store import Store
+from .base import CalibrationMetric, MetricOptions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class GroupReport(CalibrationMetric):
+    """The dict of `group_report`: the main figures for each hospital, language or subject.
+
+    The state is 8 bytes a float32 sample, and all groups are synced together. With `resolution` or
+    `robust`, each group has a state of constant size, and together they may take up to 3 GiB.
+
+    Args:
+        group_names: At most 1,000 strings, integers or booleans, in the same order on every rank.
+        robust: Use `RobustReport` in each group. `cluster` and `sample_weight` need it.
+        n_bins: The bins of `ece`.
+        confidence_level: Of the intervals.
+        **options: As in `RankECE`.
+
+    Example:
+        >>> metric = GroupReport(group_names=["north", "south"])
+        >>> metric.update([0.6] * 100, [1] * 80 + [0] * 20, ["north"] * 100)
+        >>> report = metric.compute()
+        >>> print(f"{report['bias_group_north']:.1f} {report['n_group_south']:.0f}")
+        -0.2 0
+    """
+
+    higher_is_better = None
+
+    def __init__(
+        self,
+        *,
+        group_names: Sequence[Name],
+        robust: bool = False,
+        n_bins: Bins = 15,
+        confidence_level: float = 0.95,
+        **options: Unpack[MetricOptions],
+    ) -> None:
+        self._measure = GroupMeasure(GroupNames.of(group_names), robust, n_bins, confidence_level)
+        super().__init__(**options)
+        self._tests_on_compute = not robust
+
+    def _choose_store(self, resolution: int | None) -> Store:
+        return self._measure.store(self._options, resolution)
+
+    def _value(self, samples: Samples) -> dict[str, Tensor]:
+        return self._measure.value(samples)
+
+    def _arrange(
+        self, preds: Any, target: Any, groups: Any, cluster: Any = None, sample_weight: Any = None
+    ) -> Batch:
+        return self._measure.arrange(self._options, preds, target, groups, cluster, sample_weight)
+
+    def _check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        super()._check_arguments(args[:2], kwargs)
+
+    def forward(self, preds: Tensor, target: Tensor, *more: Any, **named: Any) -> Any:
+        """Add a batch and return its own value.
+
+        Example:
+            >>> report = GroupReport(group_names=["north"])([0.2, 0.7], [0, 1], [0, 0])
+        """
+        batch = self._arrange(preds, target, *more, **named)
+        given = dict(zip(("groups", "cluster", "sample_weight"), more, strict=False)) | named
+        return super().forward(
+            preds, target, given.get("cluster"), given.get("sample_weight"), batch.group
+        )
+
+    def update(  # type: ignore[override]
+        self,
+        preds: Tensor,
+        target: Tensor,
+        groups: Values,
+        cluster: Values | None = None,
+        sample_weight: Tensor | None = None,
+    ) -> None:
+        """Add a batch, with the group of each row. If it is refused, the state stays as it was.
+
+        Example:
+            >>> GroupReport(group_names=["north", "south"]).update([0.2, 0.7], [0, 1], [1, 0])
+        """
+        batch = self._arrange(preds, target, groups, cluster, sample_weight)
+        self._set_samples(self._local_samples().receive(self._validated(batch)))
+
+    def summary(self, *, class_names: Sequence[Name] | None = None) -> str:
+        """What `calibration_summary` says, in words that may change. Every rank must call it.
+
+        Example:
+            >>> metric = GroupReport(group_names=["north", "south"])
+            >>> metric.update([0.6] * 200, [1] * 120 + [0] * 80, ["north"] * 100 + ["south"] * 100)
+            >>> print(metric.summary())  # doctest: +ELLIPSIS
+            An error was found within groups, ...
+        """
+        names, samples = class_names_of(self._options, class_names), self._synced_samples()
+        store = samples.store
+        assert isinstance(store, GroupedStore)
+        pooled = samples._replace(store=store.ungrouped, data=store.pooled(samples.checked_data()))
+        measure = self._measure
+        return summarise(pooled, measure.robust, measure.report.level, names, (samples, measure))
+
+    def plot_groups(self, *, ax: "Axes | None" = None) -> "tuple[Figure, Axes]":
+        """Draw what `torch_rankece.plot.plot_groups` does. Every rank must call it.
+
+        Example:
+            >>> metric = GroupReport(group_names=["north", "south"])
+            >>> metric.update([0.2, 0.4, 0.7, 0.9], [0, 1, 0, 1], [0, 0, 1, 1])
+            >>> figure, ax = metric.plot_groups()
+        """
+        from ..plot import _groups
+
+        found = findings.of_groups(self._synced_samples(), self._measure)
+        return _groups.draw(found, self._options, self._measure.report.level, ax)

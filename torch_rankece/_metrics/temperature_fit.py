@@ -1,0 +1,60 @@
+"""The class `TemperatureFit`."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .._inputs.shapes import Batch
+from .._inputs.units import arrange_with_units
+from .._measures import temperature
+from .._state.samples import Samples
+from .._state.store import Store
+from .base import CalibrationMetric
+
+
+class TemperatureFit(CalibrationMetric):
+    """The dict of `fit_temperature`, from a state that keeps no logits.
+
+    The state is 8 KiB for a multiclass task, and 128 KiB for each binary label, at any number of
+    samples. One all-reduce syncs it.
+
+    Args:
+        **options: As in `RankECE`, without `resolution`.
+
+    Example:
+        >>> metric = TemperatureFit(task="multiclass", num_classes=2)
+        >>> metric.update([[0.9, 0.1]] * 4, [0, 0, 0, 1])
+        >>> print(f"{metric.compute()['temperature']:.2f}")
+        2.00
+    """
+
+    higher_is_better = None
+
+    def _choose_store(self, resolution: int | None) -> Store:
+        return temperature.temperature_store(self._options, resolution)
+
+    def _value(self, samples: Samples) -> dict[str, Tensor]:
+        return temperature.fit(samples)
+
+    def _arrange(self, preds: Any, target: Any, sample_weight: Any = None) -> Batch:
+        return arrange_with_units(self._options, preds, target, None, sample_weight)
+
+    def _check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        super()._check_arguments(args[:2], kwargs)
+
+    def forward(self, preds: Tensor, target: Tensor, *more: Any, **named: Any) -> Any:
+        """Add a batch and return its own value.
+
+        Example:
+            >>> fit = TemperatureFit()([0.2, 0.7], [0, 1])
+        """
+        return super().forward(preds, target, *((None, *more) if more else ()), **named)
+
+    def update(self, preds: Tensor, target: Tensor, sample_weight: Tensor | None = None) -> None:
+        """Add a batch. If it is refused, the state stays as it was.
+
+        Example:
+            >>> TemperatureFit().update([0.2, 0.7], [0, 1], sample_weight=[5, 1])
+        """
+        batch = self._arrange(preds, target, sample_weight)
+        self._set_samples(self._local_samples().receive(self._validated(batch)))

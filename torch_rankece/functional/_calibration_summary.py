@@ -1,0 +1,72 @@
+"""The findings in plain words."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from typing_extensions import Unpack
+
+from .._inputs.arguments import check_flag
+from .._inputs.conversion import Values
+from .._inputs.names import Name, class_names_of
+from .._inputs.options import Options, SharedOptions
+from .._inputs.units import arrange_with_units, warn_of_dependence
+from .._measures.group_report import grouped_samples, report_type
+from .._measures.summary import summarise
+from .._state.samples import Samples, validated
+
+
+def calibration_summary(
+    preds: Values,
+    target: Values,
+    groups: Values | None = None,
+    *,
+    group_names: Sequence[Name] | None = None,
+    class_names: Sequence[Name] | None = None,
+    robust: bool = False,
+    cluster: Values | None = None,
+    sample_weight: Values | None = None,
+    confidence_level: float = 0.95,
+    **options: Unpack[SharedOptions],
+) -> str:
+    """Say in a few plain lines whether the model is off, how far, which way, where, and what to do.
+
+    There are three verdicts: an error was found; none was, and it is below so many points; or there
+    is too little data to say. The wording may change in any release, so do not parse it. Programs
+    should read the keys of the reports.
+
+    Args:
+        groups: As in `group_report`. The groups that stand out are then listed.
+        group_names: As in `group_report`.
+        class_names: For a classwise or multilabel task, to name the classes that stand out.
+        robust: Use `robust_report`, for pixels, tokens and repeated subjects.
+        cluster: As in `robust_report`. It implies `robust`.
+        sample_weight: As in `robust_report`. It implies `robust`.
+        confidence_level: Of the intervals. An error counts as found at a p-value below 1 less this.
+        preds, target, **options: See `torch_rankece.functional`.
+
+    Example:
+        >>> print(calibration_summary([0.9] * 1000, [1, 1, 1, 1, 0] * 200))  # doctest: +ELLIPSIS
+        An error was found: the probabilities do not match how often things happen.
+        Size: typically 10 percentage points off (95% interval ...
+        Direction: too high. On average, the predictions are 10 points above ...
+        Next step: fit a temperature and a shift on held-out data, ...
+    """
+    shared = replace(Options.of("calibration_summary", options), average="macro")
+    names, grouped = class_names_of(shared, class_names), None
+    check_flag("robust", robust)
+    robust = robust or cluster is not None or sample_weight is not None
+    store = report_type(robust)(1, confidence_level).store(shared)
+    if groups is not None:
+        data = preds, target, groups, cluster, sample_weight
+        measure, by_group, batch = grouped_samples(
+            shared, data, group_names, robust, 1, confidence_level
+        )
+        grouped, batch = (by_group, measure), batch._replace(group=None)
+    elif group_names is not None:
+        raise ValueError("group_names was given without groups. Pass the group of each row too.")
+    else:
+        batch = validated(shared, arrange_with_units(shared, preds, target, cluster, sample_weight))
+        if not robust and batch.entries_per_row > 1:
+            warn_of_dependence(batch.entries_per_row)
+    samples = Samples(shared, store, batch.preds.device).add(batch)
+    return summarise(samples, robust, float(confidence_level), names, grouped)

@@ -1,0 +1,47 @@
+"""Fit the temperature that calibrates a model."""
+
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .._inputs.conversion import Values
+from .._inputs.options import Options, SharedOptions
+from .._inputs.units import arrange_with_units
+from .._measures import temperature
+from .._state.samples import Samples, validated
+
+
+def fit_temperature(
+    preds: Values,
+    target: Values,
+    *,
+    sample_weight: Values | None = None,
+    **options: Unpack[SharedOptions],
+) -> dict[str, Tensor]:
+    """Find the temperature with the least log loss, on data that the model was not trained on.
+
+    A multiclass model becomes softmax(logits / T), which never changes its top class. A binary one
+    becomes sigmoid(logit / T + shift), by Platt's method, and the shift can move a decision at 0.5.
+    Each label of a multilabel task gets a pair of its own. `TemperatureScaler` applies the result.
+
+    Where no positive, finite temperature is best, the result is T = 1 and shift 0, with a warning.
+    An entry whose label has probability 0 is left out, also with a warning.
+
+    Args:
+        sample_weight: For each row or each entry. Only ratios matter, and 0 drops an entry.
+        preds, target, **options: See `torch_rankece.functional`.
+
+    Returns:
+        `temperature` and `shift`, of shape (num_labels,) for a multilabel task; `log_loss` and
+        `scaled_log_loss`, the mean over all entries before and after; and `n`, the entries counted
+        (of the label with the most).
+
+    Example:
+        >>> preds, target = [[0.9, 0.1]] * 4, [0, 0, 0, 1]  # 90% sure, and right 75% of the time
+        >>> fit = fit_temperature(preds, target, task="multiclass", num_classes=2)
+        >>> print(f"{fit['temperature']:.2f} {fit['log_loss']:.2f} {fit['scaled_log_loss']:.2f}")
+        2.00 0.65 0.56
+    """
+    shared = Options.of("fit_temperature", options)
+    store = temperature.temperature_store(shared)
+    batch = validated(shared, arrange_with_units(shared, preds, target, None, sample_weight))
+    return temperature.fit(Samples(shared, store, batch.preds.device).add(batch))

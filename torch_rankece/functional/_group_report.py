@@ -1,0 +1,65 @@
+"""The report for each group."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .._inputs.conversion import Values
+from .._inputs.names import Name
+from .._inputs.options import Options, SharedOptions
+from .._measures.binned_ece import Bins
+from .._measures.group_report import grouped_samples
+
+
+def group_report(
+    preds: Values,
+    target: Values,
+    groups: Values,
+    *,
+    group_names: Sequence[Name] | None = None,
+    robust: bool = False,
+    cluster: Values | None = None,
+    sample_weight: Values | None = None,
+    n_bins: Bins = 15,
+    confidence_level: float = 0.95,
+    **options: Unpack[SharedOptions],
+) -> dict[str, Tensor]:
+    """Compute the main figures for each group, such as a hospital, a language or a subject.
+
+    A model can be calibrated overall and off within every group. Rank the groups by
+    `multiscale_ece_low`, since the estimate itself favours small ones. Groups are not clusters: a
+    `cluster` only says which rows depend on one another, and gets no figures of its own.
+
+    Args:
+        groups: The group of each row: strings, integers or booleans. Where `group_names` are
+            strings, an integer is an index into them.
+        group_names: At most 1,000. By default they are the distinct `groups`, sorted.
+        robust: Use `robust_report` in each group, for pixels, tokens and repeated subjects.
+        cluster: As in `robust_report`. It implies `robust`.
+        sample_weight: As in `robust_report`. It implies `robust`.
+        n_bins: The bins of `ece`.
+        confidence_level: Of the intervals.
+        preds, target, **options: See `torch_rankece.functional`.
+
+    Returns:
+        A flat dict. `{key}_group_{name}` is the report's value on that group alone, for
+        `multiscale_ece` with its `_low` and `_high`, `bias`, `ece`, `brier`, `pvalue` and `n`. An
+        empty group has n = 0 and NaN. `pvalue_adjusted_group_{name}` allows for the number of
+        groups by Holm's method, and `group_pvalue` is the least of those. `group_multiscale_ece` is
+        the mean error, with the groups weighted by their size or weight.
+
+    Example:
+        >>> target = [1] * 80 + [0] * 20 + [1] * 40 + [0] * 60
+        >>> report = group_report([0.6] * 200, target, ["north"] * 100 + ["south"] * 100)
+        >>> print(f"{report['bias_group_north']:.1f} {report['bias_group_south']:.1f}")
+        -0.2 0.2
+    """
+    shared, data = (
+        Options.of("group_report", options),
+        (preds, target, groups, cluster, sample_weight),
+    )
+    measure, samples, _ = grouped_samples(
+        shared, data, group_names, robust, n_bins, confidence_level
+    )
+    return measure.value(samples)
