@@ -8,10 +8,10 @@ import pytest
 import ranks
 import torch
 from support import assert_same, multiclass
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, TensorDataset
 
 from torch_rankece import CalibrationReport, RobustReport, unpadded
-from torch_rankece.functional import calibration_report
+from torch_rankece.functional import calibration_report, robust_report
 
 accelerate, transformers = pytest.importorskip("accelerate"), pytest.importorskip("transformers")
 
@@ -41,6 +41,29 @@ def on_ranks_accelerate_with_unpadded(rank, world):
         assert_same(without_padding(accelerator.prepare(loader)), EXPECTED)
     with pytest.warns(UserWarning, match="generator hides its sampler"):
         list(unpadded(x for x in accelerator.prepare(DataLoader(DATA, 64))))
+    with pytest.warns(UserWarning, match="Leave the sharding to accelerate"):
+        list(unpadded(accelerator.prepare(DataLoader(DATA, 64, sampler=DistributedSampler(DATA)))))
+
+
+def on_ranks_accelerate_with_workers_on_a_stream(rank, world):
+    def prepared(dispatch):
+        config = accelerate.DataLoaderConfiguration(dispatch_batches=dispatch)
+        accelerator = accelerate.Accelerator(cpu=True, dataloader_config=config)
+        return accelerator.prepare(DataLoader(Stream(), 64, num_workers=1))
+
+    with pytest.warns(UserWarning, match="dispatch_batches=True"):
+        list(unpadded(prepared(False)))
+    assert_same(without_padding(prepared(True)), EXPECTED)
+
+
+def on_ranks_the_advice_to_shard_by_range(rank, world):
+    from lightning.fabric import Fabric
+
+    loader = DataLoader(DATA, 64, sampler=range(rank, len(DATA), world))
+    fabric = Fabric(accelerator="cpu", devices=world, strategy="ddp")
+    fabric.launch()
+    for advised in loader, fabric.setup_dataloaders(loader, use_distributed_sampler=False):
+        assert_same(without_padding(advised), EXPECTED)
 
 
 def on_ranks_accelerate_with_gather_for_metrics(rank, world):
@@ -133,7 +156,8 @@ def on_ranks_hugging_face_token_classification(rank, world):
         lambda ids, padding: (ids % 3).masked_fill(padding, -100),
         compute_metrics,
     )
-    assert_logged(trainer.evaluate(), calibration_report(*outputs(), num_classes=3, **TOKENS))
+    with pytest.warns(UserWarning, match="counted once|only valid for independent"):
+        assert_logged(trainer.evaluate(), calibration_report(*outputs(), num_classes=3, **TOKENS))
 
 
 def on_ranks_hugging_face_causal_model_batch_by_batch(rank, world):
@@ -153,7 +177,7 @@ def on_ranks_hugging_face_causal_model_batch_by_batch(rank, world):
         batch_eval_metrics=True,
     )
     logits, labels = outputs()
-    expected = calibration_report(logits[:, :-1], labels[:, 1:], num_classes=7, **TOKENS)
+    expected = robust_report(logits[:, :-1], labels[:, 1:], num_classes=7, **TOKENS)
     assert_logged(trainer.evaluate(), expected)
 
 

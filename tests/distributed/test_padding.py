@@ -44,27 +44,38 @@ def test_a_reordering_batch_sampler_warns_and_drops_nothing():
         assert sum(len(batch[real]) for batch, real in unpadded(loader)) == 5
 
 
+class Stream(IterableDataset):
+    def __init__(self, size):
+        self.size = size
+
+    def __iter__(self):
+        return iter(range(self.size))
+
+
+class Counted(Stream):
+    def __len__(self):
+        return self.size
+
+
 @pytest.mark.parametrize("more", [{}, {"split_batches": True}, {"even_batches": False}])
-@pytest.mark.parametrize("iterable", [False, True])
-def test_the_loaders_of_accelerate(more, iterable):
+@pytest.mark.parametrize("kind", [range, Counted, Stream])
+def test_the_loaders_of_accelerate(more, kind):
     prepare = pytest.importorskip("accelerate.data_loader").prepare_data_loader
     for size, world, batch_size in itertools.product(range(1, 27), (2, 3), (6, 12)):
-        data, seen = Counted(size) if iterable else list(range(size)), []
+        data, seen = kind(size), []
         for rank in range(world):
             loader = prepare(DataLoader(data, batch_size), None, world, rank, **more)
             seen += [x for batch, real in unpadded(loader) for x in batch[real].tolist()]
         assert sorted(seen) == list(range(size))
 
 
-class Counted(IterableDataset):
-    def __init__(self, size):
-        self.size = size
-
-    def __len__(self):
-        return self.size
-
-    def __iter__(self):
-        return iter(range(self.size))
+def test_a_loop_that_breaks_leaves_accelerates_loader_as_it_was():
+    prepare = pytest.importorskip("accelerate.data_loader").prepare_data_loader
+    loader = prepare(DataLoader(stream := Stream(43), 8), None, 2, 1)
+    for _ in unpadded(loader):
+        break
+    assert loader.dataset.dataset is stream
+    assert sum(len(batch[real]) for batch, real in unpadded(loader)) == 19
 
 
 def test_a_progress_bar_is_seen_through():

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch.distributed as dist
 from torch.utils.data import BatchSampler, DistributedSampler
 
-from .._warnings import warn
+from .._warnings import warn_once
 from .backend import is_initialized
 
 Item = TypeVar("Item")
@@ -17,6 +17,13 @@ Item = TypeVar("Item")
 # The samplers known to deal out samples in turn, with the padding last. The second is Lightning's.
 _ROUND_ROBIN_SAMPLERS = ("DistributedSampler.__iter__", "DistributedSamplerWrapper.__iter__")
 _SHARD_COUNTS = ("num_replicas", "num_processes", "world_size", "num_shards")
+_SHARD_BY_RANGE = (
+    "To evaluate without padding, give the loader sampler=range(rank, len(data), world_size), and "
+    "do not let it be sharded again: pass use_distributed_sampler=False to Lightning's Trainer or "
+    "Fabric's setup_dataloaders, and keep it out of accelerator.prepare. A training loader then "
+    "needs a DistributedSampler of its own, which does not pad with drop_last=True."
+)
+_DISPATCH = "Create the Accelerator with DataLoaderConfiguration(dispatch_batches=True)."
 
 
 class Padding(NamedTuple):
@@ -25,10 +32,25 @@ class Padding(NamedTuple):
     batch: int
     real: int  # the samples before them in that batch
     size: int  # of that batch
+    total: int  # the rank's samples in all batches, with the duplicates
 
 
 class _UnreadableError(Exception):
-    """The loader may pad, but where is unknown."""
+    """The loader may pad, but where is unknown. Its arguments are those of `warn_kept`."""
+
+
+class _CountedStream:
+    """Stands in for an iterable data set without a length, and counts the samples that it gave."""
+
+    def __init__(self, stream: Iterable[Any]) -> None:
+        self.stream, self.count = stream, 0
+
+    def __iter__(self) -> Iterator[Any]:
+        for self.count, sample in enumerate(self.stream, 1):  # noqa: B020
+            yield sample
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("stream"), name)
 
 
 def unpadded(loader: Iterable[Item]) -> Iterator[tuple[Item, slice]]:
@@ -47,6 +69,9 @@ def unpadded(loader: Iterable[Item]) -> Iterator[tuple[Item, slice]]:
         [11, 13, 10] [11, 13]
     """
     inner: Any = getattr(loader, "iterable", loader)  # of a tqdm progress bar
+    if _is_countable(inner):
+        yield from _unpadded_stream(loader, inner)
+        return
     dispatched = _is_a(inner, "DataLoaderDispatcher")
     padding = None if dispatched else locate(inner)
     opaque = not hasattr(inner, "dataset") and not isinstance(inner, Sequence)
@@ -64,7 +89,7 @@ def locate(loader: Any) -> Padding | None:
     try:
         return _locate(loader)
     except _UnreadableError as reason:
-        warn_kept(str(reason))
+        warn_kept(*reason.args)
         return None
 
 
@@ -74,12 +99,33 @@ def is_padded(loader: Any) -> bool:
     return sampler is not None and sampler.total_size > len(sampler.dataset)
 
 
-def warn_kept(reason: str) -> None:
-    warn(
+def warn_kept(reason: str, remedy: str = _SHARD_BY_RANGE) -> None:
+    warn_once(
+        "padding",
         f"The distributed sampler's padding cannot be removed, because {reason}. Each duplicate "
-        "adds up to 1/n to rankECE. Shard the data without padding, as with "
-        "sampler=range(rank, len(data), world_size)."
+        f"adds up to 1/n to rankECE. {remedy}",
     )
+
+
+def _is_countable(loader: Any) -> bool:
+    """Whether accelerate shards a data set of unknown length, in this process."""
+    shard: Any = getattr(loader, "dataset", None)
+    if not (_is_a(loader, "DataLoaderShard") and _is_a(shard, "IterableDatasetShard")):
+        return False
+    plain = not isinstance(shard.dataset, Sized) and not _is_sharded(shard.dataset)
+    return plain and loader.num_workers == 0 and _may_pad(shard)
+
+
+def _unpadded_stream(loader: Iterable[Item], inner: Any) -> Iterator[tuple[Item, slice]]:
+    """accelerate reads a batch ahead, so the count is complete when the last batch comes."""
+    shard = inner.dataset
+    counted = shard.dataset = _CountedStream(shard.dataset)
+    try:
+        for batch in loader:
+            padding = _of_round(inner, shard, counted.count) if inner.end_of_dataloader else None
+            yield batch, slice(padding and padding.real)
+    finally:
+        shard.dataset = counted.stream
 
 
 def _locate(loader: Any) -> Padding | None:
@@ -102,20 +148,32 @@ def _of_sampler(loader: Any, sampler: Any) -> Padding | None:
     _check_order(loader, batcher)
     real = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
     batch, before = divmod(real, 1 if batcher is None else batcher.batch_size)
-    return Padding(batch, before, before + 1) if real < len(sampler) else None
+    return Padding(batch, before, before + 1, real + 1) if real < len(sampler) else None
 
 
 def _of_accelerate(loader: Any, shard: Any) -> Padding | None:
     """It fills the last round of batches, one for each rank, from the start of the data."""
-    if shard.num_processes == 1 or shard.drop_last or not getattr(shard, "even_batches", True):
+    if not _may_pad(shard):
         return None
     batcher = getattr(shard, "batch_sampler", None)
     _check_order(loader, batcher)
     samples = shard.dataset if batcher is None else batcher.sampler
-    if not isinstance(samples, Sized) or _is_sharded(samples):
-        raise _UnreadableError("the data has no length, or is sharded twice")
+    if _is_sharded(samples):
+        raise _UnreadableError("the data is sharded twice", "Leave the sharding to accelerate.")
+    if batcher is None and (loader.num_workers > 1 or not isinstance(samples, Sized)):
+        raise _UnreadableError("worker processes read an iterable data set", _DISPATCH)
+    if not isinstance(samples, Sized):
+        raise _UnreadableError("the sampler has no length")
+    return _of_round(loader, shard, len(samples))
+
+
+def _may_pad(shard: Any) -> bool:
+    return shard.num_processes > 1 and not shard.drop_last and getattr(shard, "even_batches", True)
+
+
+def _of_round(loader: Any, shard: Any, length: int) -> Padding | None:
     size = shard.batch_size // (shard.num_processes if shard.split_batches else 1)
-    last, left = divmod(len(samples), size * shard.num_processes)
+    last, left = divmod(length, size * shard.num_processes)
     skipped = sum(getattr(x, "skip_batches", 0) for x in (loader, loader.batch_sampler))
     return _last_round(last - skipped, left, size, shard.process_index) if left else None
 
@@ -123,7 +181,7 @@ def _of_accelerate(loader: Any, shard: Any) -> Padding | None:
 def _last_round(batch: int, left: int, size: int, rank: int) -> Padding | None:
     """`left` samples remain for batches of `size`, which the ranks take in order."""
     real = max(left - rank * size, 0)
-    return Padding(batch, real, size) if real < size else None
+    return Padding(batch, real, size, (batch + 1) * size) if real < size else None
 
 
 def _check_order(loader: Any, batcher: Any) -> None:

@@ -5,7 +5,7 @@ from collections import defaultdict
 
 from torch import Tensor
 
-from .._warnings import warn
+from .._warnings import warn_once
 
 _CHANCE = 1e-6
 
@@ -34,10 +34,17 @@ def repeats(equal: list[list[int]], unlikeliness: list[float]) -> set[int]:
         if choices - len(others) * unlikeliness[first] < math.log(_CHANCE):
             found.update(others)
     if found:
-        who = "Every rank" if len(found) == len(unlikeliness) - 1 else "Several ranks"
-        warn(
-            f"{who} saw the same samples, which are counted once. If they were gathered already, "
-            "as by gather_for_metrics or for compute_metrics, pass sync_on_compute=False. "
-            "Otherwise shard the data, or pass the data-parallel process_group."
+        everyone = len(found) == len(unlikeliness) - 1
+        # With ranks that hold other samples, not syncing would give each only its own share.
+        gathered = (
+            " If they were gathered already, as by gather_for_metrics or for compute_metrics, give "
+            "the metric sync_on_compute=False; with the callback, let the step return only its "
+            "own rank's."
+        )
+        warn_once(
+            "identical ranks",
+            f"{'Every rank' if everyone else 'Several ranks'} saw the same samples, which are "
+            "counted once. Shard the data, or pass the data-parallel process_group."
+            f"{gathered if everyone else ''}",
         )
     return found
