@@ -1,11 +1,15 @@
 """A small LightningModule and its data, for real Trainer runs."""
 
+import contextlib
+import warnings
+
 import lightning.pytorch as pl
 import torch
 from support import multiclass
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_rankece import CalibrationCallback
+from torch_rankece._warnings import CalibrationWarning
 from torch_rankece.functional import calibration_report, robust_report
 
 TASK = {"task": "multiclass", "num_classes": 4}
@@ -116,3 +120,42 @@ def expected(n=203, seed=0, scale=1.0, name="val_{}", rows=slice(None), **option
 
 def logged(run, prefix="val_"):
     return {key: value for key, value in run.callback_metrics.items() if key.startswith(prefix)}
+
+
+@contextlib.contextmanager
+def our_warnings():
+    """Gives a list that afterwards holds the text of each of our warnings, repeats included."""
+    texts = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield texts
+    texts += [str(w.message) for w in caught if issubclass(w.category, CalibrationWarning)]
+
+
+class Stepping(pl.LightningModule):
+    """Its steps are `step(self.net, batch)`."""
+
+    def __init__(self, step, net=None):
+        super().__init__()
+        self.step, self.net = step, torch.nn.Identity() if net is None else net
+
+    def validation_step(self, batch):
+        return self.step(self.net, batch)
+
+    def test_step(self, batch):
+        return self.step(self.net, batch)
+
+
+def validated(step, batches, net=None, stage="val", **options):
+    """The figures without their prefix, and our warnings, from two runs of one callback."""
+    run, model = trainer(CalibrationCallback(**TASK | options)), Stepping(step, net)
+    with our_warnings() as texts:
+        for _ in range(2):
+            evaluate = run.validate if stage == "val" else run.test
+            evaluate(model, DataLoader(batches, None, collate_fn=lambda x: x), verbose=False)
+    return {k.removeprefix(f"{stage}_"): x for k, x in run.callback_metrics.items()}, texts
+
+
+def in_batches(size=8, **columns):
+    rows = len(next(iter(columns.values())))
+    return [{k: x[i : i + size] for k, x in columns.items()} for i in range(0, rows, size)]

@@ -14,7 +14,19 @@ from lightning.pytorch.callbacks import (
     OnExceptionCheckpoint,
 )
 from lightning.pytorch.utilities import CombinedLoader
-from models import QUIET, TASK, LossOnly, Model, Steps, expected, loader, logged, trainer
+from models import (
+    QUIET,
+    TASK,
+    LossOnly,
+    Model,
+    Steps,
+    expected,
+    loader,
+    logged,
+    our_warnings,
+    trainer,
+    validated,
+)
 from support import assert_same, multiclass
 from torch.nn.functional import one_hot
 from torch.utils.data import DataLoader
@@ -107,7 +119,13 @@ def test_several_loaders_and_checks_within_an_epoch():
 
 
 @pytest.mark.parametrize(
-    "when", [{"every_n_train_steps": 2}, {"save_on_train_epoch_end": False}, {}]
+    "when",
+    [
+        {"every_n_train_steps": 2},
+        {"save_on_train_epoch_end": False},
+        {"save_on_train_epoch_end": True},
+        {},
+    ],
 )
 def test_resuming(when, tmp_path):
     def fit(*more, path=None):
@@ -123,9 +141,10 @@ def test_resuming(when, tmp_path):
     paths = sorted(tmp_path.glob("epoch=0*"))
     assert paths
     for path in paths:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", "This val epoch was resumed")
+        with our_warnings() as texts:
             run, model = fit(path=path)
+        assert all(text.startswith("This train epoch was resumed") for text in texts)
+        assert not (texts and when.get("save_on_train_epoch_end"))  # as that warning advises
         assert_same(logged(run, ""), expected(scale=0.7) | expected(64, 1, 0.7, "train_{}"))
         assert all(past.get("val_n", 203) == 203 for past in model.history)
 
@@ -184,9 +203,32 @@ def test_a_mistake_raises_in_the_sanity_check(returns, options, message, validat
     assert run.global_step == 0
 
 
-def test_missing_labels_show_the_fix():
-    with pytest.raises(ValueError, match=r'no labels.*"target": y'):
-        validate(Model(), DataLoader([(x, 0, 0) for x in torch.randn(8, 4)], 4))
+def test_the_advice_for_missing_labels():
+    batches = [(*multiclass(203), None)]
+    with pytest.raises(ValueError, match=r'no labels.*"target": y.*extract='):
+        validated(lambda net, b: {"logits": b[0]}, batches)
+    extract = {"extract": lambda out, b: (out["logits"], b[1]), "from_logits": True}
+    found = (
+        validated(lambda net, b: {"logits": b[0], "target": b[1]}, batches),
+        validated(lambda net, b: {"logits": b[0]}, batches, **extract),
+    )
+    assert_same([figures for figures, _ in found], [expected(name="{}")] * 2)
+
+
+@pytest.mark.parametrize("key", ["logits", "probs"])
+def test_the_advice_for_missing_predictions(key):
+    logits, y = multiclass(203)
+    batches = [(logits if key == "logits" else logits.softmax(1), y)]
+    with pytest.raises(ValueError, match=r'"logits": logits.*"probs" for prob.*output_of.*extract'):
+        validated(lambda net, b: net(b[0]).sum(), batches)
+    found = [validated(lambda net, b: {key: b[0], "target": b[1]}, batches)]
+    for option in {"output_of": "net"}, {"extract": lambda out, b: b}:
+        if key == "logits":
+            with pytest.raises(ValueError, match="from_logits=True"):
+                validated(lambda net, b: net(b[0]).sum(), batches, **option)
+        option["from_logits"] = key == "logits"
+        found.append(validated(lambda net, b: net(b[0]).sum(), batches, **option))
+    assert_same([figures for figures, _ in found], [expected(name="{}")] * 3)
 
 
 @pytest.mark.parametrize(
@@ -266,17 +308,21 @@ def test_lightning_cli(namespace, tmp_path, monkeypatch):
     assert_same(logged(run), expected(n_bins="sqrt"))
 
 
-def test_cycled_loaders_warn():
+def test_cycled_loaders_warn_and_the_advice_works():
     class Combined(Model):
         def training_step(self, batch):
-            return super().training_step(batch[0])
+            return super().training_step(batch[1])
 
     callback = CalibrationCallback(
         **TASK, stages=["train"], from_logits=True, extract=lambda out, batch: batch[0]
     )
-    with pytest.warns(UserWarning, match="max_size_cycle repeats"):
-        loaders = CombinedLoader([loader(16), loader(64)], "max_size_cycle")
-        trainer(callback, max_epochs=1, limit_val_batches=0).fit(Combined(), loaders)
+    run = trainer(callback, max_epochs=2, limit_val_batches=0)
+    with our_warnings() as texts:
+        run.fit(Combined(), CombinedLoader([loader(16), loader(64)], "max_size_cycle"))
+    assert len(texts) == 1 and "mode='max_size'" in texts[0]
+    run = trainer(callback, max_epochs=1, limit_val_batches=0)
+    run.fit(Combined(), CombinedLoader([loader(16), loader(64)], "max_size"))
+    assert_same(logged(run, ""), expected(16, name="train_{}"))
 
 
 def test_a_module_can_log_a_metric_itself():
@@ -318,36 +364,6 @@ def test_a_loader_whose_step_returns_nothing_is_skipped(options):
         validate(Model(lambda logits, y: None), [loader(), loader()], **options)
 
 
-def test_a_causal_language_model():
-    outputs = pytest.importorskip("transformers.modeling_outputs")
-    ids = torch.arange(240).view(20, 12) % 4
-    logits = (0.995 * one_hot((ids + 1) % 4) + 0.005 / 3 * (1 - one_hot((ids + 1) % 4))).log()
-    data = DataLoader(
-        [{"input_ids": x, "labels": x, "z": z} for x, z in zip(ids, logits, strict=True)], 8
-    )
-
-    def run(kind, **options):
-        class Language(Model):
-            def validation_step(self, batch, batch_idx):
-                return kind(logits=batch["z"])
-
-        return validate(Language(), data, class_dim=-1, **options)["val_ece"]
-
-    causal, right = outputs.CausalLMOutputWithPast, pytest.approx(0.005, abs=1e-6)
-    with pytest.raises(ValueError, match=r"next_token=True.*extract="):
-        run(causal)
-    with pytest.warns(UserWarning, match="labels equal input_ids.*next_token=True"):
-        assert run(dict) == pytest.approx(0.995)
-    with pytest.raises(ValueError, match="Leave next_token out"):
-        run(outputs.Seq2SeqLMOutput, next_token=True)
-    assert run(causal, next_token=True) == right
-
-    def shifted(out, batch):
-        return out.logits[:, :-1], batch["labels"][:, 1:]
-
-    assert run(causal, from_logits=True, extract=shifted) == right
-
-
 @pytest.mark.parametrize("stage", ["train", "val"])
 def test_an_epoch_that_was_resumed_half_way_says_so(stage, tmp_path):
     class Interrupted(Model):
@@ -371,3 +387,26 @@ def test_a_module_that_holds_a_metric_can_be_scripted():
     model = LossOnly()
     model.metric = RankECE()
     assert model.to_torchscript()(torch.ones(4)).tolist() == [1] * 4
+
+
+def test_a_step_that_fetches_ahead_must_return_its_labels():
+    class Ahead(Model):
+        held = None
+
+        def validation_step(self, dataloader_iter):
+            batch = self.held or next(dataloader_iter)[0]
+            self.held = next(dataloader_iter)[0]
+            return self.returns(*batch)
+
+    with pytest.warns(UserWarning, match='one batch at a time.*"target"'):
+        validate(Ahead(), loader(64))
+    found = validate(Ahead(lambda logits, y: {"logits": logits, "target": y}), loader(64))
+    assert_same(found, expected(64, rows=slice(48)))
+
+
+def test_a_warning_about_the_values_comes_once():
+    z = multiclass(64)[0].softmax(1)
+    batches = [(x, one_hot(x.argmax(1), 4)) for x in z.split(16)]
+    options = {"task": "binary", "num_classes": None, "robust": True}
+    texts = validated(lambda net, b: b, batches, **options)[1]
+    assert len(texts) == 1 and "one-hot" in texts[0]

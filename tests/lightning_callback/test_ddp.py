@@ -1,19 +1,38 @@
 """The callback under DDP, in real gloo processes."""
 
 import copy
+import itertools
 import math
 import warnings
 
 import counts
+import numpy as np
 import pytest
 import ranks
+import torch
 import torch.distributed as dist
 from lightning.pytorch import strategies
-from models import TASK, LossOnly, Model, Visits, expected, loader, logged, tapping, trainer, visits
+from models import (
+    TASK,
+    LossOnly,
+    Model,
+    Stepping,
+    Visits,
+    expected,
+    in_batches,
+    loader,
+    logged,
+    our_warnings,
+    tapping,
+    trainer,
+    visits,
+)
 from support import assert_same, multiclass
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
 
 from torch_rankece import CalibrationCallback
+from torch_rankece._warnings import CalibrationWarning
+from torch_rankece.functional import robust_report
 
 
 def ddp(world, *callbacks, **options):
@@ -45,7 +64,9 @@ def on_ranks_fit_with_padding_shuffling_and_no_warnings(rank, world):
         warnings.simplefilter("always")
         run.fit(Model(), loader(101, seed=1, shuffle=True), loader())
     assert_same(logged(run, ""), expected() | expected(101, 1, name="train_{}"))
-    assert not [w for w in caught if "torch_rankece" in w.filename or "sync_dist" in str(w.message)]
+    assert not [
+        w for w in caught if w.category is CalibrationWarning or "sync_dist" in str(w.message)
+    ]
 
 
 def on_ranks_any_size(rank, world):
@@ -99,6 +120,74 @@ def on_ranks_repeats_warn(rank, world):
         validate(world, backwards, use_distributed_sampler=False)
 
 
+def on_ranks_the_advice_about_padding(rank, world):
+    data = loader(101).dataset
+    backwards = DataLoader(data, batch_sampler=Backwards(DistributedSampler(data), 16, False))
+    with pytest.warns(UserWarning, match=r"range\(rank.*use_distributed_sampler=False.*drop_last"):
+        validate(world, backwards, use_distributed_sampler=False)
+    callback = CalibrationCallback(**TASK, stages=("train", "val"))
+    run = ddp(world, callback, max_epochs=2, use_distributed_sampler=False)
+    train = loader(101, sampler=DistributedSampler(data, shuffle=False, drop_last=True))
+    # With 97 samples the first rank has a batch more than the others.
+    run.fit(Model(), train, loader(97, sampler=range(rank, 97, world)))
+    whole_rounds = expected(101, rows=slice(101 // world * world), name="train_{}")
+    assert_same(logged(run, ""), expected(97) | whole_rounds)
+
+
+def on_ranks_a_step_that_gathers(rank, world):
+    class Gathering(Model):
+        def validation_step(self, batch):
+            return dict(
+                zip(
+                    ("logits", "target"),
+                    (self.all_gather(x).flatten(0, 1) for x in batch),
+                    strict=True,
+                )
+            )
+
+    with pytest.warns(UserWarning, match="let the step return only its own"):
+        assert_same(validate(world, loader(48), model=Gathering()), expected(48))
+
+
+class Fetching(Model):
+    def __init__(self, each, returned=slice(None)):
+        super().__init__()
+        self.each, self.returned = each, returned
+
+    def validation_step(self, dataloader_iter):
+        batches = [batch for batch, _, _ in itertools.islice(dataloader_iter, self.each)]
+        logits, y = (torch.cat(x[self.returned]) for x in zip(*batches, strict=True))
+        return {"logits": logits, "target": y}
+
+
+def on_ranks_steps_that_fetch_their_own_batches(rank, world):
+    for each in 1, 2, 3, None:
+        with our_warnings() as texts:
+            assert_same(validate(world, loader(101), model=Fetching(each)), expected(101))
+        assert not texts
+    with our_warnings() as texts:
+        validate(world, loader(101), model=Fetching(None, returned=slice(1, None)))
+    assert ["dataloader_iter" in text for text in texts] == [True] * (rank == world - 1)
+
+
+def on_ranks_everything_of_a_row_loses_its_padding(rank, world):
+    logits, y = (x.view(47, 6, *x.shape[1:]) for x in multiclass(47 * 6))
+    mask, ids = torch.arange(6) >= torch.arange(47)[:, None] % 3, torch.arange(47) // 2
+    data = in_batches(1, x=logits, labels=y.where(mask, -100), attention_mask=mask, id=ids)
+    data = [{name: x[0] for name, x in row.items()} for row in data]
+    options = {**TASK, "class_dim": -1, "next_token": True, "ignore_index": -100}
+    scored = y.where(mask.roll(1, 1) & mask, -100)
+    for form in list, tuple, np.array:
+
+        def step(net, batch, form=form):
+            return {"logits": batch["x"], "cluster": form(batch["id"].tolist())}
+
+        callback = CalibrationCallback(**options, robust=True)
+        found = validate(world, DataLoader(data, 7), callback, model=Stepping(step))
+        report = robust_report(logits, scored, cluster=ids, from_logits=True, **options)
+        assert_same(found, {f"val_{key}": value for key, value in report.items()})
+
+
 def on_ranks_outputs_that_are_not_one_row_a_sample_warn(rank, world):
     model = Model(lambda logits, y: {"logits": logits.repeat(2, 1), "target": y.repeat(2)})
     with warnings.catch_warnings(record=True) as caught:
@@ -134,6 +223,54 @@ def on_ranks_output_of(rank, world):
         assert_same(logged(run, ""), expected() | expected(101, 1, name="train_{}"))
         twin = copy.deepcopy(model)
         assert twin.forward.__self__ is twin and "forward" not in vars(model.network)
+
+
+def on_ranks_output_of_with_a_hook_that_ddp_also_calls(rank, world):
+    for call, scale in ("__call__", 0.5), ("forward", 1):
+        run, model = ddp(world, tapping(""), max_epochs=1), LossOnly(call)
+        model.register_forward_hook(lambda module, args, output: output / 2)
+        run.fit(model, loader(32), loader())
+        assert_same(logged(run), expected(scale=scale))
+
+
+def on_ranks_output_of_under_tensor_parallelism(rank, world):
+    from torch.distributed.tensor import Partial, Replicate, parallel
+
+    class Parallel(LossOnly):
+        def configure_model(self):
+            parallel.parallelize_module(
+                self.network, self.device_mesh["tensor_parallel"], {"0": style}
+            )
+
+        def validation_step(self, batch):
+            self(batch[0]).mul_(2)
+
+    rowwise = {"input_layouts": Replicate(), "output_layouts": Partial(), "use_local_output": False}
+    styles = [
+        parallel.ColwiseParallel(output_layouts=Replicate()),
+        parallel.ColwiseParallel(use_local_output=False),
+        parallel.RowwiseParallel(**rowwise),
+    ]
+    for style, name in itertools.product(styles if world == 2 else [], ["network", "network.0"]):  # noqa: B007
+        strategy = strategies.ModelParallelStrategy(1, world)
+        run = trainer(tapping(name), devices=world, strategy=strategy)
+        run.validate(Parallel(), loader(40), verbose=False)
+        assert_same(logged(run), expected(40))
+
+
+def on_ranks_a_dtensor_of_each_ranks_own_samples(rank, world):
+    from torch.distributed.tensor import DTensor, Shard
+
+    class Parallel(Model):
+        def configure_model(self):
+            pass
+
+        def logits(self, batch):
+            return DTensor.from_local(batch[0], self.device_mesh["data_parallel"], [Shard(0)])
+
+    run = trainer(devices=world, strategy=strategies.ModelParallelStrategy(world, 1))
+    run.validate(Parallel(), loader(), verbose=False)
+    assert_same(logged(run), expected())
 
 
 def on_ranks_one_skips_all_its_batches(rank, world):

@@ -1,16 +1,33 @@
 """output_of, on a LightningModule whose steps return only a loss."""
 
 import copy
+import dataclasses
 import pickle
+from collections import UserDict, namedtuple
+from collections.abc import Mapping
+from types import SimpleNamespace
 
 import pytest
 import torch
 from lightning.pytorch.callbacks import Callback
-from models import TASK, LossOnly, expected, loader, logged, tapping, trainer
+from models import (
+    TASK,
+    LossOnly,
+    Stepping,
+    expected,
+    loader,
+    logged,
+    our_warnings,
+    tapping,
+    trainer,
+    validated,
+)
 from support import assert_same, multiclass
 from torch.utils.checkpoint import checkpoint
+from torch.utils.data import DataLoader
 
-from torch_rankece.functional import calibration_report
+from torch_rankece import CalibrationCallback
+from torch_rankece.functional import calibration_report, robust_report
 
 BOTH = expected() | expected(96, 1, name="train_{}")
 
@@ -56,9 +73,147 @@ def test_a_model_that_was_compiled_and_run_before(compiled, name):
     else:
         model.network = torch.compile(model.network, backend="eager")
     fit(model, Callback())
-    assert_same(logged(fit(model, tapping(name)), ""), BOTH)
+    callback = tapping(name)
+    assert_same(logged(fit(model, callback), ""), BOTH)
     with torch.compiler.set_stance("fail_on_recompile"):
-        assert_same(logged(fit(model, tapping(name)), ""), BOTH)
+        assert_same(logged(fit(model, callback), ""), BOTH)
+
+
+@pytest.mark.parametrize(("name", "hooked"), [("", False), ("network", False), ("network", True)])
+def test_it_adds_no_graph_to_a_compiled_model(name, hooked):
+    def graphs(callback):
+        torch.compiler.reset()
+        model, seen = LossOnly(), []
+        if hooked:
+            model.network.register_forward_hook(lambda module, args, output: output / 2)
+        model = torch.compile(model, backend=lambda graph, inputs: seen.append(graph) or graph)
+        run = trainer(callback, max_epochs=3)
+        run.fit(model, loader(96, seed=1), loader(96))
+        return len(seen), logged(run)
+
+    count, found = graphs(tapping(name))
+    assert count == graphs(Callback())[0] == 2  # one for training, and one for validation
+    assert_same(found, expected(96, scale=0.5 if hooked else 1))
+
+
+@pytest.mark.parametrize(
+    ("name", "call", "scale"),
+    [("network", "__call__", 0.5), ("", "__call__", 0.25), ("", "forward", 0.5)],
+)
+def test_it_takes_what_the_caller_got_from_forward_hooks(name, call, scale):
+    model = LossOnly(call)
+    for module in model, model.network:
+        module.register_forward_hook(lambda module, args, output: output / 2)
+    run = fit(model, tapping(name), tapping(name, name_format="other_{key}", stages=["val"]))
+    assert_same(logged(run), expected(scale=scale))
+    assert_same(logged(run, "other"), expected(scale=scale, name="other_{}"))
+    assert len(model.network._forward_hooks) == 1 and not model.network._forward_pre_hooks
+
+
+def test_a_global_hook_counts_too():
+    def halve(module, args, output):
+        return output / 2 if isinstance(module, torch.nn.Sequential) else None
+
+    with torch.nn.modules.module.register_module_forward_hook(halve):
+        assert_same(logged(fit(LossOnly(), tapping("network"))), expected(scale=0.5))
+
+
+class Function(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.forward = function
+
+
+@dataclasses.dataclass
+class Record:
+    logits: torch.Tensor
+
+
+@pytest.mark.parametrize("with_extract", [False, True])
+@pytest.mark.parametrize(
+    "kind", [dict, UserDict, SimpleNamespace, Record, namedtuple("A", "logits")]
+)
+def test_the_step_may_change_what_holds_the_logits(kind, with_extract):
+    def entry(output):
+        return output["logits"] if isinstance(output, Mapping) else output.logits
+
+    def step(net, batch):
+        entry(output := net(batch[0])).div_(4)
+        if isinstance(output, Mapping):
+            output.clear()
+
+    extract = (lambda output, batch: (entry(output), batch[1])) if with_extract else None
+    options = {"output_of": "net", "from_logits": True, "extract": extract}
+    net = Function(lambda x: kind(logits=x.clone()))
+    assert_same(validated(step, [multiclass(203)], net, **options)[0], expected(name="{}"))
+
+
+@pytest.mark.parametrize(
+    ("memory", "change", "copies"),
+    [("own", False, 0), ("own", True, 1), ("numpy", True, 1), ("shared", True, 1)],
+)
+def test_large_predictions_are_copied_only_if_the_step_changes_them(memory, change, copies):
+    probs = torch.rand(24, 12, 10_000).mul_(9).softmax(-1)
+    y = probs.argmax(-1).roll(1, 1).masked_fill(torch.arange(12) < 2, -100)
+    options = {"task": "multiclass", "num_classes": 10_000, "class_dim": -1, "next_token": True}
+    options |= {"ignore_index": -100}
+    report = robust_report(probs[:, 2:].clone(), y[:, 2:], **options)
+    array = probs.numpy() if memory == "numpy" else None
+    probs = probs.share_memory_() if memory == "shared" else probs
+
+    def step(net, batch):
+        output = net(probs)["probs"]
+        return output.zero_() if change else output
+
+    run = trainer(CalibrationCallback(**options, robust=True, output_of="net"))
+    batches = DataLoader([{"labels": y, "attention_mask": y != -100}], None)
+    with torch.profiler.profile(profile_memory=True) as profile:
+        run.validate(Stepping(step, Function(lambda x: {"probs": x})), batches, verbose=False)
+    events = profile.profiler.kineto_results.events()
+    assert sum(abs(probs.nbytes / 1e6 - x.nbytes() / 1e6) < 1 for x in events) == copies
+    assert_same(logged(run), {f"val_{key}": value for key, value in report.items()})
+    assert probs.any() != change and (array is None or not array.any())
+
+
+def mixup(x):
+    return 0.7 * x + 0.3 * x[torch.randperm(len(x))]
+
+
+def cutmix(x):
+    x[:, :2] = x.flip(0)[:, :2]
+    return x
+
+
+@pytest.mark.parametrize(
+    ("augment", "mixes"),
+    [
+        (mixup, True),
+        (cutmix, True),
+        (lambda x: mixup(x) if torch.rand(()) < 0.5 else x, True),
+        (lambda x: x + 0.01 * torch.randn_like(x), False),
+        (lambda x: x.flip(1), False),
+        (lambda x: x.flip(0), False),
+        (lambda x: (x - x.mean(0)) / x.std(0), False),
+        (lambda x: torch.nn.functional.dropout(x), False),
+    ],
+)
+def test_a_training_step_that_mixes_its_inputs_warns(augment, mixes):
+    class Augmenting(LossOnly):
+        def training_step(self, batch):
+            return self.loss([augment(batch[0]), batch[1]])
+
+    with our_warnings() as texts:
+        fit(Augmenting(), tapping("network"), limit_val_batches=0)
+    assert ["mixup" in text and "'train' out of stages" in text for text in texts] == [True] * mixes
+    if augment is mixup:
+        with our_warnings() as texts:
+            run = fit(Augmenting(), tapping("network", stages=["val"]))
+        assert_same(logged(run, ""), expected())
+        assert not texts
+
+
+def watch(module, args, output):
+    """A hook that can be pickled."""
 
 
 def test_other_callbacks_may_copy_run_and_tap_the_model():
@@ -68,12 +223,15 @@ def test_other_callbacks_may_copy_run_and_tap_the_model():
             self.copies = copy.deepcopy(pl_module), pickle.loads(pickle.dumps(pl_module))
 
     model, meddling = LossOnly(), Meddling()
+    handle = model.network.register_forward_hook(watch)
     second = tapping("network", name_format="other_{key}", stages=["val"])
     run = fit(model, meddling, tapping("network"), second)
     assert_same(logged(run, ""), BOTH | expected(name="other_{}"))
+    handle.remove()
     assert_untouched(model)
     for twin in meddling.copies:
         assert twin.network.forward.__self__ is twin.network
+        assert twin(torch.ones(4)).tolist() == [1] * 4
 
 
 def test_activation_checkpointing_and_changes_in_place():
@@ -126,3 +284,21 @@ def test_batches_on_which_it_never_ran_are_left_out_with_a_warning():
 
     with pytest.warns(UserWarning, match="never ran for 1 batches"):
         assert_same(logged(fit(Skipping(), tapping(""))), expected(rows=slice(192)))
+
+
+def test_the_advice_for_a_module_that_does_not_run_once():
+    class Twice(LossOnly):
+        def validation_step(self, batch):
+            self.network[0](batch[0] + 1)
+            return {"logits": self(batch[0])}
+
+    options = {"stages": ["val"]}
+    with pytest.raises(ValueError, match="Name another submodule, or leave output_of out"):
+        fit(Twice(), tapping("network.0", **options))
+    for name in "network", None:
+        assert_same(logged(fit(Twice(), tapping(name, **options))), expected())
+
+
+def test_a_callback_that_has_run_can_be_pickled():
+    fit(LossOnly(), callback := tapping("network"))
+    assert_same(logged(fit(LossOnly(), pickle.loads(pickle.dumps(callback))), ""), BOTH)

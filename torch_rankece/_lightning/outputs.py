@@ -1,14 +1,14 @@
 """Find the predictions and labels in what a step returned."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from torch import Tensor
+from torch.nn import Module
 
 from .._inputs.arguments import UNIT_NAMES
 from .._inputs.options import Options
-from .._warnings import warn
 
 Extract = Callable[[Any, Any], tuple[Tensor, Tensor] | None]
 
@@ -18,7 +18,7 @@ _PREDICTIONS = ("probs", "logits", "preds")
 _OTHER_TARGETS = ("targets", "label", "y", "y_true", "gt", "ground_truth")
 _STEP_TARGETS = ("target", "labels", *_OTHER_TARGETS)
 _BATCH_TARGETS = ("labels", "target", *_OTHER_TARGETS)
-_EXTRACT = "extract=lambda outputs, batch: (preds, target)"
+EXTRACT = "extract=lambda outputs, batch: (preds, target)"
 
 
 class StepData(NamedTuple):
@@ -28,6 +28,16 @@ class StepData(NamedTuple):
     cluster: Any = None
     sample_weight: Any = None
     group: Tensor | None = None  # each row's index among the groups
+    shifted: bool = False  # whether label t is the token after input t already
+    kind: type = object  # of what held the predictions
+    labels_from_batch: bool = False
+
+
+class Call(NamedTuple):
+    """One run of the submodule."""
+
+    kind: type  # of its output
+    output: Any  # or just the entry that holds the predictions
 
 
 @dataclass(frozen=True)
@@ -53,60 +63,89 @@ class StepReader:
         """The submodule, as the user named it."""
         return f"{self.named_by}={self.output_of!r}"
 
-    def read(self, stage: str, outputs: Any, captured: list[Any], batch: Any) -> StepData | None:
+    @property
+    def entries_to_keep(self) -> tuple[str, ...] | None:
+        """Those of the submodule's output that may be read. None means all."""
+        return None if self.extract is not None else self._prediction_names
+
+    def submodule(self, model: Module) -> Module:
+        try:
+            return model.get_submodule(self.output_of or "")
+        except AttributeError as error:
+            children = list(dict(model.named_children()))
+            itself = " Use '' for its forward." if self.named_by == "output_of" else ""
+            raise ValueError(
+                f"{self.source} names no submodule of {type(model).__name__}, whose own are "
+                f"{children}.{itself}"
+            ) from error
+
+    def read(self, stage: str, outputs: Any, calls: list[Call], batch: Any) -> StepData | None:
         """None if the step skipped its batch."""
-        source = outputs
+        kind, source = type(outputs), outputs
         if self.output_of is not None:
-            if not captured and is_nothing(outputs):
+            if not calls and is_nothing(outputs):
                 return None
-            if len(captured) != 1:
-                raise ValueError(self._not_once(stage, len(captured)))
-            source = captured[0]
+            if len(calls) != 1:
+                raise ValueError(self._not_once(stage, len(calls)))
+            kind, source = calls[0]
         if self.extract is not None:
             return self._extracted(self.extract, source, batch)
         if is_nothing(source):
             return None
-        self._check_shift(source)
         from_logits = self.options.from_logits
-        name, preds = find_entry(source, _PREDICTIONS[1:] if from_logits else _PREDICTIONS)
+        name, preds = find_entry(source, self._prediction_names)
         if self.output_of is not None and isinstance(source, Tensor):
             preds = source
         if preds is None and self.output_of is None and _is_pair(source):
             return StepData(source[0], source[1], from_logits)
         if preds is None:
             raise ValueError(self.no_predictions(stage, source))
-        return StepData(preds, _target(stage, outputs, batch), from_logits or name == "logits")
+        own = find_entry(outputs, _STEP_TARGETS)[1]
+        step = StepData(preds, own, from_logits or name == "logits", kind=kind)
+        return step if own is not None else self._with_batch_labels(step, stage, outputs, batch)
 
     def no_predictions(self, stage: str, source: Any = None) -> str:
-        names = _PREDICTIONS[1:] if self.options.from_logits else _PREDICTIONS
         if self.output_of is not None and source is None:
             return self._not_once(stage, 0)
         if self.output_of is not None:
             return (
                 f"{self.source} gave {_describe(source)}, not a tensor or one of "
-                f"{names}. Pass {_EXTRACT}, which gets that output."
+                f"{self._prediction_names}. Pass {EXTRACT}, which gets that output."
             )
-        loss = '"loss": loss, ' if stage == "train" else ""
+        probs = "" if self.options.from_logits else ' (or "probs" for probabilities)'
         return (
-            f"CalibrationCallback found none of {names} in what {STEPS[stage]} returned "
-            f'({_describe(source)}). End it with `return {{{loss}"logits": logits, "target": y}}`, '
-            f"name the submodule that gives the predictions with output_of, or pass {_EXTRACT}."
+            f"CalibrationCallback found none of {self._prediction_names} in what {STEPS[stage]} "
+            f'returned ({_describe(source)}). End it with `return {{{_loss(stage)}"logits": '
+            f'logits, "target": y}}`{probs}, name the submodule that gives the predictions with '
+            f"output_of, or pass {EXTRACT}."
         )
 
-    def warn_if_unshifted(self, step: StepData, batch: Any) -> None:
-        """Labels that equal the inputs are a causal model's, whatever the step returned."""
-        ids, target = find_entry(batch, ("input_ids",))[1], step.target
-        if self.options.next_token or not (isinstance(ids, Tensor) and isinstance(target, Tensor)):
-            return
-        if ids.shape == target.shape and ids.device == target.device:
-            labelled = (
-                target != self.options.ignore_index if self.options.ignore_index else target >= 0
+    @property
+    def _prediction_names(self) -> tuple[str, ...]:
+        return _PREDICTIONS[1:] if self.options.from_logits else _PREDICTIONS
+
+    def _with_batch_labels(self, step: StepData, stage: str, outputs: Any, batch: Any) -> StepData:
+        target = find_entry(batch, _BATCH_TARGETS[:2])[1]
+        if target is None:
+            target = batch[1] if _is_pair(batch) else find_entry(batch, _BATCH_TARGETS)[1]
+        step, shifted = (
+            step._replace(labels_from_batch=True),
+            find_entry(batch, ("shift_labels",))[1],
+        )
+        if isinstance(shifted, Tensor) and target is not None:
+            # Clusters and weights for each token stand where the labels do.
+            per_token = any(getattr(x, "ndim", 0) > 1 for x in units(outputs, batch).values())
+            if shifted.shape != getattr(target, "shape", None) or per_token:
+                shifted = None
+        if isinstance(shifted, Tensor):
+            return step._replace(target=shifted, shifted=True)
+        if target is None:
+            raise ValueError(
+                f"CalibrationCallback found no labels in what {STEPS[stage]} returned "
+                f"({_describe(outputs)}) or in the batch ({_describe(batch)}). Return a dict with "
+                f'{_loss(stage)}"target": y among its entries, or pass {EXTRACT}.'
             )
-            if labelled.any() & (target == ids)[labelled].all():
-                warn(
-                    "The labels equal input_ids, as for a causal language model, but position t is "
-                    "scored against label t. For such a model pass next_token=True."
-                )
+        return step._replace(target=target)
 
     def _extracted(self, extract: Extract, source: Any, batch: Any) -> StepData | None:
         try:
@@ -121,27 +160,23 @@ class StepReader:
             raise ValueError(f"extract must return (preds, target); got {_describe(pair)}.")
         return StepData(pair[0], pair[1], self.options.from_logits)
 
-    def _check_shift(self, source: Any) -> None:
-        """Hugging Face's outputs say by their class whether the loss shifts the labels."""
-        kinds = " ".join(kind.__name__ for kind in type(source).__mro__)
-        if "CausalLM" in kinds and not self.options.next_token:
-            raise ValueError(
-                f"A {type(source).__name__} predicts the next token, so its labels must be "
-                "shifted. Pass next_token=True with class_dim=-1 and ignore_index=-100, or "
-                f"{_EXTRACT}."
-            )
-        if self.options.next_token and ("Seq2SeqLM" in kinds or "MaskedLM" in kinds):
-            raise ValueError(
-                f"A {type(source).__name__} is aligned with its labels already. Leave next_token "
-                "out."
-            )
-
     def _not_once(self, stage: str, calls: int) -> str:
-        what = f"{self.source} {f'ran {calls} times' if calls else 'never ran'}"
+        what = f"{self.source} {f'ran {calls} times' if calls else 'never ran'} in {STEPS[stage]}"
+        if self.named_by == "scaler" and not calls:
+            return (
+                f"{what}. Pass the logits through it in forward, as in `return "
+                f"self.{self.output_of}(logits)`, and let the step call forward."
+            )
+        if self.named_by == "scaler":
+            return (
+                f"{what}, so it is not clear which of its outputs are the predictions. Call it "
+                f"once, on the logits that the labels belong to, or pass {EXTRACT}, which gets "
+                "what the step returned."
+            )
         cause = "" if calls else " TorchScript, and a function of its weights, do not call it."
         return (
-            f"{what} in {STEPS[stage]}, but must run once.{cause} Name another submodule, or "
-            "return the predictions from the step."
+            f"{what}, but must run once.{cause} Name another submodule, or leave output_of out "
+            "and return the predictions from the step."
         )
 
 
@@ -168,19 +203,19 @@ def find_entry(source: Any, names: tuple[str, ...]) -> tuple[str, Any]:
     return "", None
 
 
-def _target(stage: str, outputs: Any, batch: Any) -> Any:
-    target = find_entry(outputs, _STEP_TARGETS)[1]
-    if target is None:
-        target = find_entry(batch, _BATCH_TARGETS[:2])[1]
-    if target is None:
-        target = batch[1] if _is_pair(batch) else find_entry(batch, _BATCH_TARGETS)[1]
-    if target is None:
-        raise ValueError(
-            f"CalibrationCallback found no labels in what {STEPS[stage]} returned "
-            f'({_describe(outputs)}) or in the batch ({_describe(batch)}). Add "target": y to the '
-            f"returned dict, or pass {_EXTRACT}."
-        )
-    return target
+def find_tensors(batch: Any, names: Sequence[str]) -> dict[str, Tensor]:
+    """In the batch, or in a part of it such as the `inputs` of `(inputs, labels)`."""
+    parts = (
+        [x for x in batch[:2] if isinstance(x, Mapping)]
+        if type(batch) in (tuple, list)
+        else [batch]
+    )
+    found = (find_entry(part, (name,)) for part in parts for name in names)
+    return {name: value for name, value in found if isinstance(value, Tensor)}
+
+
+def _loss(stage: str) -> str:
+    return '"loss": loss, ' if stage == "train" else ""
 
 
 def _is_pair(value: Any) -> bool:

@@ -32,6 +32,21 @@ class TrainerRanks:
         return sync.combine(samples, None, self._group) if self._several else samples
 
 
+def gathered(values: Any) -> Any:
+    """A DTensor as a plain tensor of this rank's samples. Every rank that shares it must call."""
+    if not hasattr(values, "full_tensor"):
+        return values
+    from torch.distributed.tensor import Replicate  # slow to import, and absent from some builds
+
+    names = values.device_mesh.mesh_dim_names or [None] * values.device_mesh.ndim
+    placements = [
+        placement if name == "data_parallel" and placement.is_shard(0) else Replicate()
+        for name, placement in zip(names, values.placements, strict=True)
+    ]
+    with torch.no_grad():
+        return values.redistribute(placements=placements).to_local()
+
+
 def _data_parallel_group(trainer: Any) -> Any:
     """That of ModelParallelStrategy; else None, for all ranks."""
     mesh = getattr(trainer.strategy, "device_mesh", None)

@@ -1,8 +1,12 @@
-"""Every use of a private part of Lightning, each with its reason."""
+"""Every use that the callback makes of a private part of Lightning or torch, with its reason."""
 
+from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.nn import Module
+from torch.utils import _pytree
 
 
 def loaders(trainer: Any, stage: str) -> tuple[list[Any], str]:
@@ -15,6 +19,16 @@ def batches_done(trainer: Any, stage: str) -> int:
     """Of the current run over the data. Above 0 at its start if it was resumed half-way."""
     loop = trainer.fit_loop.epoch_loop if stage == "train" else trainer._evaluation_loop
     return int(loop.batch_progress.current.completed)
+
+
+def batches_fetched(trainer: Any, stage: str) -> int | None:
+    """Of the current loader, by a step that takes `dataloader_iter`. None for any other step.
+
+    Such a step fetches as many batches as it likes.
+    """
+    fetcher = (trainer.fit_loop if stage == "train" else trainer._evaluation_loop)._data_fetcher
+    index = getattr(fetcher, "_batch_idx", None)
+    return None if index is None else int(index) + 1
 
 
 def in_step(pl_module: Any) -> bool:
@@ -42,3 +56,45 @@ def log_as_it_is(pl_module: Any, name: str, value: Tensor, prog_bar: bool) -> No
         reduce_fx="max",  # of one value; a mean would round it
         add_dataloader_idx=False,
     )
+
+
+def follow_hooks(module: Module, key: int, before: Any, after: Any) -> None:
+    """If the module has forward hooks, add a pre-hook, and a hook that runs after them.
+
+    `register_forward_hook` takes a new key each time, for which torch.compile would compile again.
+    """
+    if module._forward_hooks or torch.nn.modules.module._global_forward_hooks:
+        module._forward_pre_hooks[key], module._forward_hooks[key] = before, after
+
+
+def unfollow_hooks(module: Module, key: int) -> None:
+    module._forward_pre_hooks.pop(key, None)
+    module._forward_hooks.pop(key, None)
+
+
+def tree_map(function: Callable[[Any], Any], tree: Any) -> Any:
+    """torch's own knows Hugging Face's outputs, and torch.compile can trace it."""
+    return _pytree.tree_map(function, tree)
+
+
+def copy_on_write(tensor: Tensor) -> Tensor | None:
+    """A clone that takes no memory until either side is written, or None if there can be none.
+
+    torch has no public one, and under inference mode no version counter would show a change.
+    """
+    if tensor.device.type not in ("cpu", "cuda"):
+        return None
+    try:
+        # Memory that NumPy or a CUDA graph points to is not resizable, and must not move.
+        return torch._lazy_clone(tensor) if tensor.untyped_storage().resizable() else None
+    except RuntimeError:  # such as shared memory, or a DTensor
+        return None
+
+
+def end_copy_on_write(original: Tensor, clone: Tensor) -> None:
+    """Make the clone a view of an unwritten original, since `.numpy()` counts as a write."""
+    plain = type(original).__torch_dispatch__ is Tensor.__torch_dispatch__
+    address = torch._C._data_address  # type: ignore[attr-defined]  # data_ptr() would copy
+    if plain and address(original) == address(clone):
+        with torch.inference_mode(clone.is_inference()):
+            clone.set_(original)  # type: ignore[call-overload]
