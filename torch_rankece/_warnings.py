@@ -6,7 +6,7 @@ import warnings
 from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_settled: ContextVar[set[str] | None] = ContextVar("settled", default=None)
+SETTLED: ContextVar[set[str] | None] = ContextVar("settled", default=None)
 
 
 class CalibrationWarning(UserWarning):
@@ -33,10 +33,10 @@ class WarningScope:
         self._settled = settled
 
     def __enter__(self) -> None:
-        self._token = _settled.set(self._settled)
+        self._token = SETTLED.set(self._settled)
 
     def __exit__(self, *error: object) -> None:
-        _settled.reset(self._token)
+        SETTLED.reset(self._token)
 
 
 def warn_once(topic: str, message: str) -> None:
@@ -48,9 +48,9 @@ def warn_once(topic: str, message: str) -> None:
 
 def settle(topic: str) -> None:
     """Never warn of this in the present scope, as when a batch has shown that all is well."""
-    if (settled := _settled.get()) is not None:
+    if (settled := SETTLED.get()) is not None:
         settled.add(topic)
 
 
 def is_settled(topic: str) -> bool:
-    return topic in (_settled.get() or ())
+    return topic in (SETTLED.get() or ())

@@ -15,6 +15,8 @@ _MANY = 32  # values, which seldom look like probabilities or one-hot labels by 
 
 def evidence(options: Options, batch: Batch) -> dict[str, Tensor]:
     """Flags for `warn_of_evidence`, which are read along with the batch's extremes."""
+    if len(batch.shape) < 2:
+        return {}
     if _may_be_one_hot(options, batch):
         return {"one_hot": _looks_one_hot(options, batch)}
     if _may_be_stacked(options, batch) and len(batch.target) >= _MANY:

@@ -45,7 +45,7 @@ def check_batch(options: Options, batch: Batch) -> Batch:
         seen["weight_min"], seen["weight_max"] = batch.weight.aminmax()
     if ignored is not None and ignored.ndim == 1 and not ignored.is_cpu:
         seen["ignored"] = ignored.sum()
-    values, sample = _read(seen, suspicions.logit_sample(options, batch), batch.preds.device)
+    values, sample = _read(seen, suspicions.logit_sample(options, batch), batch.preds)
     low, high = values.get("weight_min", 0), values.get("weight_max", 0)
     if not 0 <= low <= high < math.inf:
         raise bad_weight(f"holds {low if low < 0 else high:.6g}")
@@ -75,10 +75,10 @@ def _is_plainly_good(options: Options, batch: Batch) -> bool:
 
 
 def _read(
-    seen: dict[str, Tensor], sample: Tensor | None, device: torch.device
+    seen: dict[str, Tensor], sample: Tensor | None, preds: Tensor
 ) -> tuple[dict[str, float], np.ndarray | None]:
     """The scalars and the sample, in one transfer from an accelerator."""
-    if device.type == "cpu" or not has_float64(device) or not seen:
+    if preds.is_cpu or not has_float64(preds.device) or not seen:
         values = {name: value.item() for name, value in seen.items()}
         return values, None if sample is None else sample.cpu().double().numpy(force=True)
     first, *others = seen.values()
@@ -97,6 +97,11 @@ def bad_weight(found: str) -> ValueError:
 
 def batch_extremes(options: Options, batch: Batch) -> Tensor:
     seen = _extremes(options, batch, batch.ignored(options))
+    # Logits are stored as a prediction that is NaN if they are bad, and otherwise in [0, 1].
+    if "least_top_logit" in seen:
+        seen["pred_max"] = (seen["least_top_logit"] + math.inf).clamp(0, 1)
+    elif "logit_max" in seen:
+        seen["pred_max"] = seen["logit_max"].clamp(0, 1)
     absent = batch.preds.new_full((), -math.inf, dtype=torch.float32)
     return torch.stack(
         [seen[name].float() * sign if name in seen else absent for name, sign in _SIGNS.items()]
@@ -135,10 +140,9 @@ def _extremes(options: Options, batch: Batch, ignored: Tensor | None) -> dict[st
 
     over_classes = preds.ndim > target.ndim
     if options.from_logits and over_classes:
-        # A row that is all -inf has no softmax. The sum turns that, and nothing else, into NaN.
-        seen["pred_max"] = (kept(preds.amax(-1).flatten(), 0).amin() + math.inf).clamp(0, 1)
+        seen["least_top_logit"] = kept(preds.amax(-1).flatten(), 0).amin()
     elif options.from_logits:
-        seen["pred_max"] = kept(preds, 0).amax().clamp(0, 1)  # only NaN is a bad logit
+        seen["logit_max"] = kept(preds, 0).amax()
     elif over_classes:
         low, high, total = (x.flatten() for x in (preds.amin(-1), preds.amax(-1), preds.sum(-1)))
         seen["pred_min"], seen["pred_max"] = kept(low, 0).amin(), kept(high, 0).amax()
@@ -156,7 +160,8 @@ def _check(options: Options, seen: dict[str, float]) -> None:
     if seen.get("soft_label", 0) > 0:
         raise ValueError(advice.soft_label(seen["soft_label"], last))
     low, high = seen.get("pred_min", 0), seen.get("pred_max", 0)
-    if math.isnan(high):
+    no_softmax = not seen.get("least_top_logit", 0) > -math.inf  # NaN, or a row of only -inf
+    if no_softmax or math.isnan(high) or math.isnan(seen.get("logit_max", 0)):
         raise NaNPredictionsError(advice.nan_prediction(options))
     if low < -_CLAMPED_WITHIN or high > 1 + _CLAMPED_WITHIN:
         raise ValueError(advice.out_of_range(low if low < -_CLAMPED_WITHIN else high))

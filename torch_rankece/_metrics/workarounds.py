@@ -16,7 +16,7 @@ from torchmetrics import Metric
 
 from .._inputs.conversion import has_float64
 from .._state.format import ENTRIES
-from .._warnings import WarningScope
+from .._warnings import SETTLED, WarningScope
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -109,8 +109,11 @@ class ListStateMetric(Metric):
         def wrapped(*args: Any, **kwargs: Any) -> None:
             if kwargs or len(args) != 2:  # here, as MetricCollection reads update's own signature
                 self._check_arguments(args, kwargs)
-            with WarningScope(self._settled_warnings):
+            token = SETTLED.set(self._settled_warnings)  # a `WarningScope`, without its calls
+            try:
                 update(*args, **kwargs)
+            finally:
+                SETTLED.reset(token)
             self._note_update()
 
         return wrapped

@@ -6,7 +6,6 @@ A queue is a list in which preds and target alternate.
 import torch
 from torch import Tensor
 
-from .._inputs.chunking import is_large
 from .._inputs.shapes import Batch
 
 _VALUES, _BATCHES = 2**15, 64
@@ -14,7 +13,7 @@ _VALUES, _BATCHES = 2**15, 64
 
 def fits_queue(queue: list[Tensor], batch: Batch) -> bool:
     """Whether the batch can be joined to those that wait. Joining would copy a large one."""
-    if not queue or is_large(batch.preds):
+    if not queue or batch.preds.numel() >= _VALUES:
         return False
     first, preds = queue[0], batch.preds
     same_types = first.dtype == preds.dtype and queue[1].dtype == batch.target.dtype
