@@ -55,7 +55,7 @@ def test_the_counters_peak_leaves_out_what_was_freed():
 def batches():
     (logits, y), (z, hit) = multiclass(64), binary(64)
     yield (z, hit), {}
-    yield (z.half(), hit.float()), {"from_logits": True, "ignore_index": 1}
+    yield (z.logit().half(), hit.float()), {"from_logits": True, "ignore_index": 1}
     yield (z.view(4, 16), hit.view(4, 16)), {}
     yield (logits, y), CLASSES | {"from_logits": True}
     yield (logits.softmax(1), y), CLASSES | {"mode": "classwise", "ignore_index": 2}
