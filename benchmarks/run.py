@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from itertools import chain
 
+import features
 import memory
 import overhead
 import peers
@@ -19,7 +20,19 @@ import torch
 import torchmetrics
 from markdown_table import Table, print_table
 
-PARTS = ("time", "growth", "peers", "callback", "memory", "stream", "sync", "counts")
+PARTS = (
+    "time",
+    "growth",
+    "peers",
+    "temperature",
+    "groups",
+    "callback",
+    "memory",
+    "logits",
+    "stream",
+    "sync",
+    "counts",
+)
 
 
 def tables(part: str, t: timing.Timing) -> Iterator[Table]:
@@ -34,9 +47,16 @@ def tables(part: str, t: timing.Timing) -> Iterator[Table]:
             print(f"\nLeft out: the peers, for want of {', '.join(peers.missing())}.")
         case "peers":
             yield "Beside other libraries", timing.HEADER, peers.compare(t)
+        case "temperature":
+            yield "Fitting a temperature", timing.HEADER, features.temperature(t)
+        case "groups":
+            yield "Groups", timing.HEADER, features.groups(t)
+        case "logits":
+            rows = memory.large_logits(device, shrink, features.LARGE_UPDATES)
+            yield "An update on a language model's logits", memory.LOGITS_HEADER, rows
         case "callback":
-            rows = overhead.share(device, shrink)
-            yield "The callback in a ResNet-18 epoch", overhead.HEADER, rows
+            rows = overhead.shares(device, shrink)
+            yield "The callback's share of a validation epoch", overhead.HEADER, rows
         case "memory":
             yield "Memory of the exact state", memory.PEAK_HEADER, memory.peaks(device, shrink)
         case "stream":

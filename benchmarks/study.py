@@ -5,7 +5,9 @@ from functools import partial
 from pathlib import Path
 
 import study_estimates
+import study_groups
 import study_robust
+import study_temperature
 import study_tests
 from markdown_table import print_table
 
@@ -19,6 +21,8 @@ PARTS = {
     "classwise": (study_estimates.classwise_tables, 100),
     "comparison": (study_estimates.comparison_tables, 4000),
     "robust": (study_robust.robust_tables, 1000),
+    "temperature": (study_temperature.temperature_tables, 8),
+    "groups": (study_groups.group_tables, 1000),
 }
 
 

@@ -2,18 +2,28 @@
 
 import csv
 import re
+import runpy
 
 import torch
 from support import ROOT, python
 
 
-def test_the_demo_shows_what_the_callback_logged(tmp_path):
-    output = python(ROOT / "examples/demo.py", "--epochs", 2)
+def before_and_after(output):
+    """Each is the test accuracy, the loss and the error in points."""
+    rows = re.findall(r"(?:before|after) +(\S+)% +(\S+) +(\S+) \(", output)
+    return [list(map(float, row)) for row in rows]
+
+
+def test_the_demo_calibrates_the_best_checkpoint_and_ends_with_the_summary(tmp_path):
+    output = python(ROOT / "examples/demo.py")
     with (tmp_path / "outputs/demo/version_0/metrics.csv").open() as file:
-        logged = [float(row["val_multiscale_ece"]) for row in csv.DictReader(file)]
-    assert len(logged) == 2 and all(f"{value:.5f}" in output for value in logged)
-    assert (tmp_path / output.split()[-1]).stat().st_size > 10_000
-    assert re.search(r"before .*\n +after .*\n.*before less after", output)
+        logged = [float(x) for row in csv.DictReader(file) if (x := row["val_scaled_log_loss"])]
+    assert all(f"{value:.3f}" in output for value in logged)
+    assert f"is epoch {logged.index(min(logged))}," in output
+    before, after = before_and_after(output)
+    assert before[0] == after[0] and after[1] < before[1] and after[2] < before[2]
+    assert next(tmp_path.rglob("test_reliability*.png")).stat().st_size > 10_000
+    assert output.splitlines()[-1].startswith("Next step:")
 
 
 def test_the_plain_loop():
@@ -23,9 +33,19 @@ def test_the_plain_loop():
 
 
 def test_the_lightning_example(tmp_path):
-    path = python(ROOT / "examples/lightning_checkpoint.py").split()[-1]
-    assert "state_dict" in torch.load(tmp_path / path, weights_only=True)
+    output = python(ROOT / "examples/lightning_checkpoint.py")
+    saved = torch.load(tmp_path / output.split()[-1], weights_only=True)["state_dict"]
+    assert f"temperature of {saved['scaler.temperature']:.2f}" in output
+    before, after = before_and_after(output)
+    assert after[1] < before[1] and after[2] < before[2]
     assert list(tmp_path.glob("outputs/cancer/version_0/events.*"))
+
+
+def test_the_groups_example(tmp_path, capsys):
+    runpy.run_path(str(ROOT / "examples/groups.py"), run_name="__main__")
+    before, after = capsys.readouterr().out.split("for each hospital:")
+    assert "'North': too low" in before and "'South': too high" in before
+    assert "No error was found" in after and (tmp_path / "outputs/groups.png").exists()
 
 
 def test_the_segmentation_example(tmp_path):

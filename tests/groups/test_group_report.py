@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.stats import binom
 from study_groups import false_alarms
 from support import SHARED, assert_same, binary, multiclass, needs_shared
 
@@ -148,7 +149,8 @@ def test_the_mean_error_is_weighted_and_raised_to_0_only_afterwards():
 def test_false_alarms_over_groups_of_unequal_size():
     groups = np.repeat(np.arange(12), np.geomspace(3, 400, 12).astype(int))
     unadjusted, adjusted = false_alarms(np.random.default_rng(0).random(len(groups)), groups, 40)
-    assert adjusted <= 0.06 and unadjusted > 0.2
+    most = binom.ppf(0.99, 40, 0.05) / 40  # that a test of level 0.05 gives; the study is larger
+    assert adjusted <= most < unadjusted
 
 
 @needs_shared

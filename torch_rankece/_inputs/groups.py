@@ -39,7 +39,7 @@ class GroupNames:
     def found_in(cls, groups: Any) -> "GroupNames":
         """The distinct entries, sorted."""
         entries = _entries(groups)
-        distinct = entries.cpu().unique().tolist() if isinstance(entries, Tensor) else set(entries)
+        distinct = _distinct(entries.cpu()) if isinstance(entries, Tensor) else set(entries)
         names = set(map(plain, distinct))
         for name in names:
             _check_kind(name)
@@ -60,17 +60,17 @@ class GroupNames:
         entries = _entries(groups)
         if not isinstance(entries, Tensor):
             return self._look_up(entries)
-        numbers = self._numbers()
-        order = sorted(range(len(self)), key=numbers.__getitem__)
-        known, index = (
-            tensor_without_wait(x, torch.int64, entries.device) for x in (sorted(numbers), order)
-        )
-        whole = entries.long()
-        place = torch.searchsorted(known, whole.contiguous()).clamp_(max=len(self) - 1)
-        unknown = (known.index_select(0, place) != whole) | (whole != entries)
+        whole, numbers = entries.long(), self._numbers()
+        if numbers == list(range(len(self))):
+            index = found = whole.clamp(0, len(self) - 1)
+        else:
+            known, order = tensor_without_wait(numbers, torch.int64, entries.device).sort()
+            place = torch.searchsorted(known, whole.contiguous()).clamp_(max=len(self) - 1)
+            index, found = order[place], known[place]
+        unknown = found != entries
         if (validate or entries.is_cpu) and unknown.any():
             raise self._refusal(plain(entries[unknown][0]))
-        return index.index_select(0, place).masked_fill_(unknown, len(self))
+        return index.masked_fill_(unknown, len(self))
 
     def _numbers(self) -> list[int]:
         """The number that stands for each group: its name, or the index of a string."""
@@ -116,6 +116,15 @@ def _entries(groups: Any) -> Tensor | list[Any]:
         if kind.__hash__ is None:
             _check_kind(next(entry for entry in entries if type(entry) is kind))
     return entries
+
+
+def _distinct(numbers: Tensor) -> list[float]:
+    if len(numbers) and not numbers.is_floating_point():
+        low, high = map(int, numbers.long().aminmax())
+        if high - low < 2**16:  # counting is then several times as fast as sorting
+            present = (numbers.long() - low).bincount().nonzero()[:, 0] + low
+            return present.to(numbers.dtype).tolist()
+    return list(numbers.unique().tolist())
 
 
 def _check_kind(entry: Any) -> None:

@@ -8,7 +8,7 @@ from .base import CalibrationMetric
 
 
 class MultiscaleECE(CalibrationMetric):
-    """The squared calibration error, steady enough to monitor; see `multiscale_ece`.
+    """The squared calibration error, with little noise; see `multiscale_ece`.
 
     Args:
         **options: As in `RankECE`.

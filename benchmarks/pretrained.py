@@ -1,0 +1,81 @@
+"""Fit a temperature to two pretrained models on half of some reviews, and judge it on the rest."""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from markdown_table import print_table
+from torch import Tensor
+from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer
+
+from torch_rankece import RobustReport, TemperatureFit, TemperatureScaler
+
+sys.path.append(str(Path(__file__).parents[1] / "examples" / "paper"))
+from reviews import from_file
+
+HEADER = ("Model", "Judged on", "Temperature", "Shift", "Log loss", "Error in points", "ECE")
+SENTIMENT = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
+LANGUAGE = "distilbert/distilgpt2"
+
+
+def outputs(name: str, texts: list[str], labels: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    causal = name == LANGUAGE
+    tokenizer = AutoTokenizer.from_pretrained(name)
+    tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
+    model = (
+        AutoModelForCausalLM if causal else AutoModelForSequenceClassification
+    ).from_pretrained(name)
+    cut = {"padding": True, "truncation": True, "max_length": 32 if causal else 128}
+    for rows in torch.tensor(list(map(len, texts))).argsort().split(10):  # for little padding
+        batch = tokenizer([texts[i] for i in rows], **cut, return_tensors="pt")
+        tokens = batch["input_ids"].masked_fill(batch["attention_mask"] == 0, -100)
+        with torch.inference_mode():
+            yield model.eval()(**batch).logits, tokens if causal else labels[rows]
+
+
+def row(title: str, name: str, texts: list[str], labels: Tensor, **options: Any) -> list[str]:
+    options |= {"from_logits": True}
+    fit, scaler = TemperatureFit(**options), TemperatureScaler().eval()
+    for batch in outputs(name, texts[::2], labels[::2]):
+        fit.update(*batch)
+    scaler.set(fit.compute())
+    sides = [(RobustReport(**options), TemperatureFit(**options)) for _ in range(2)]
+    for logits, target in outputs(name, texts[1::2], labels[1::2]):
+        for metrics, scores in zip(sides, (logits, scaler(logits)), strict=True):
+            for metric in metrics:
+                metric.update(scores, target)
+    found = [report.compute() | loss.compute() for report, loss in sides]
+    points = "{:.1f} ({:.1f} to {:.1f})"
+    ends = [f"multiscale_ece{end}" for end in ("", "_low", "_high")]
+    return [
+        title,
+        f"{found[0]['n']:,.0f}",
+        f"{scaler.temperature:.3f}",
+        f"{scaler.shift:.2f}",
+        " → ".join(f"{x['log_loss']:.3f}" for x in found),
+        " → ".join(points.format(*(100 * x[key].sqrt() for key in ends)) for x in found),
+        " → ".join(f"{x['ece']:.3f}" for x in found),
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("reviews", type=Path, help="a table of labels and texts")
+    texts, labels = from_file(parser.parse_args().reviews)
+    data = list(texts), torch.as_tensor(labels)
+    tokens = {"num_classes": 50_257, "class_dim": -1, "next_token": True, "ignore_index": -100}
+    rows = (
+        row(title, name, *data, **options)
+        for title, name, options in (
+            ("DistilBERT, sentiment", SENTIMENT, {}),
+            ("DistilGPT-2, next token", LANGUAGE, {"task": "multiclass", **tokens}),
+        )
+    )
+    print_table("Before → after, on the half that was not fitted", HEADER, rows)
+
+
+if __name__ == "__main__":
+    main()
