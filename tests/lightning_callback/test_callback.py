@@ -410,3 +410,17 @@ def test_a_warning_about_the_values_comes_once():
     options = {"task": "binary", "num_classes": None, "robust": True}
     texts = validated(lambda net, b: b, batches, **options)[1]
     assert len(texts) == 1 and "one-hot" in texts[0]
+
+
+@pytest.mark.parametrize("validate_args", [True, False])
+def test_probabilities_under_the_key_logits_warn_once(validate_args):
+    def run(key):
+        return validated(
+            lambda net, b: {key: b[0].softmax(1)}, [*loader()], validate_args=validate_args
+        )
+
+    texts = run("logits")[1]
+    assert len(texts) == 1 and "'probs'" in texts[0]
+    found, texts = run("probs")
+    assert_same(found, expected(name="{}"))
+    assert not texts

@@ -26,7 +26,7 @@ from support import assert_same, multiclass
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
-from torch_rankece import CalibrationCallback
+from torch_rankece import CalibrationCallback, TemperatureScaler
 from torch_rankece.functional import calibration_report, robust_report
 
 BOTH = expected() | expected(96, 1, name="train_{}")
@@ -302,3 +302,22 @@ def test_the_advice_for_a_module_that_does_not_run_once():
 def test_a_callback_that_has_run_can_be_pickled():
     fit(LossOnly(), callback := tapping("network"))
     assert_same(logged(fit(LossOnly(), pickle.loads(pickle.dumps(callback))), ""), BOTH)
+
+
+def test_the_advice_for_a_scaler_that_does_not_run_once():
+    def validate(step, **options):
+        model = Stepping(step, TemperatureScaler())
+        run = trainer(CalibrationCallback(**TASK, scaler="net", **options))
+        run.validate(model, loader(), verbose=False)
+        assert_same({key: run.callback_metrics[key] for key in expected()}, expected())
+
+    def twice(scaler, batch):
+        scaler(batch[0] / 2)
+        return scaler(batch[0])
+
+    with pytest.raises(ValueError, match=r"scaler='net' never ran.*return self\.net\(logits\)"):
+        validate(lambda scaler, batch: batch[0].sum())
+    with pytest.raises(ValueError, match=r"ran 2 times.*Call it once.*from_logits=True with extr"):
+        validate(twice)
+    validate(lambda scaler, batch: scaler(batch[0]).sum())
+    validate(twice, from_logits=True, extract=lambda logits, batch: (logits, batch[1]))

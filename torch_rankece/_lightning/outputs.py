@@ -170,8 +170,8 @@ class StepReader:
         if self.named_by == "scaler":
             return (
                 f"{what}, so it is not clear which of its outputs are the predictions. Call it "
-                f"once, on the logits that the labels belong to, or pass {EXTRACT}, which gets "
-                "what the step returned."
+                "once, on the logits that the labels belong to. Or return those from the step, and "
+                f"pass from_logits=True with {EXTRACT}."
             )
         cause = "" if calls else " TorchScript, and a function of its weights, do not call it."
         return (
