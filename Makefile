@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark gpu-check
+.PHONY: demo test lint docs benchmark gpu-check
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,11 @@ lint: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Warnings are errors, so a broken link or reference fails it.
+docs: .venv/docs.installed
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "The manual is in build/docs/index.html"
 
 benchmark: .venv/peers.installed
 	$(BIN)/python benchmarks/run.py

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.stats import binom
+from statsmodels.stats import multitest
 from study_groups import false_alarms
 from support import SHARED, assert_same, binary, multiclass, needs_shared
 
@@ -123,7 +124,6 @@ def test_the_adjustment_is_holms_over_the_groups_that_have_samples():
     assert adjusted[:8] == pytest.approx(holm(p[:8])) and found["group_pvalue"] == min(adjusted[:8])
     assert found["n_group_9"] == 0
     assert all(found[f"{key}_group_9"].isnan() for key in [*KEYS[:-1], "pvalue_adjusted"])
-    multitest = pytest.importorskip("statsmodels.stats.multitest")
     assert adjusted[:8] == pytest.approx(multitest.multipletests(p[:8], method="holm")[1])
 
 

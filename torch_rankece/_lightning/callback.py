@@ -8,9 +8,10 @@ import pytorch_lightning
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._inputs.option_docs import with_option_docs
 from .._inputs.options import Options, StateOptions
 from .._measures.binned_ece import Bins
-from .._warnings import warn
+from .._warnings import WarningScope, warn
 from .assembly import Settings
 from .collector import Collector
 from .names import Stage
@@ -18,12 +19,14 @@ from .outputs import Extract
 
 
 # Each of Lightning's two namespaces accepts only its own Callback.
+@with_option_docs
 class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
     """Log the calibration report at the end of each epoch, and keep a temperature fitted.
 
     A step returns `(preds, target)`, or a mapping or Hugging Face output with `probs`, `logits` or
     `preds`, and `target` or `labels`. A missing target is taken from the batch. The figures cover
-    all ranks, without the distributed sampler's padding.
+    all ranks, without the distributed sampler's padding. The key `logits` implies `from_logits`,
+    and an epoch's first batch is checked whatever `validate_args` is.
 
     Args:
         n_bins: The bins of `binned_ece`, `ece` and the reliability diagram.
@@ -52,8 +55,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         class_names: In place of the indices in logged keys, the summary and the diagrams.
         summary: Print `calibration_summary` when `validate`, `test` or `fit` ends.
         process_group: The ranks to combine; by default all that hold different samples.
-        **options: Those that `torch_rankece.functional` lists, and `resolution`. The key `logits`
-            implies `from_logits`. An epoch's first batch is checked whatever `validate_args` is.
+        **options: Those that `torch_rankece.functional` lists, and `resolution`.
 
     Example:
         >>> from lightning.pytorch import Trainer
@@ -104,6 +106,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         )
         self._names = settings.names(stages, keys, name_format, prog_bar)
         self._per_class = settings.options.unaveraged
+        self._settled_warnings: set[str] = set()
         self._parts = settings.parts(self._names)
         self._collector = Collector(
             settings.reader(), self._names, self._parts, robust, process_group
@@ -144,7 +147,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         self._collector.forget("train")
 
     def on_train_batch_start(
-        self, trainer: Any, pl_module: Any, batch: Any, *_: Any, **__: Any
+        self, trainer: Any, pl_module: Any, batch: Any = None, *_: Any, **__: Any
     ) -> None:
         self._start_batch(trainer, "train", batch)
 
@@ -160,7 +163,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         self._collector.start_epoch(trainer, "val")
 
     def on_validation_batch_start(
-        self, trainer: Any, pl_module: Any, batch: Any, *_: Any, **__: Any
+        self, trainer: Any, pl_module: Any, batch: Any = None, *_: Any, **__: Any
     ) -> None:
         self._start_batch(trainer, "val", batch)
 
@@ -182,7 +185,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         self._collector.start_epoch(trainer, "test")
 
     def on_test_batch_start(
-        self, trainer: Any, pl_module: Any, batch: Any, *_: Any, **__: Any
+        self, trainer: Any, pl_module: Any, batch: Any = None, *_: Any, **__: Any
     ) -> None:
         self._start_batch(trainer, "test", batch)
 
@@ -218,5 +221,6 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
 
     def _end_epoch(self, trainer: Any, stage: str) -> None:
         for epoch in self._collector.end_epoch(trainer, stage):
-            for part in self._parts:
-                part.finish(epoch)
+            with WarningScope(self._settled_warnings):
+                for part in self._parts:
+                    part.finish(epoch)

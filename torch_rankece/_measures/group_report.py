@@ -15,7 +15,7 @@ from .._inputs.units import arrange_with_units, warn_of_dependence
 from .._state.grouped import GroupedStore, grouped_store
 from .._state.samples import Samples, validated
 from .._stats.hypothesis_tests.holm import holm
-from .._warnings import warn
+from .._warnings import warn, warn_once
 from .binned_ece import Bins
 from .calibration_report import ReportMeasure
 from .multiscale_ece import MULTISCALE_KEYS
@@ -117,9 +117,10 @@ class GroupMeasure:
         if not any(n):
             warn("Calibration needs at least two samples; got 0, so the result is NaN.")
         elif single:
-            warn(
+            warn_once(
+                "groups of one",
                 f"Calibration needs at least two samples; the groups {single!r:.200} have one, so "
-                "they are NaN and left out of the overall figures."
+                "they are NaN and left out of the overall figures.",
             )
 
 

@@ -15,7 +15,7 @@ from .._state.store import Store
 from .._state.weights import check_weights
 from .._stats.estimates import platt, temperature
 from .._stats.estimates.temperature import MAX_TEMPERATURE
-from .._warnings import warn
+from .._warnings import warn, warn_once
 
 PAIR_KEYS = ("temperature", "shift")
 LOSS_KEYS = ("log_loss", "scaled_log_loss")
@@ -77,7 +77,7 @@ def _multiclass(state: Tensor) -> list[Tensor]:
         found = temperature.fit(sums)
         values = [found.temperature, 0, found.log_loss, found.scaled_log_loss]
         if found.outcome != "fitted":
-            warn(_WARNINGS[found.outcome])
+            warn_once(found.outcome, _WARNINGS[found.outcome])
     return list(tensor_without_wait([*values, n], torch.float64, state.device))
 
 
@@ -92,10 +92,11 @@ def _binary(state: Tensor) -> list[Tensor]:
     found = platt.Fit._make(map(torch.cat, zip(*parts, strict=True)))
     if unfitted := (~found.fitted & (n.max() >= 2)).nonzero()[:, 0].tolist():
         which = f" for the labels {unfitted!s:.200}" if len(n) > 1 else ""
-        warn(
+        warn_once(
+            "no Platt fit",
             f"No positive, finite temperature is best{which}, {_IDENTITY}. That happens where only "
             "one outcome occurs, or the predictions are all equal, all certain, or no better than "
-            "chance."
+            "chance.",
         )
     losses = (x.sum() / weight.sum() for x in (found.loss, found.scaled_loss))
     return [found.temperature, found.shift, *losses, n.max()]
@@ -104,8 +105,9 @@ def _binary(state: Tensor) -> list[Tensor]:
 def _check(bad_weights: float, total: float, impossible: float) -> None:
     check_weights(bad_weights, total)
     if impossible:
-        warn(
+        warn_once(
+            "impossible labels",
             f"{impossible:,.0f} entries give their label a probability of 0, and so have an "
             "infinite loss at any temperature. They are left out. If the probabilities were "
-            "rounded, pass the logits instead, with from_logits=True."
+            "rounded, pass the logits instead, with from_logits=True.",
         )

@@ -81,9 +81,8 @@ class CalibrationMetric(ListStateMetric):
         batch = self._validated(arrange(self._options, preds, target))
         queue = self.__dict__[self._names.waiting]
         if fits_queue(queue, batch) and (longer := enqueued(queue, batch)):
-            self.__dict__[self._names.waiting] = (
-                longer  # the usual case, which is worth a short cut
-            )
+            # The usual case, which is worth a short cut.
+            self.__dict__[self._names.waiting] = longer
         else:
             self._set_samples(self._local_samples().receive(batch))
 
@@ -93,8 +92,7 @@ class CalibrationMetric(ListStateMetric):
         """Add a batch and return its own value. The cost does not grow with the state."""
         self._check_arguments((preds, target, *more), named)
         with WarningScope(self._settled_warnings):
-            batch = arrange_with_units(self._options, preds, target, *more, **named)
-            batch = self._validated(batch)
+            batch = self._validated(self._arrange(preds, target, *more, **named))
             history = self._local_samples().packed(batch.preds.device)
             own = synced = history.emptied().add(batch)
             if self.dist_sync_on_step and self.distributed_available_fn():
@@ -146,8 +144,15 @@ class CalibrationMetric(ListStateMetric):
 
     def _check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         known = self._update_signature.parameters
-        given = [*kwargs, *UNIT_NAMES[: max(len(args) - 2, 0)]]  # as RobustReport would read them
-        check_keywords(f"{type(self).__name__}.update", given, known)
+        surplus = UNIT_NAMES[: max(len(args) - len(known), 0)]  # as RobustReport would read them
+        check_keywords(f"{type(self).__name__}.update", [*kwargs, *surplus], known)
+
+    def _arrange(self, preds: Any, target: Any, *more: Any, **named: Any) -> Batch:
+        """From the arguments of `update`."""
+        return arrange_with_units(self._options, preds, target, *more, **named)
+
+    def _add(self, batch: Batch) -> None:
+        self._set_samples(self._local_samples().receive(self._validated(batch)))
 
     def _validated(self, batch: Batch) -> Batch:
         if self._is_synced:

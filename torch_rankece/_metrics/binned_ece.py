@@ -3,6 +3,7 @@
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._inputs.option_docs import with_option_docs
 from .._measures.binned_ece import BinnedMeasure, Bins
 from .._state.samples import Samples
 from .._state.store import Store
@@ -10,15 +11,18 @@ from .._stats.estimates.binned_ece import Norm, Strategy
 from .base import CalibrationMetric, MetricOptions
 
 
+@with_option_docs
 class BinnedECE(CalibrationMetric):
     """Binned ECE. With a fixed number of uniform bins, or edges, it keeps only sums per bin.
+
+    Such bins need no `resolution`, and stay exact with one.
 
     Args:
         n_bins: A number, "sqrt" or "cbrt" of n (rounded down), or edges from 0 to 1.
         strategy: "uniform" widths, or "quantile" for equal counts without splitting a tie.
         norm: "squared" (comparable with rankECE), its root "l2", the familiar "l1", or "max".
         debias: Leave out each residual's product with itself. For "squared" only.
-        **options: As in `RankECE`. Fixed bins need no `resolution`, and stay exact with one.
+        **options: As in `RankECE`.
 
     Example:
         >>> metric = BinnedECE(n_bins=10, norm="l1")
@@ -46,6 +50,9 @@ class BinnedECE(CalibrationMetric):
 
     def confidence_interval(self, confidence_level: float = 0.95) -> tuple[Tensor, Tensor]:
         """`(low, high)`, as `binned_ece_interval` gives. Every rank must call it.
+
+        Args:
+            confidence_level: The probability of coverage.
 
         Example:
             >>> metric = BinnedECE()

@@ -2,11 +2,13 @@
 
 from torch import Tensor
 
+from .._inputs.option_docs import with_option_docs
 from .._measures.calibration_diagnosis import diagnose
 from .._state.samples import Samples
 from .base import CalibrationMetric
 
 
+@with_option_docs
 class CalibrationDiagnosis(CalibrationMetric):
     """The dict of `calibration_diagnosis`: the Brier score's parts, and the calibration slope.
 

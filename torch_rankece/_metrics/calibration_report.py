@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from .._inputs.option_docs import with_option_docs
 from .._measures.calibration_report import ReportMeasure
 from .report import ReportMetric
 
@@ -10,11 +11,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@with_option_docs
 class CalibrationReport(ReportMetric):
     """The dict of `calibration_report`, from one state and one sort.
 
     Args:
-        n_bins: As in `BinnedECE`.
+        n_bins: A number of bins, "sqrt" or "cbrt" of n (rounded down), or edges from 0 to 1.
         confidence_level: Of the intervals, and of the plots' uncertainty.
         **options: As in `RankECE`.
 
@@ -31,6 +33,10 @@ class CalibrationReport(ReportMetric):
         self, *, class_index: int | None = None, ax: "Axes | None" = None
     ) -> "tuple[Figure, Axes]":
         """Draw what `torch_rankece.plot.plot_cumulative` does. Every rank must call it.
+
+        Args:
+            class_index: The class or label to draw; by default the one with the smallest p-value.
+            ax: Where to draw; by default on a new figure.
 
         Example:
             >>> report = CalibrationReport()

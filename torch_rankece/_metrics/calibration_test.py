@@ -3,17 +3,21 @@
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._inputs.option_docs import with_option_docs
 from .._measures.calibration_test import TestMeasure, TestMethod
 from .._state.samples import Samples
 from ..functional._results import CalibrationTestResult
 from .base import CalibrationMetric, MetricOptions
 
 
+@with_option_docs
 class CalibrationTest(CalibrationMetric):
     """The p-value of the hypothesis that the predictions are calibrated.
 
     Args:
-        method: As in `calibration_test`.
+        method: "adaptive" looks at many scales at once. "asymptotic" and "finite" are the paper's
+            tests on rankECE, and "monte_carlo" is the exact one. "kuiper", "kolmogorov_smirnov" and
+            "spiegelhalter" are the classical tests.
         n_resamples: Simulated data sets, for the methods that draw any.
         seed: Fixes the simulation. The global generator is not used.
         **options: As in `RankECE`.

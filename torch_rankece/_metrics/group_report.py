@@ -9,6 +9,7 @@ from typing_extensions import Unpack
 from .._inputs.conversion import Values
 from .._inputs.groups import GroupNames
 from .._inputs.names import Name, class_names_of
+from .._inputs.option_docs import with_option_docs
 from .._inputs.shapes import Batch
 from .._measures import findings
 from .._measures.binned_ece import Bins
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@with_option_docs
 class GroupReport(CalibrationMetric):
     """The dict of `group_report`: the main figures for each hospital, language or subject.
 
@@ -71,21 +73,6 @@ class GroupReport(CalibrationMetric):
     ) -> Batch:
         return self._measure.arrange(self._options, preds, target, groups, cluster, sample_weight)
 
-    def _check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        super()._check_arguments(args[:2], kwargs)
-
-    def forward(self, preds: Tensor, target: Tensor, *more: Any, **named: Any) -> Any:
-        """Add a batch and return its own value.
-
-        Example:
-            >>> report = GroupReport(group_names=["north"])([0.2, 0.7], [0, 1], [0, 0])
-        """
-        batch = self._arrange(preds, target, *more, **named)
-        given = dict(zip(("groups", "cluster", "sample_weight"), more, strict=False)) | named
-        return super().forward(
-            preds, target, given.get("cluster"), given.get("sample_weight"), batch.group
-        )
-
     def update(  # type: ignore[override]
         self,
         preds: Tensor,
@@ -96,14 +83,24 @@ class GroupReport(CalibrationMetric):
     ) -> None:
         """Add a batch, with the group of each row. If it is refused, the state stays as it was.
 
+        Args:
+            preds: Probabilities, or logits with `from_logits`.
+            target: The true labels.
+            groups: For each row, one of `group_names`, or an index into them if they are strings.
+            cluster: An id for each row or entry, an integer or a string. Entries with the same id
+                may depend on one another.
+            sample_weight: For each row or entry. Only ratios matter, and 0 drops an entry.
+
         Example:
             >>> GroupReport(group_names=["north", "south"]).update([0.2, 0.7], [0, 1], [1, 0])
         """
-        batch = self._arrange(preds, target, groups, cluster, sample_weight)
-        self._set_samples(self._local_samples().receive(self._validated(batch)))
+        self._add(self._arrange(preds, target, groups, cluster, sample_weight))
 
     def summary(self, *, class_names: Sequence[Name] | None = None) -> str:
         """What `calibration_summary` says, in words that may change. Every rank must call it.
+
+        Args:
+            class_names: For a classwise or multilabel task, to name the classes that stand out.
 
         Example:
             >>> metric = GroupReport(group_names=["north", "south"])
@@ -120,6 +117,9 @@ class GroupReport(CalibrationMetric):
 
     def plot_groups(self, *, ax: "Axes | None" = None) -> "tuple[Figure, Axes]":
         """Draw what `torch_rankece.plot.plot_groups` does. Every rank must call it.
+
+        Args:
+            ax: Where to draw; by default on a new figure.
 
         Example:
             >>> metric = GroupReport(group_names=["north", "south"])

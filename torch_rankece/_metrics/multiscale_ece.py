@@ -2,11 +2,13 @@
 
 from torch import Tensor
 
+from .._inputs.option_docs import with_option_docs
 from .._measures.multiscale_ece import estimate_and_interval
 from .._state.samples import Samples
 from .base import CalibrationMetric
 
 
+@with_option_docs
 class MultiscaleECE(CalibrationMetric):
     """The squared calibration error, with little noise; see `multiscale_ece`.
 
@@ -25,6 +27,9 @@ class MultiscaleECE(CalibrationMetric):
 
     def confidence_interval(self, confidence_level: float = 0.95) -> tuple[Tensor, Tensor]:
         """`(low, high)`, as `multiscale_ece_interval` gives. Every rank must call it.
+
+        Args:
+            confidence_level: The probability of coverage.
 
         Example:
             >>> metric = MultiscaleECE()

@@ -3,12 +3,14 @@
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._inputs.option_docs import with_option_docs
 from .._measures.rank_ece import RankMeasure, Ties
 from .._state.samples import Samples
 from .._stats.estimates.intervals import IntervalMethod
 from .base import CalibrationMetric, MetricOptions
 
 
+@with_option_docs
 class RankECE(CalibrationMetric):
     """rankECE, an estimate of the squared calibration error that needs no bins. Can be negative.
 
@@ -42,6 +44,10 @@ class RankECE(CalibrationMetric):
     ) -> tuple[Tensor, Tensor]:
         """`(low, high)`, as `rank_ece_interval` gives. Every rank must call it.
 
+        Args:
+            confidence_level: The probability of coverage.
+            method: "asymptotic", or "finite", which is proved for every n and much wider.
+
         Example:
             >>> metric = RankECE()
             >>> metric.update([0.9] * 1000, [1, 0] * 500)
@@ -54,6 +60,11 @@ class RankECE(CalibrationMetric):
         self, pieces: int = 1, confidence_level: float = 0.95, method: IntervalMethod = "asymptotic"
     ) -> Tensor:
         """What the function `excess_risk_bound` gives. Every rank must call it.
+
+        Args:
+            pieces: The number of monotone pieces that a recalibration may have.
+            confidence_level: The probability of coverage.
+            method: "asymptotic", or "finite", which is proved for every n and much wider.
 
         Example:
             >>> metric = RankECE()

@@ -42,6 +42,9 @@ class ReportMetric(CalibrationMetric):
     def summary(self, *, class_names: Sequence[Name] | None = None) -> str:
         """What `calibration_summary` says, in words that may change. Every rank must call it.
 
+        Args:
+            class_names: For a classwise or multilabel task, to name the classes that stand out.
+
         Example:
             >>> from torch_rankece import CalibrationReport
             >>> report = CalibrationReport()
@@ -63,6 +66,11 @@ class ReportMetric(CalibrationMetric):
         """Draw what `torch_rankece.plot.plot_reliability` does. Every rank must call it.
 
         The error bars of `RobustReport` hold for clusters and weights.
+
+        Args:
+            strategy: "uniform" widths of the bins, or "quantile" for equal counts.
+            class_index: The class or label to draw; by default the one with the smallest p-value.
+            ax: Where to draw; by default on a new figure.
 
         Example:
             >>> from torch_rankece import CalibrationReport

@@ -2,11 +2,13 @@
 
 from torch import Tensor
 
-from .._inputs.units import arrange_with_units
+from .._inputs.conversion import Values
+from .._inputs.option_docs import with_option_docs
 from .._measures.robust_report import RobustMeasure
 from .report import ReportMetric
 
 
+@with_option_docs
 class RobustReport(ReportMetric):
     """The dict of `robust_report`, for pixels, tokens, repeated subjects and weights.
 
@@ -32,13 +34,19 @@ class RobustReport(ReportMetric):
         self,
         preds: Tensor,
         target: Tensor,
-        cluster: Tensor | None = None,
+        cluster: Values | None = None,
         sample_weight: Tensor | None = None,
     ) -> None:
         """Add a batch. If it is refused, the state stays as it was.
 
+        Args:
+            preds: Probabilities, or logits with `from_logits`.
+            target: The true labels.
+            cluster: An id for each row or entry, an integer or a string. Entries with the same id
+                may depend on one another.
+            sample_weight: For each row or entry. Only ratios matter, and 0 drops an entry.
+
         Example:
             >>> RobustReport().update([0.2, 0.7], [0, 1], cluster=[17, 17], sample_weight=[5, 1])
         """
-        batch = arrange_with_units(self._options, preds, target, cluster, sample_weight)
-        self._set_samples(self._local_samples().receive(self._validated(batch)))
+        self._add(self._arrange(preds, target, cluster, sample_weight))

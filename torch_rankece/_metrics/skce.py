@@ -3,6 +3,7 @@
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._inputs.option_docs import with_option_docs
 from .._measures.skce import Bandwidth, Estimator, KernelMeasure
 from .._state.samples import Samples
 from .._stats.kernels.skce import Kernel
@@ -10,6 +11,7 @@ from ..functional._results import CalibrationTestResult
 from .base import CalibrationMetric, MetricOptions
 
 
+@with_option_docs
 class SKCE(CalibrationMetric):
     """The squared kernel calibration error.
 

@@ -3,11 +3,13 @@
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._inputs.option_docs import with_option_docs
 from .._measures.smooth_ece import SmoothBandwidth, SmoothMeasure
 from .._state.samples import Samples
 from .base import CalibrationMetric, MetricOptions
 
 
+@with_option_docs
 class SmoothECE(CalibrationMetric):
     """The L1 calibration error after smoothing the residuals; see `smooth_ece`.
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._inputs.option_docs import with_option_docs
 from .._inputs.shapes import Batch
 from .._inputs.units import arrange_with_units
 from .._measures import temperature
@@ -12,6 +13,7 @@ from .._state.store import Store
 from .base import CalibrationMetric
 
 
+@with_option_docs
 class TemperatureFit(CalibrationMetric):
     """The dict of `fit_temperature`, from a state that keeps no logits.
 
@@ -39,22 +41,15 @@ class TemperatureFit(CalibrationMetric):
     def _arrange(self, preds: Any, target: Any, sample_weight: Any = None) -> Batch:
         return arrange_with_units(self._options, preds, target, None, sample_weight)
 
-    def _check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        super()._check_arguments(args[:2], kwargs)
-
-    def forward(self, preds: Tensor, target: Tensor, *more: Any, **named: Any) -> Any:
-        """Add a batch and return its own value.
-
-        Example:
-            >>> fit = TemperatureFit()([0.2, 0.7], [0, 1])
-        """
-        return super().forward(preds, target, *((None, *more) if more else ()), **named)
-
     def update(self, preds: Tensor, target: Tensor, sample_weight: Tensor | None = None) -> None:
         """Add a batch. If it is refused, the state stays as it was.
+
+        Args:
+            preds: Probabilities, or logits with `from_logits`.
+            target: The true labels.
+            sample_weight: For each row or entry. Only ratios matter, and 0 drops an entry.
 
         Example:
             >>> TemperatureFit().update([0.2, 0.7], [0, 1], sample_weight=[5, 1])
         """
-        batch = self._arrange(preds, target, sample_weight)
-        self._set_samples(self._local_samples().receive(self._validated(batch)))
+        self._add(self._arrange(preds, target, sample_weight))

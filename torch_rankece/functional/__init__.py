@@ -1,18 +1,9 @@
 """The statistics as functions of all predictions and labels at once.
 
 Every function takes `preds` (probabilities or logits) and `target` (labels) as tensors, arrays or
-lists, and returns float64 tensors on the device of `preds`. All share these keyword options:
-
-    task: "binary" (default), "multiclass" with `num_classes`, or "multilabel" with `num_labels`.
-    mode: For multiclass, "confidence" (default; the top probability against whether the top class
-        is right) or "classwise" (each class against the rest).
-    average: For classwise and multilabel, "macro" (default) or None for a value per class.
-    from_logits: Whether `preds` are logits. Default False; never guessed.
-    class_dim: Where the classes or labels are: 1 or -1. None (default) means 1, with a warning if
-        -1 would fit too.
-    next_token: Score position t against label t + 1, as for a causal language model.
-    ignore_index: A label whose entries are left out.
-    validate_args: Check the values first (default), or only when the result is computed.
+lists, and returns float64 tensors on the device of `preds`. They share the keyword options `task`,
+`num_classes`, `num_labels`, `mode`, `average`, `from_logits`, `ignore_index`, `validate_args`,
+`class_dim` and `next_token`, which `help()` on any of them explains.
 
 Bad input raises ValueError. Fewer than two samples give NaN and a warning.
 """

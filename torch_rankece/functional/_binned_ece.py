@@ -4,12 +4,14 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.conversion import Values
+from .._inputs.option_docs import with_option_docs
 from .._inputs.options import Options, SharedOptions
 from .._measures.binned_ece import BinnedMeasure, Bins
 from .._state.samples import Samples
 from .._stats.estimates.binned_ece import Norm, Strategy
 
 
+@with_option_docs
 def binned_ece(
     preds: Values,
     target: Values,
@@ -38,6 +40,7 @@ def binned_ece(
     return measure.value(Samples.of(shared, preds, target, measure.store(shared)))
 
 
+@with_option_docs
 def binned_ece_interval(
     preds: Values,
     target: Values,
@@ -49,7 +52,8 @@ def binned_ece_interval(
     """Give `(low, high)` for the population's squared binned ECE; proved for every n, and wide.
 
     Args:
-        n_bins: As in `binned_ece`. The bins must not depend on the predictions.
+        n_bins: A number of bins, "sqrt" or "cbrt" of n (rounded down), or edges from 0 to 1. The
+            bins must not depend on the predictions.
         confidence_level: The least probability of coverage.
         preds, target, **options: See `torch_rankece.functional`.
 

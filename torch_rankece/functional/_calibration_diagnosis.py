@@ -4,11 +4,13 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.conversion import Values
+from .._inputs.option_docs import with_option_docs
 from .._inputs.options import Options, SharedOptions
 from .._measures.calibration_diagnosis import diagnose
 from .._state.samples import Samples
 
 
+@with_option_docs
 def calibration_diagnosis(
     preds: Values, target: Values, **options: Unpack[SharedOptions]
 ) -> dict[str, Tensor]:

@@ -4,12 +4,14 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.conversion import Values
+from .._inputs.option_docs import with_option_docs
 from .._inputs.options import Options, SharedOptions
 from .._measures.binned_ece import Bins
 from .._measures.calibration_report import ReportMeasure
 from .._state.samples import Samples
 
 
+@with_option_docs
 def calibration_report(
     preds: Values,
     target: Values,
@@ -21,7 +23,7 @@ def calibration_report(
     """Compute the main figures from one sort.
 
     Args:
-        n_bins: As in `binned_ece`.
+        n_bins: A number of bins, "sqrt" or "cbrt" of n (rounded down), or edges from 0 to 1.
         confidence_level: Of the intervals.
         preds, target, **options: See `torch_rankece.functional`.
 

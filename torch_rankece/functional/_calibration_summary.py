@@ -8,6 +8,7 @@ from typing_extensions import Unpack
 from .._inputs.arguments import check_flag
 from .._inputs.conversion import Values
 from .._inputs.names import Name, class_names_of
+from .._inputs.option_docs import with_option_docs
 from .._inputs.options import Options, SharedOptions
 from .._inputs.units import arrange_with_units, warn_of_dependence
 from .._measures.group_report import grouped_samples, report_type
@@ -15,6 +16,7 @@ from .._measures.summary import summarise
 from .._state.samples import Samples, validated
 
 
+@with_option_docs
 def calibration_summary(
     preds: Values,
     target: Values,
@@ -35,12 +37,14 @@ def calibration_summary(
     should read the keys of the reports.
 
     Args:
-        groups: As in `group_report`. The groups that stand out are then listed.
-        group_names: As in `group_report`.
+        groups: The group of each row: strings, integers or booleans. The groups that stand out are
+            then listed.
+        group_names: At most 1,000. By default they are the distinct `groups`, sorted.
         class_names: For a classwise or multilabel task, to name the classes that stand out.
         robust: Use `robust_report`, for pixels, tokens and repeated subjects.
-        cluster: As in `robust_report`. It implies `robust`.
-        sample_weight: As in `robust_report`. It implies `robust`.
+        cluster: An id for each row or entry, for those that depend on one another. It implies
+            `robust`.
+        sample_weight: For each row or entry. Only ratios matter. It implies `robust`.
         confidence_level: Of the intervals. An error counts as found at a p-value below 1 less this.
         preds, target, **options: See `torch_rankece.functional`.
 

@@ -4,12 +4,14 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.conversion import Values
+from .._inputs.option_docs import with_option_docs
 from .._inputs.options import Options, SharedOptions
 from .._inputs.units import arrange_with_units
 from .._measures import temperature
 from .._state.samples import Samples, validated
 
 
+@with_option_docs
 def fit_temperature(
     preds: Values,
     target: Values,

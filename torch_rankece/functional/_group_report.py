@@ -7,11 +7,13 @@ from typing_extensions import Unpack
 
 from .._inputs.conversion import Values
 from .._inputs.names import Name
+from .._inputs.option_docs import with_option_docs
 from .._inputs.options import Options, SharedOptions
 from .._measures.binned_ece import Bins
 from .._measures.group_report import grouped_samples
 
 
+@with_option_docs
 def group_report(
     preds: Values,
     target: Values,
@@ -36,8 +38,9 @@ def group_report(
             strings, an integer is an index into them.
         group_names: At most 1,000. By default they are the distinct `groups`, sorted.
         robust: Use `robust_report` in each group, for pixels, tokens and repeated subjects.
-        cluster: As in `robust_report`. It implies `robust`.
-        sample_weight: As in `robust_report`. It implies `robust`.
+        cluster: An id for each row or entry, for those that depend on one another. It implies
+            `robust`.
+        sample_weight: For each row or entry. Only ratios matter. It implies `robust`.
         n_bins: The bins of `ece`.
         confidence_level: Of the intervals.
         preds, target, **options: See `torch_rankece.functional`.

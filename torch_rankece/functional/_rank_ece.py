@@ -4,12 +4,14 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.conversion import Values
+from .._inputs.option_docs import with_option_docs
 from .._inputs.options import Options, SharedOptions
 from .._measures.rank_ece import RankMeasure, Ties
 from .._state.samples import Samples
 from .._stats.estimates.intervals import IntervalMethod
 
 
+@with_option_docs
 def rank_ece(
     preds: Values,
     target: Values,
@@ -34,6 +36,7 @@ def rank_ece(
     return RankMeasure(ties, seed).value(Samples.of(Options.of("rank_ece", options), preds, target))
 
 
+@with_option_docs
 def rank_ece_interval(
     preds: Values,
     target: Values,
@@ -49,8 +52,8 @@ def rank_ece_interval(
     Args:
         confidence_level: The probability of coverage.
         method: "asymptotic", or "finite", which is proved for every n and much wider.
-        ties: As in `rank_ece`.
-        seed: As in `rank_ece`.
+        ties: "average" over all orderings of equal predictions, or one "random" ordering.
+        seed: Fixes the random ordering.
         preds, target, **options: See `torch_rankece.functional`.
 
     Example:
@@ -62,6 +65,7 @@ def rank_ece_interval(
     return RankMeasure(ties, seed).interval(samples, confidence_level, method)
 
 
+@with_option_docs
 def excess_risk_bound(
     preds: Values,
     target: Values,
@@ -80,10 +84,10 @@ def excess_risk_bound(
 
     Args:
         pieces: The number of monotone pieces that a recalibration may have.
-        confidence_level: As in `rank_ece_interval`.
-        method: As in `rank_ece_interval`.
-        ties: As in `rank_ece`.
-        seed: As in `rank_ece`.
+        confidence_level: The probability of coverage.
+        method: "asymptotic", or "finite", which is proved for every n and much wider.
+        ties: "average" over all orderings of equal predictions, or one "random" ordering.
+        seed: Fixes the random ordering.
         preds, target, **options: See `torch_rankece.functional`.
 
     Example:

@@ -4,6 +4,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.conversion import Values
+from .._inputs.option_docs import with_option_docs
 from .._inputs.options import Options, SharedOptions
 from .._measures.skce import Bandwidth, Estimator, KernelMeasure
 from .._state.samples import Samples
@@ -11,6 +12,7 @@ from .._stats.kernels.skce import Kernel
 from ._results import CalibrationTestResult
 
 
+@with_option_docs
 def skce(
     preds: Values,
     target: Values,
@@ -39,6 +41,7 @@ def skce(
     return measure.value(Samples.of(Options.of("skce", options), preds, target))
 
 
+@with_option_docs
 def skce_test(
     preds: Values,
     target: Values,
@@ -53,9 +56,9 @@ def skce_test(
     """Test calibration with SKCE: by multiplier bootstrap if quadratic, by a normal test if linear.
 
     Args:
-        kernel: As in `skce`.
-        estimator: As in `skce`.
-        bandwidth: As in `skce`.
+        kernel: "laplace" or "gaussian".
+        estimator: "quadratic" uses all pairs, "linear" disjoint random ones.
+        bandwidth: A number, or the "median" distance between predictions.
         n_resamples: Bootstrap draws; 999 by default.
         seed: Fixes the bootstrap or the pairs. The global generator is not used.
         preds, target, **options: See `torch_rankece.functional`.

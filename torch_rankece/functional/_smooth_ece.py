@@ -4,11 +4,13 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.conversion import Values
+from .._inputs.option_docs import with_option_docs
 from .._inputs.options import Options, SharedOptions
 from .._measures.smooth_ece import SmoothBandwidth, SmoothMeasure
 from .._state.samples import Samples
 
 
+@with_option_docs
 def smooth_ece(
     preds: Values,
     target: Values,

@@ -6,6 +6,7 @@ from typing_extensions import Unpack
 
 from .._inputs.conversion import Values
 from .._inputs.names import Name
+from .._inputs.option_docs import with_option_docs
 from .._inputs.options import Options, SharedOptions
 from .._measures import findings
 from .._measures.binned_ece import Bins
@@ -20,6 +21,7 @@ from ._draw import Axes, Figure
 __all__ = ["plot_cumulative", "plot_groups", "plot_reliability"]
 
 
+@with_option_docs
 def plot_reliability(
     preds: Values,
     target: Values,
@@ -34,7 +36,7 @@ def plot_reliability(
     """Draw each bin's outcomes against its predictions, with a histogram and the report's figures.
 
     Args:
-        n_bins: As in `binned_ece`.
+        n_bins: A number of bins, "sqrt" or "cbrt" of n (rounded down), or edges from 0 to 1.
         strategy: Of the plotted bins. The printed figures are the report's, on uniform bins.
         confidence_level: Of the intervals.
         class_index: The class or label to draw; by default the one with the smallest p-value.
@@ -52,6 +54,7 @@ def plot_reliability(
     return _draw.reliability(diagram_data(samples, report, class_index), strategy, ax)
 
 
+@with_option_docs
 def plot_cumulative(
     preds: Values,
     target: Values,
@@ -83,6 +86,7 @@ def plot_cumulative(
     return _draw.cumulative(diagram_data(samples, report, class_index), ax)
 
 
+@with_option_docs
 def plot_groups(
     preds: Values,
     target: Values,
@@ -102,11 +106,11 @@ def plot_groups(
     direction, if it stands out after allowing for the number of groups.
 
     Args:
-        groups: As in `group_report`.
-        group_names: As in `group_report`.
-        robust: As in `group_report`.
-        cluster: As in `group_report`.
-        sample_weight: As in `group_report`.
+        groups: The group of each row: strings, integers or booleans.
+        group_names: At most 1,000. By default they are the distinct `groups`, sorted.
+        robust: Use `robust_report` in each group, for pixels, tokens and repeated subjects.
+        cluster: An id for each row or entry, for those that depend on one another.
+        sample_weight: For each row or entry. Only ratios matter.
         confidence_level: Of the intervals.
         ax: Where to draw; by default on a new figure, whose height fits the number of groups.
         preds, target, **options: See `torch_rankece.functional`.

@@ -26,7 +26,7 @@ def logistic_fit(tally: Tally) -> dict[str, Tensor]:
     overlap, pooled = _overlap_and_pooled(_logit_chunks(tally))
     rough = None
     if tally.value.shape[1] >= _POOLED**2:  # it then saves most passes over the tally
-        rough = _fit(lambda: [pooled], *_overlap_and_pooled([pooled]))
+        rough = fit_points(*pooled)
     slope, intercept = _fit(partial(_logit_chunks, tally), overlap, pooled, rough)
     return {"slope": slope, "intercept": intercept}
 
@@ -37,6 +37,12 @@ def wrong_certainties(tally: Tally) -> Tensor:
     last = torch.searchsorted(value, value.new_ones(len(value), 1)).clamp(max=value.shape[1] - 1)
     z, count, positives = (x.gather(1, last)[:, 0] for x in (value, tally.count, tally.positives))
     return ((count - positives) * (z == 1) + tally.positives[:, 0] * (value[:, 0] == 0)).double()
+
+
+def fit_points(x: Tensor, count: Tensor, positives: Tensor) -> Tensor:
+    """The slope and the intercept for each row of weighted points, or NaN."""
+    points = x, count, positives
+    return _fit(lambda: [points], *_overlap_and_pooled([points]))
 
 
 def _fit(

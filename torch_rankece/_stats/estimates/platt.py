@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from ..._state.logit_grid import CELLS, CERTAIN, LogitSums
-from .logistic import _fit, _overlap_and_pooled
+from .logistic import fit_points
 
 _LEAST_EFFECT = 1e-6  # of the slope on the logits, below which it is rounding
 
@@ -32,8 +32,7 @@ def fit(sums: LogitSums) -> Fit:
     negatives, positives = sums.entries[..., : CERTAIN + 1].sum(2, keepdim=True).unbind(1)
     target = torch.stack([1 / (negatives + 2), (positives + 1) / (positives + 2)], dim=1)
     count = (w / w.sum((1, 2), keepdim=True) * (negatives + positives)[:, None]).nan_to_num(0)
-    points = x.flatten(1), count.flatten(1), (count * target).flatten(1)
-    slope, shift = _fit(lambda: [points], *_overlap_and_pooled([points]))
+    slope, shift = fit_points(x.flatten(1), count.flatten(1), (count * target).flatten(1))
 
     both_labels = (w.sum(2) > 0).all(1)
     fitted = both_labels & (slope * x.abs().amax((1, 2)) > _LEAST_EFFECT)
