@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scenarios import Array, Curve
+from scenarios import Array, Curve, Draw, logits
 from scipy.ndimage import gaussian_filter
 from scipy.special import expit, ndtr
 
@@ -75,7 +75,51 @@ def reweighted(n: int) -> Case:
     return draw
 
 
-CASES = {
+def sequences(count: int) -> Case:
+    """The confidence in each of 10 to 200 tokens. Some sequences are harder than they seem."""
+
+    def draw(rng: np.random.Generator, curve: Curve) -> dict[str, Any]:
+        sequence = np.repeat(np.arange(count), rng.integers(10, 201, count))
+        ease, luck = (
+            0.4 * rng.normal(size=count)[sequence] + 0.84**0.5 * rng.normal(size=len(sequence))
+            for _ in range(2)
+        )
+        z = expit(0.5 + 2.5 * ease)
+        return {"preds": z, "target": ndtr(luck) < curve(z), "cluster": sequence}
+
+    return draw
+
+
+def games(count: int) -> Case:
+    """Forty forecasts that drift during each game, all of which meet the same luck."""
+
+    def draw(rng: np.random.Generator, curve: Curve) -> dict[str, Any]:
+        z = expit(rng.normal(size=(count, 1)) + 0.3 * rng.normal(size=(count, 40)).cumsum(1))
+        return {"preds": z, "target": rng.random((count, 1)) < curve(z)}
+
+    return draw
+
+
+def each_cluster_alike(case: Case) -> Case:
+    """Weighted so that every cluster counts the same."""
+
+    def draw(rng: np.random.Generator, curve: Curve) -> dict[str, Any]:
+        data = case(rng, curve)
+        _, cluster, size = np.unique(data["cluster"], return_inverse=True, return_counts=True)
+        return data | {"sample_weight": 1 / size[cluster]}
+
+    return draw
+
+
+def independent(n: int, predictions: Draw) -> Case:
+    def draw(rng: np.random.Generator, curve: Curve) -> dict[str, Any]:
+        z = predictions(rng, (n,))
+        return {"preds": z, "target": rng.random(n) < curve(z)}
+
+    return draw
+
+
+TUNED = {
     "30 images": images(30),
     "150 images": images(150),
     "1,000 images": images(1000),
@@ -90,3 +134,13 @@ CASES = {
     "50,000 samples, 2% of negatives kept": thinned(50_000, 0.02),
     "2,000 samples, lognormal weights": reweighted(2000),
 }
+# Fixed before the test and the interval were tuned, and not run until afterwards.
+UNSEEN = {
+    "24 images, mostly positive": images(24, mean=3, shared=0.5),
+    "70 images, 3% positives": images(70, mean=-5, shared=0.6),
+    "40 sequences": sequences(40),
+    "60 games": games(60),
+    "120 patients, weighted alike": each_cluster_alike(visits(120)),
+    "600 samples, 3% positives": independent(600, logits(-6, 3)),
+}
+CASES = TUNED | UNSEEN

@@ -81,4 +81,24 @@ NARROW = {
         uniform(), lambda z: z + 0.3 * np.exp(-(((z - 0.3) / 0.02) ** 2))
     ),
 }
-CASES = MAIN | TIED_AND_RARE | NEARLY_EMPTY | UNSEEN | NARROW
+# A rare label that the model picks out well, so that a few dozen samples hold all the error.
+RARE_LABELS = {
+    "logits N(−9, 4²), too low": Model(logits(-9, 4), logistic(2, 1.45)),
+    "logits N(−8, 4²), too high": Model(logits(-8, 4), logistic(-1.5, 0.9)),
+    "Beta(.02, 1), temperature 2": Model(beta(0.02, 1), temperature(2)),
+}
+# Fixed before the interval was tuned, and not run until afterwards.
+UNSEEN_RARE_LABELS = {
+    "logits N(−7, 2.5²), too low": Model(logits(-7, 2.5), logistic(1.5, 1.2)),
+    "logits N(−12, 6²), temperature 1.8": Model(logits(-12, 6), temperature(1.8)),
+    "Beta(.03, 2), z/3": Model(beta(0.03, 2), lambda z: z / 3),
+}
+UNSEEN_NARROW = {
+    "uniform, z + 0.4 (1 − z)⁶⁰": Model(uniform(), lambda z: z + 0.4 * (1 - z) ** 60),
+    "network, a dip of 0.3 at z = 0.8": Model(
+        confidences(3, 3), lambda z: z - 0.3 * np.exp(-(((z - 0.8) / 0.02) ** 2))
+    ),
+    "Beta(2, 2), z − z²⁰": Model(beta(2, 2), lambda z: z - z**20),
+}
+CASES = MAIN | TIED_AND_RARE | NEARLY_EMPTY | UNSEEN | NARROW | RARE_LABELS
+CASES |= UNSEEN_RARE_LABELS | UNSEEN_NARROW
