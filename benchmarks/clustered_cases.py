@@ -144,3 +144,5 @@ UNSEEN = {
     "600 samples, 3% positives": independent(600, logits(-6, 3)),
 }
 CASES = TUNED | UNSEEN
+# Each name starts with its number of units.
+MANY_UNITS = [name for name in CASES if int(name.split()[0].replace(",", "")) >= 100]

@@ -6,7 +6,17 @@ from pathlib import Path
 
 import numpy as np
 from binned_rivals import RIVALS, columnwise
-from estimation_cases import CASES, MAIN, NARROW, NEARLY_EMPTY, TIED_AND_RARE, UNSEEN
+from estimation_cases import (
+    CASES,
+    MAIN,
+    NARROW,
+    NEARLY_EMPTY,
+    RARE_LABELS,
+    TIED_AND_RARE,
+    UNSEEN,
+    UNSEEN_NARROW,
+    UNSEEN_RARE_LABELS,
+)
 from markdown_table import Table
 from scenarios import Array, Model, confidences, logits, uniform
 from scipy.optimize import brentq
@@ -17,6 +27,7 @@ from torch_rankece.functional import (
     calibration_report,
     compare_calibration,
     multiscale_ece,
+    multiscale_ece_interval,
     rank_ece,
 )
 
@@ -42,6 +53,14 @@ def assess(name: str, n: int, repeats: int, seed: int = 0) -> dict[str, float]:
         "width": np.mean(high - low) / np.mean(report["rank_ece_high"] - report["rank_ece_low"]),
         "detected": np.mean(report["pvalue"] <= 0.05),
     }
+
+
+def interval_figures(name: str, n: int, repeats: int, seed: int = 0) -> tuple[float, float]:
+    """The interval's coverage, and its mean width."""
+    truth = true_error(CASES[name])
+    z, y = CASES[name].sample(np.random.default_rng([seed, n]), n, repeats)
+    low, high = (x.numpy() for x in multiscale_ece_interval(z, y, **each(z)))
+    return float(np.mean((low <= truth) & (truth <= high))), float(np.mean(high - low))
 
 
 def estimate_tables(repeats: int, seed: int) -> Iterator[Table]:
@@ -74,12 +93,23 @@ def estimate_tables(repeats: int, seed: int) -> Iterator[Table]:
     ]
     header = ["Case", "Relative RMSE", "The test rejects", "Coverage", "Width over rankECE's"]
     yield "Each case at n = 1,000 / 10,000", header, rows
-    between = 2000, 3000, 4000
+    yield coverage_table(repeats, seed)
+
+
+def coverage_table(repeats: int, seed: int) -> Table:
+    sizes = 500, 1000, 2000, 3000, 5000
     rows = (
-        [name, *(f"{assess(name, n, repeats, seed)['coverage']:.1%}" for n in between)]
-        for name in NARROW
+        [
+            name + " †" * (name in UNSEEN_NARROW | UNSEEN_RARE_LABELS),
+            *(f"{interval_figures(name, n, repeats, seed)[0]:.1%}" for n in sizes),
+        ]
+        for name in NARROW | UNSEEN_NARROW | RARE_LABELS | UNSEEN_RARE_LABELS
     )
-    yield "Coverage of narrow errors", ["Case", *(f"n = {n:,}" for n in between)], rows
+    return (
+        "Coverage of narrow errors and rare labels",
+        ["Case", *(f"n = {n:,}" for n in sizes)],
+        rows,
+    )
 
 
 def classwise_share(scale: float, t: float, repeats: int, seed: int = 0) -> float:

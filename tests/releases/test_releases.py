@@ -1,6 +1,7 @@
 """Programs and stored states of earlier releases keep working. `record.py` wrote the files."""
 
 import pkgutil
+import re
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,12 @@ DEFAULTS = {
     "validate_args": True,
     "resolution": None,
 }
+# The only values that may differ from a release's, by whether the report is the robust one: the
+# upper end of the multiscale interval, and the robust p-value. Their studies test them.
+IMPROVED = {
+    False: r"(val_)?multiscale_ece_high(_class_\d+)?",
+    True: r"(val_)?(multiscale_ece_high|pvalue|log10_pvalue)(_class_\d+)?",
+}
 
 
 @pytest.fixture(scope="module", params=FILES, ids=lambda path: path.name.split(".")[0])
@@ -27,12 +34,30 @@ def release(request):
     return record.load(request.param)
 
 
-def assert_still(found, released):
+def assert_still(found, released, robust=False):
     """A dict may have gained keys, after those that it had."""
     if isinstance(released, dict):
         assert list(found)[: len(released)] == list(released)
-        found = {key: found[key] for key in released}
+        free = [key for key in released if re.fullmatch(IMPROVED[robust], key)]
+        for key in free:
+            assert_improved(key, found, released)
+        found, released = (
+            {key: x[key] for key in released if key not in free} for x in (found, released)
+        )
     assert_same(found, released)
+
+
+def assert_improved(key, found, released):
+    """What still holds of a value that has changed."""
+    now, before = found[key], released[key]
+    assert (now.shape, now.dtype) == (before.shape, before.dtype)
+    assert_same(now.isnan(), before.isnan())
+    if "high" in key:
+        assert not (now < found[key.replace("_high", "")]).any() and not now.isinf().any()
+    elif "log10" in key:
+        assert_same(10**now, found[key.replace("log10_", "")])
+    else:  # the test has only gained power
+        assert not ((now < 0) | (now > before * (1 + 1e-9))).any()
 
 
 def test_signatures(release):
@@ -54,7 +79,7 @@ def test_stored_states_load_and_are_written_alike(release):
         task, make = makers[name]
         loaded, fed = make(), make()
         loaded.load_state_dict(state)
-        assert_still(loaded.compute(), value)
+        assert_still(loaded.compute(), value, robust=name.startswith("folds"))
         fed.persistent(True)
         fed.update(*release["inputs"][task][index])
         assert fed.state_dict().keys() == state.keys()
@@ -67,9 +92,17 @@ def test_values(release):
     calls = dict(record.calls())
     for task, values in release["values"].items():
         for name, value in values.items():
-            assert_still(record.value(calls[name], task, release["inputs"][task][1]), value)
+            data = release["inputs"][task][1]
+            found = record.value(calls[name], task, data)
+            if name == "multiscale_ece_interval":
+                estimate = record.value(calls["multiscale_ece"], task, data)
+                keys = "multiscale_ece_low", "multiscale_ece_high", "multiscale_ece"
+                found, value = (
+                    dict(zip(keys, [*ends, estimate], strict=True)) for ends in (found, value)
+                )
+            assert_still(found, value, robust=name == "robust_report")
 
 
 def test_logged_keys_and_values(release):
     for (task, robust), logged in release.get("logged", {}).items():
-        assert_still(record.logged(task, release["inputs"][task][0], robust), logged)
+        assert_still(record.logged(task, release["inputs"][task][0], robust), logged, robust)

@@ -1,6 +1,7 @@
 """The measure of the report for dependent or weighted samples."""
 
 from collections.abc import Iterator
+from itertools import tee
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from .._state.folds import CELLS, MAX_PROBLEMS, FoldStore
 from .._state.samples import Samples
 from .._stats.robust import bootstrap, merged_cells
 from .._stats.robust.estimate import estimate
+from .._stats.robust.neighbours import neighbours_depend
 from .._tally.fold_sums import FoldSums
 from .._warnings import warn
 from .multiscale_ece import MULTISCALE_KEYS, multiscale_means
@@ -18,10 +20,13 @@ from .report import Report, Statistics
 from .results import Results
 
 _LEAST_UNITS, _LEAST_EFFECTIVE_UNITS = 20, 10
+_MEANS: tuple[str, ...] = ("ece", "bias", "brier")
+_PVALUES = ("pvalue", "log10_pvalue")
+_NEED_UNITS = (*MULTISCALE_KEYS, *_PVALUES)
 
 
 class RobustMeasure(Report):
-    offered = (*MULTISCALE_KEYS, "ece", "bias", "brier", "pvalue", "log10_pvalue", "n")
+    offered = (*MULTISCALE_KEYS, *_MEANS, *_PVALUES, "n")
 
     def store(self, options: Options, resolution: int | None = None) -> FoldStore:
         if isinstance(self.rule, str) or BinStore.of(1, self.rule).cells > CELLS:
@@ -45,38 +50,71 @@ class RobustMeasure(Report):
         assert isinstance(samples.store, FoldStore)
         for sums in samples.store.fold_sums(samples.checked_data()):
             folds = sums.canonical()
-            yield folds, self._statistics(folds)
+            found = self._statistics(folds)
+            if self._wants(*_NEED_UNITS):
+                # Single entries may simply be sorted, by their label for one.
+                whole_rows = (sums.rows_without_id > 0) & (found["n"] >= 2 * sums.rows_without_id)
+                found["dependent"] = neighbours_depend(sums.weight, sums.residual) * whole_rows
+            yield folds, {key: value.reshape(1) for key, value in found.items()}
+
+    def _wants(self, *keys: str) -> bool:
+        return any(key in self.keys for key in keys)
 
     def _aggregate(self, results: Results) -> dict[str, Tensor]:
-        _warn_if_few(results)
-        report = multiscale_means(results) | {x: results.mean(x) for x in ("ece", "bias", "brier")}
-        report["pvalue"], report["log10_pvalue"] = results.pvalue("log_p")
+        report = {key: results.mean(key) for key in _MEANS if key in self.keys}
+        if self._wants(*_NEED_UNITS):
+            warn_of_units(results)
+        if self._wants(*MULTISCALE_KEYS):
+            report |= multiscale_means(results)
+        if self._wants(*_PVALUES):
+            report |= zip(_PVALUES, results.pvalue("log_p"), strict=True)
         return report | {"n": results.n}
 
     def _statistics(self, folds: FoldSums) -> Statistics:
-        sizes = folds.weight.sum(1)
         found = {
             "n": folds.entries.sum(),
             "ece": folds.binned.abs().sum(),
             "bias": -folds.residual.sum(),
             "brier": folds.square.sum(),
-            "units": sizes.count_nonzero().double(),
-            "effective": merged_cells.effective_number(sizes),
+            **count_units(folds.weight.sum(1)),
         }
-        if len(sizes) > 1:
-            scales = list(merged_cells.block_memberships(folds))
-            found |= zip(MULTISCALE_KEYS, estimate(folds, scales, self.level), strict=True)
+        if len(folds.weight) < 2:
+            return found
+        scales = merged_cells.block_memberships(folds)
+        if self._wants(*MULTISCALE_KEYS):
+            scales, every = tee(scales)
+            found |= zip(MULTISCALE_KEYS, estimate(folds, list(every), self.level), strict=True)
+        if self._wants(*_PVALUES):
             found["log_p"] = bootstrap.log_pvalue(folds, scales)
-        return {key: value.reshape(1) for key, value in found.items()}
+        return found
 
 
-def _warn_if_few(results: Results) -> None:
-    n, units, effective = (results.values[name] for name in ("n", "units", "effective"))
+def count_units(sizes: Tensor) -> Statistics:
+    """From the weight of each fold."""
+    return {
+        "units": sizes.count_nonzero().double(),
+        "effective": merged_cells.effective_number(sizes),
+    }
+
+
+def warn_of_units(results: Results) -> None:
+    """If they are too few, or not independent. The values may have any shape."""
+    n, units, effective, dependent = (
+        results.values[name].flatten() for name in ("n", "units", "effective", "dependent")
+    )
     few = (n >= 2) & ((units < _LEAST_UNITS) | (effective < _LEAST_EFFECTIVE_UNITS))
-    if few.any():
+    any_few, any_dependent = torch.stack([few.any(), (dependent > 0).any()]).tolist()
+    if any_few:
         row = effective.where(few, torch.inf).argmin()
         warn(
             f"Too few independent units for a valid p-value or interval: {units[row]:.0f}, or "
             f"{effective[row]:.1f} allowing for their sizes and weights. They need at least "
             f"{_LEAST_UNITS} rows or clusters, and {_LEAST_EFFECTIVE_UNITS} after that allowance."
+        )
+    if any_dependent:
+        warn(
+            "Neighbouring rows have plainly dependent errors, but each row counts as an "
+            "independent unit, so the p-value and the interval are not valid. If a batch is a "
+            "single image or sequence, give it a first dimension: preds[None] and target[None]. "
+            "If several rows belong together, as a patient's slices do, pass their id as cluster."
         )

@@ -5,14 +5,18 @@ import pytest
 import torch
 from estimation_cases import MILD, WAVE
 from scipy import stats
-from study_estimates import assess, classwise_share, imagenet_order
+from study_estimates import assess, classwise_share, imagenet_order, interval_figures
 from support import SHARED, assert_same, binary, feed, multiclass, needs_shared
 
 from torch_rankece import MultiscaleECE
 from torch_rankece._inputs.options import Options
 from torch_rankece._state.samples import Samples
+from torch_rankece._stats.estimates.blocks import nested_blocks
 from torch_rankece._stats.estimates.multiscale import scale_estimates
+from torch_rankece._stats.estimates.refinement import refined_blocks
 from torch_rankece.functional import calibration_report, multiscale_ece, multiscale_ece_interval
+
+pytestmark = pytest.mark.filterwarnings("error::torch_rankece._warnings.CalibrationWarning")
 
 
 def matrix(z, blocks):
@@ -84,7 +88,7 @@ def test_error_and_coverage():
     ratios = [x["Multiscale"] for x in found.values()]
     assert stats.gmean(ratios) <= 1.1 and max(ratios) <= 2
     assert min(found[name]["coverage"] for name in names[:-1]) >= 0.92
-    assert found[MILD]["width"] <= 0.5
+    assert found[MILD]["width"] <= 0.4
 
 
 @pytest.mark.parametrize("n", [5, 40, 200, 3000])
@@ -100,6 +104,36 @@ def test_a_label_does_not_depend_on_how_long_the_others_are(n):
 def test_a_narrow_error_that_the_estimate_mostly_misses_is_still_covered():
     found = assess("Beta(.3, .7), z − z³⁰/2", 1000, 300)
     assert found["detected"] > 0.8 and found["coverage"] >= 0.92
+
+
+def test_a_narrow_error_is_covered_at_the_size_where_it_is_just_being_found():
+    assert interval_figures("uniform, z − z⁴⁰/2", 3000, 400)[0] >= 0.9
+
+
+def test_a_rare_label_is_covered():
+    assert interval_figures("logits N(−9, 4²), too low", 1000, 200)[0] >= 0.92
+
+
+def test_only_the_blocks_around_a_narrow_error_are_split():
+    z = (torch.arange(8192.0) + 0.5) / 8192
+    y = (z.double().cumsum(0) + 0.5).floor().diff(prepend=torch.zeros(1))  # as calibrated as can be
+    sizes = []
+    for labels in y, y.where(z < 0.99, 0):
+        tally = next(Samples.of(Options(), z, labels).tallies())
+        refined = refined_blocks(nested_blocks(tally), tally.n, torch.zeros(1, dtype=torch.int64))
+        assert refined.r.sum() == pytest.approx(float((labels - z).sum()), abs=1e-9)
+        sizes.append(refined.count[refined.count > 0].tolist())
+    assert sizes[0] == [4096, 4096] and sum(sizes[1]) == 8192
+    assert sizes[1][0] == 4096 and sizes[1][-1] < 82 and len(sizes[1]) < 40
+
+
+@pytest.mark.parametrize("levels", [None, 5])
+def test_a_higher_level_gives_a_wider_interval(levels):
+    data = binary(3000, levels=levels, power=1.5)
+    ends = [multiscale_ece_interval(*data, confidence_level=x) for x in (0.01, 0.5, 0.95, 0.9999)]
+    low, high = torch.tensor(ends).T
+    assert (low.diff() < 0).all() and (high.diff() > 0).all()
+    assert low[0] < multiscale_ece(*data) < high[0]
 
 
 def test_the_classwise_average_finds_most_of_the_error():

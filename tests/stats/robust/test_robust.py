@@ -3,14 +3,21 @@
 import numpy as np
 import pytest
 import torch
-from scenarios import calibrated, temperature
+from counter import Counter
+from pretend_device import CPU, accelerator
+from scenarios import Model, calibrated, logistic, temperature
 from scipy import stats
 from sklearn.metrics import brier_score_loss
-from study_robust import share, simulate
+from study_robust import independent_coverage, reports, share, simulate
 from support import SHARED, assert_same, binary, needs_shared
 
 from torch_rankece import RobustReport
+from torch_rankece._inputs.options import Options
+from torch_rankece._measures.robust_report import RobustMeasure
+from torch_rankece._state.samples import Samples
 from torch_rankece.functional import calibration_report, robust_report
+
+pytestmark = pytest.mark.filterwarnings("error::torch_rankece._warnings.CalibrationWarning")
 
 
 def weighted_ece(z, y, w, bins=15):
@@ -83,11 +90,30 @@ def test_too_few_units_warn():
     assert report["pvalue"].isnan() and report["multiscale_ece"].isnan() and report["ece"] > 0
 
 
+def test_twenty_units_are_enough():
+    z, y = binary(1000)
+    with pytest.warns(UserWarning, match="Too few independent units.*: 19,"):
+        robust_report(z[:950].view(19, -1), y[:950].view(19, -1))
+    assert 0 < robust_report(z.view(20, -1), y.view(20, -1))["pvalue"] <= 1
+
+
+@pytest.mark.parametrize(("units", "z"), [(20, 0.2), (30, 0.03), (30, 0.065), (30, 0.5)])
+def test_the_exact_level_where_a_unit_has_one_outcome(units, z):
+    """Few positives or none leave the bootstrap little to draw from."""
+    mass = stats.binom.pmf(np.arange(units + 1), units, z)
+    p = np.zeros(units + 1)
+    for k in np.flatnonzero(mass > 1e-4):
+        p[k] = robust_report([z] * units, np.arange(units) < k)["pvalue"]
+    assert mass[p <= 0.05].sum() <= 0.05 and mass[p <= 0.01].sum() <= 0.01
+
+
 @pytest.mark.parametrize(
-    "name", ["30 images", "30 images, 1% positives", "400 patients, five values"]
+    ("name", "power"),
+    [("30 images", 0.65), ("30 images, 1% positives", 0.45), ("400 patients, five values", 0.8)],
 )
-def test_level_and_coverage(name):
+def test_level_power_and_coverage(name, power):
     null, other = simulate(name, calibrated, 200), simulate(name, temperature(1.5), 60)
+    assert share(other["pvalue"] <= 0.05) >= power
     assert share(null["pvalue"] <= 0.05) <= 0.07 and share(null["pvalue"] <= 0.01) <= 0.02
     assert share(null["covered"]) >= 0.92 and share(other["covered"]) >= 0.92
 
@@ -95,6 +121,114 @@ def test_level_and_coverage(name):
 def test_thinned_negatives_are_weighted_back():
     found = simulate("5,000 samples, 10% of negatives kept", temperature(1.5), 40)
     assert share(found["pvalue"] <= 0.05) > 0.9 and share(found["covered"]) >= 0.92
+
+
+def test_underconfidence_is_found_too():
+    assert (
+        share(simulate("60 images, tied at tenths", temperature(1 / 1.5), 40)["pvalue"] <= 0.05)
+        > 0.7
+    )
+
+
+def test_a_narrow_error_is_covered():
+    assert independent_coverage("uniform, z − z⁴⁰/2", 3000, 50) >= 0.9
+
+
+@needs_shared
+def test_a_rare_label_is_covered():
+    z, curve = (
+        np.load(SHARED / "data/ecg_6_labels.npz")["preds"][:, 3].astype(float),
+        logistic(2, 1.45),
+    )
+    model = Model(lambda rng, shape: rng.choice(z, shape), curve)
+    drawn = zip(*(x.T for x in model.sample(np.random.default_rng(0), len(z), 50)), strict=True)
+    found = reports(({"preds": x, "target": y} for x, y in drawn), np.mean((curve(z) - z) ** 2))
+    assert share(found["covered"]) >= 0.92
+
+
+def calibrated_images(count, seed=0):
+    """Each image's pixels share some of their luck."""
+    rng = np.random.default_rng(seed)
+    score = rng.normal(size=(count, 32, 32))
+    luck = 0.8 * rng.normal(size=(count, 1, 1)) + 0.6 * rng.normal(size=score.shape)
+    return torch.tensor(stats.norm.cdf(score)), torch.tensor(score + luck > 0)
+
+
+@pytest.mark.parametrize("count", [25, 70])  # the rows of 70 go round the folds twice
+def test_an_image_without_its_batch_dimension_warns_and_both_remedies_work(count):
+    z, y = calibrated_images(count)
+    bare, batched, clustered = RobustReport(), RobustReport(), RobustReport()
+    for index, (preds, target) in enumerate(zip(z, y, strict=True)):
+        bare.update(preds, target)
+        batched.update(preds[None], target[None])
+        clustered.update(preds, target, cluster=[index] * 32)
+    with pytest.warns(UserWarning, match=r"Neighbouring rows.*preds\[None\].*cluster"):
+        assert bare.compute()["pvalue"] < 0.05
+    assert_same(batched.compute(), robust_report(z, y))
+    assert_same(clustered.compute(), robust_report(z, y, cluster=range(count)))
+    assert min(batched.compute()["pvalue"], clustered.compute()["pvalue"]) > 0.05
+
+
+def test_sorted_rows_are_not_taken_for_dependent_ones():
+    z, y = binary(20_000, power=3)
+    by_value, by_label = z.argsort(), y.argsort()
+    length = torch.arange(50) <= torch.arange(400)[:, None] // 8
+    for found in (
+        robust_report(z[by_label], y[by_label]),
+        robust_report(z[by_value].view(400, 50), y[by_value].view(400, 50)),
+        robust_report(z.view(400, 50), y.view(400, 50).where(length, -1), ignore_index=-1),
+        robust_report(torch.full((400, 50), 0.3), torch.ones(400, 50)),
+    ):
+        assert found["pvalue"] < 1e-6
+
+
+def measured(keys, *data):
+    measure, options = RobustMeasure(15, 0.9, keys), Options()
+    samples = Samples.of(options, *data, measure.store(options))
+    with Counter() as counter:
+        return measure.value(samples), counter.launches
+
+
+def test_each_key_alone_has_its_value_in_the_whole_report():
+    for key, value in measured(None, *binary(200))[0].items():
+        assert_same(measured([key], *binary(200))[0], {key: value})
+
+
+def test_only_what_is_asked_for_is_computed():
+    with accelerator(CPU) as device:
+        data = [x.to(device) for x in binary(200)]
+        whole, means, test, estimate = (
+            measured(keys, *data)[1] for keys in (None, ["ece"], ["pvalue"], ["multiscale_ece"])
+        )
+    assert means < whole / 5 and max(test, estimate) < whole - 100
+    assert measured(["ece"], *(x.view(5, -1) for x in binary(200)))[0]["ece"] > 0  # no warning
+
+
+def test_the_advice_on_options_works():
+    z, y = binary(400)
+    for n_bins in "sqrt", 251:
+        with pytest.raises(ValueError, match="as a number or as edges, for at most 250"):
+            robust_report(z, y, n_bins=n_bins)
+    for n_bins in 250, np.linspace(0, 1, 251):
+        found = robust_report(z, y, n_bins=n_bins)["ece"]
+        assert found == pytest.approx(weighted_ece(z.numpy(), y.numpy(), np.ones(400), 250))
+    with pytest.raises(ValueError, match="Leave resolution out"):
+        RobustMeasure(15, 0.95).store(Options(), resolution=64)
+    assert RobustMeasure(15, 0.95).store(Options()).num_problems == 1
+
+
+def test_the_advice_on_many_classes_works():
+    probs, y = torch.randn(100, 769).softmax(1), torch.randint(769, (100,))
+    task = {"task": "multiclass", "num_classes": 769}
+    with pytest.raises(ValueError, match="Use mode='confidence', or fewer labels"):
+        robust_report(probs, y, **task, mode="classwise")
+    gap = probs.amax(1).mean() - (probs.argmax(1) == y).double().mean()
+    assert robust_report(probs, y, **task, mode="confidence")["bias"] == pytest.approx(
+        float(gap), abs=1e-6
+    )
+    z, labels = probs[:, :2], y[:, None] == torch.arange(2)
+    found = robust_report(z, labels, task="multilabel", num_labels=2, average=None)["bias"]
+    assert_same(found, (z.double() - labels.double()).mean(0))
 
 
 def test_the_error_bars_are_those_of_the_units():

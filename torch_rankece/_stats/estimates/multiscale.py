@@ -21,14 +21,14 @@ from . import blocks
 from .blocks import Blocks
 from .intervals import distance_below, neighbouring_squares, pair_variance, tied_squares
 from .rank_ece import between_ties, rank_ece, within_ties
+from .refinement import can_split, refined_blocks
 from .scores import score_terms
 
 # A rare class that the model can pick out has its error in its top few ranks. It is also one of
 # many in an average, where noise cancels and bias does not. So each of these values of E[z²] /
 # E[z]² that a row passes makes its coarsest scale one finer.
 _CONCENTRATIONS = (4.0, 16.0)
-# λ², as a constant plus so much for each scale. The interval's upper end heeds weaker evidence.
-_THRESHOLD, _UPPER_THRESHOLD = (6.0, 3.2), (1.0, 1.0)
+_THRESHOLD = (6.0, 3.2)  # λ², as a constant plus so much for each scale
 
 
 class ScaleEstimates(NamedTuple):
@@ -84,7 +84,7 @@ def _moments(sums: Blocks, n: Tensor) -> Tensor:
     return torch.stack([estimate / n, variance.clamp(min=0) / n**2, slope.clamp(min=0) / n])
 
 
-def lepski_scale(s: ScaleEstimates, threshold: tuple[float, float] = _THRESHOLD) -> Tensor:
+def lepski_scale(s: ScaleEstimates) -> Tensor:
     """Each row's scale, by Lepski's rule.
 
     Scale j stands if T_k - T_j <= λ_k √max(V_k - V_j, V_k/5) for every finer k. The coarsest is
@@ -95,39 +95,42 @@ def lepski_scale(s: ScaleEstimates, threshold: tuple[float, float] = _THRESHOLD)
     t_j, t_k = s.estimate[:, :, None], s.estimate[:, None]
     v_j, v_k = s.variance[:, :, None], s.variance[:, None]
     steps = (index - s.first[:, None]).double()
-    lambda2 = (threshold[0] + threshold[1] * steps)[:, None]
+    lambda2 = (_THRESHOLD[0] + _THRESHOLD[1] * steps)[:, None]
     refuted = t_k - t_j > (lambda2 * torch.maximum(v_k - v_j, v_k / 5)).sqrt()
     stands = ~(refuted & (index > index[:, None])).any(2) & (steps >= 0)
     j = stands.byte().argmax(1)
     return j + (j > s.first)
 
 
-def on_scale(values: Tensor, scale: Tensor) -> Tensor:
-    """Each row's value at its scale, or at the finest."""
-    return values.gather(1, scale.clamp(max=values.shape[1] - 1)[:, None])[:, 0]
+def on_scale(s: ScaleEstimates, scale: Tensor) -> Tensor:
+    """T, V and c of each row at its scale, or at the finest."""
+    index = scale.clamp(max=s.estimate.shape[1] - 1)[:, None]
+    return torch.stack(s[:3]).gather(2, index.expand(3, -1, -1))[..., 0]
 
 
-def estimate(s: ScaleEstimates, variance_ratio: Tensor, quantile: float) -> Estimate:
+def estimate(chosen: Tensor, refined: Tensor, variance_ratio: Tensor, quantile: float) -> Estimate:
     """The chosen scale's T, and the θ that are within `quantile` deviations of it.
 
-    `variance_ratio` is Σ v / Σ r². With fewer unlikely labels than predicted, V and c
-    are too small.
+    `chosen` holds T, V and c for each row. `refined` holds those of finer blocks, which raise the
+    upper end by what the chosen ones hide. `variance_ratio` is Σ v / Σ r². With fewer unlikely
+    labels than predicted, V and c are too small.
     """
-    variance_ratio = variance_ratio.nan_to_num(1, 1).clamp(min=1)[:, None]
-    t, c = s.estimate.clamp(min=0), s.slope * variance_ratio
-    variance = s.variance * variance_ratio * variance_ratio + c * t
-    # Above, solve |T - θ| = q √(V + cθ). Below, that would overlook the long upper tail of T.
-    shift = quantile**2 * c / 2
-    high = t + shift + (quantile**2 * variance + shift**2).sqrt()
-    low = s.estimate - distance_below(variance.sqrt(), c, quantile)
-    scale = lepski_scale(s)
-    # Finer scales allow for what pooling hides. Even 8 blocks hide most of a narrow error.
-    finer = scale + 1, torch.maximum(scale, s.first + 2), lepski_scale(s, _UPPER_THRESHOLD)
-    high = torch.stack([on_scale(high, j) for j in (scale, *finer)]).amax(0)
-    return Estimate(on_scale(s.estimate, scale), on_scale(low, scale), high)
+    value, v, c = torch.stack([chosen, refined], 1)
+    variance_ratio = variance_ratio.nan_to_num(1, 1).clamp(min=1)
+    t, v, c = value.clamp(min=0), v * variance_ratio * variance_ratio, c * variance_ratio
+    # Above, solve θ - T = q √(V + cθ) - (q² - 1) c / 6. The last term is Cornish and Fisher's, for
+    # the short lower tail of T. Below, the long upper tail is met on the square-root scale.
+    centre, shift = t - (quantile**2 - 1) / 6 * c, quantile**2 * c / 2
+    high = centre + shift + (quantile**2 * (v + c * centre) + shift**2).sqrt()
+    low = value - distance_below((v + c * t).sqrt(), c, quantile)
+    return Estimate(value[0], low[0], high.amax(0))
 
 
 def multiscale(tally: Tally, level: float) -> Estimate:
-    found = scale_estimates(tally)
+    found, n = scale_estimates(tally), tally.n
+    scale = lepski_scale(found)
+    refined = _moments(refined_blocks(blocks.nested_blocks(tally), n, scale), n)
+    refined = refined.where(can_split(scale, n), on_scale(found, scale + 1))
     variance_ratio = tally.total(blocks.variance_and_mean)[0] / tally.total(score_terms)[1]
-    return estimate(found, variance_ratio, -NormalDist().inv_cdf((1 - level) / 2))
+    quantile = -NormalDist().inv_cdf((1 - level) / 2)
+    return estimate(on_scale(found, scale), refined, variance_ratio, quantile)

@@ -1,56 +1,81 @@
 """The robust test: a studentised bootstrap over folds.
 
-Each part is a set of scores, such as the indicators of blocks. With X a fold's sum of w r · score,
-its statistic is the sum over those scores of (Σ X)² / Σ X². Random signs would not do in place of
-the bootstrap, since X is skewed.
+Each part is a set of scores, such as the indicators of blocks. With X a fold's sum of w r · score
+and t = Σ X / √Σ X², its statistic is the sum of t² over those scores. Random signs would not do in
+place of the bootstrap, since X is skewed.
+
+The skew gives t one long tail, which alone sets the critical value of t². Overconfidence lies in
+the other, so the bias and the temperature also get an equal-tailed test of t, and the smaller
+p-value counts. That stays within the level because the correction of the variance makes the long
+tail conservative.
 """
 
 import math
+from collections.abc import Iterable
 from functools import lru_cache
+from itertools import islice
 
 import torch
 from torch import Tensor
+from torch.special import log_ndtr
 
 from ..._tally.fold_sums import FoldSums
 from .. import resampling
-from ..hypothesis_tests.components import simes, temperature_score
+from ..hypothesis_tests.components import LINEAR, simes, temperature_score
 from ..hypothesis_tests.tails import log_pearson_tail
 
 _DRAWS, _TAIL = 1999, 40
+# The most by which the short tail of t may be shorter than the normal one. Folds that are nearly
+# all alike give draws that say nothing of either tail.
+_SHORTER = 1.5
 
 
-def log_pvalue(folds: FoldSums, scales: list[Tensor]) -> Tensor:
+def log_pvalue(folds: FoldSums, scales: Iterable[Tensor]) -> Tensor:
     """Bias, temperature and the scales get a third of the error rate each."""
     z = folds.value[:, None]
-    parts = [torch.ones_like(z), temperature_score(z), *scales[:3]]
-    counts = _resampled(len(folds.weight)).to(z.device, non_blocking=True)
-    log_p = torch.stack([_test(folds, scores, counts) for scores in parts])
-    weight = torch.full_like(log_p, 1 / 3)
-    weight[2:] /= len(parts) - 2
-    return simes(log_p[None], weight[None])
-
-
-def _test(folds: FoldSums, scores: Tensor, counts: Tensor) -> Tensor:
+    parts = [torch.ones_like(z), temperature_score(z), *islice(scales, 3)]
+    scores = torch.cat(parts, dim=1)
     x = folds.residual @ scores
     # With fewer unlikely labels than predicted, Σ X² is too small. Rao and Scott's correction
     # scales it up.
     predicted, seen = folds.variance @ scores**2, folds.square @ scores**2
-    variance = (x**2).sum(0) * (predicted / seen).nan_to_num(1, 1).clamp(min=1)
-    observed = (x.sum(0) ** 2 / variance).nan_to_num(0).sum()
-    centred = x - x.mean(0)
-    drawn = ((counts @ centred) ** 2 / (counts @ centred**2)).nan_to_num(0).sum(1)
-    terms = observed.new_full((), scores.shape[1])
+    variance_ratio = (predicted / seen).nan_to_num(1, 1).clamp(min=1)
+    t = (x.sum(0) / ((x**2).sum(0) * variance_ratio).sqrt()).nan_to_num(0)
+    counts, centred = _resampled(len(x)).to(z.device, non_blocking=True), x - x.mean(0)
+    sums, squares = (counts @ torch.cat([centred, centred**2], dim=1)).chunk(2, dim=1)
+    drawn = (sums / squares.sqrt()).nan_to_num(0, 0, 0)
+
+    in_part = torch.block_diag(*(x.new_ones(part.shape[1], 1) for part in parts))
+    log_p = _squared_test(t**2 @ in_part, drawn**2 @ in_part, in_part.sum(0))
+    signed = _signed_test(t[:LINEAR], drawn[:, :LINEAR], variance_ratio[:LINEAR])
+    log_p[:LINEAR] = log_p[:LINEAR].minimum(signed)
+    weight = torch.full_like(log_p, 1 / 3)
+    weight[LINEAR:] /= len(parts) - LINEAR
+    return simes(log_p[None], weight[None])
+
+
+def _squared_test(observed: Tensor, drawn: Tensor, terms: Tensor) -> Tensor:
+    """Of each part's Σ t², and no smaller than by the chi-square law."""
     chi_square = log_pearson_tail(observed - terms, 2 * terms, 8 * terms)
     return _log_tail(drawn, observed).maximum(chi_square)
 
 
+def _signed_test(t: Tensor, drawn: Tensor, variance_ratio: Tensor) -> Tensor:
+    """Twice the tail on the side of t.
+
+    Where unlikely labels are missing, so is the skew that they bring, and no short tail is trusted.
+    """
+    shorter = (_SHORTER / variance_ratio.sqrt()).clamp(min=1)
+    normal = log_ndtr(-shorter * t.abs())
+    return math.log(2) + _log_tail(t.sign() * drawn, t.abs()).maximum(normal)
+
+
 def _log_tail(drawn: Tensor, observed: Tensor) -> Tensor:
     """The share of draws as large; beyond the largest few, the exponential tail that fits those."""
-    top = drawn.topk(_TAIL + 1).values
-    counted = resampling.log_pvalue((drawn >= observed).sum(), _DRAWS)[0]
-    fitted = (
-        math.log((_TAIL + 1) / (_DRAWS + 1)) - (observed - top[-1]) / (top[:-1] - top[-1]).mean()
-    )
+    top = drawn.topk(_TAIL + 1, dim=0).values
+    counted = (((drawn >= observed).sum(0).double() + 1) / (_DRAWS + 1)).log()
+    scale = (top[:-1] - top[-1]).mean(0)
+    fitted = math.log((_TAIL + 1) / (_DRAWS + 1)) - (observed - top[-1]) / scale
     return torch.where(observed > top[-1], fitted, counted)
 
 

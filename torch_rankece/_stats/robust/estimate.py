@@ -10,21 +10,25 @@ from torch import Tensor
 
 from ..._tally.fold_sums import FoldSums
 from ..estimates import multiscale
-from .merged_cells import effective_number
+from .merged_cells import effective_number, refined_membership
 
 
 def estimate(folds: FoldSums, scales: list[Tensor], level: float) -> multiscale.Estimate:
-    moments = [_moments(folds.weight @ blocks, folds.residual @ blocks) for blocks in scales]
-    t, v, c, freedom = torch.stack(moments, dim=1)[:, None]
+    def of(blocks: Tensor) -> Tensor:
+        return moments(folds.weight @ blocks, folds.residual @ blocks)
+
+    t, v, c, freedom = torch.stack([of(blocks) for blocks in scales], dim=1)[:, None]
     (weight, z) = folds.weight.sum(0), folds.value
     first = multiscale.coarsest(folds.variance.sum(), weight @ z, weight.sum())[None]
     found = multiscale.ScaleEstimates(t, v, c, first.clamp(max=len(scales) - 1))
-    quantile = -stdtrit(float(freedom.min()), (1 - level) / 2)
+    scale = multiscale.lepski_scale(found)
+    refined = of(refined_membership(folds, torch.maximum(scale, first)))[:3, None]
+    quantile = float(-stdtrit(float(freedom.min()), (1 - level) / 2))
     variance_ratio = (folds.variance.sum() / folds.square.sum())[None]
-    return multiscale.estimate(found, variance_ratio, float(quantile))
+    return multiscale.estimate(multiscale.on_scale(found, scale), refined, variance_ratio, quantile)
 
 
-def _moments(w: Tensor, s: Tensor) -> Tensor:
+def moments(w: Tensor, s: Tensor) -> Tensor:
     """T, V and c as in `multiscale`, and the degrees of freedom of the last two."""
     share, folds = w.sum(0), len(w)
     pairs = share**2 - (w**2).sum(0)
