@@ -1,23 +1,16 @@
 """Which of two models is better calibrated."""
 
-from statistics import NormalDist
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs.arguments import check_confidence_level
-from .._inputs.conversion import Values, as_tensor
+from .._inputs.arguments import check_confidence_level, check_flag
+from .._inputs.conversion import Values
 from .._inputs.options import Options, SharedOptions
-from .._inputs.problems import BinaryProblems, binary_problems
-from .._inputs.shapes import arrange
-from .._inputs.units import warn_of_dependence
-from .._inputs.values import check_batch
-from .._measures.results import Results
-from .._state.exact import ExactStore, pack
-from .._state.samples import Samples
-from .._stats.estimates.comparison import difference
+from .._inputs.pairs import paired_batches
+from .._measures.comparison import compare
+from .._warnings import warn
 
 
 class Comparison(NamedTuple):
@@ -37,9 +30,12 @@ def compare_calibration(
     *,
     target_b: Values | None = None,
     confidence_level: float = 0.95,
+    robust: bool = False,
+    cluster: Values | None = None,
+    sample_weight: Values | None = None,
     **options: Unpack[SharedOptions],
 ) -> Comparison:
-    """Compare two models' squared calibration errors on the same independent samples.
+    """Compare two models' squared calibration errors on the same samples.
 
     Pairing the samples finds differences that two separate intervals would not. Over classes, the
     interval and the p-value are those of the average difference.
@@ -51,6 +47,12 @@ def compare_calibration(
         target_b: The labels of `preds_b` if they differ, as for saved confidences whose labels say
             whether each model was right. An entry that is ignored in either is left out of both.
         confidence_level: Of the interval.
+        robust: Take only whole rows (an image, a sequence) to be independent, as `robust_report`
+            does. Otherwise every entry must be.
+        cluster: An id for each row or each entry. Only whole clusters are then taken to be
+            independent. It implies `robust`.
+        sample_weight: For each row or each entry. Only ratios matter, and 0 drops an entry. It
+            implies `robust`.
         **options: See `torch_rankece.functional`.
 
     Returns:
@@ -65,55 +67,14 @@ def compare_calibration(
     """
     shared = Options.of("compare_calibration", options)
     check_confidence_level(confidence_level)
-    empty, a, b = _paired(
-        shared, (preds_a, preds_b), (target, target if target_b is None else target_b)
-    )
-    parts, start = [], 0
-    average = a.z.new_zeros(a.z.shape[1], dtype=torch.float64)
-    for tallies in zip(*(empty.store.tallies([pack(x)]) for x in (a, b)), strict=True):
-        n = tallies[0].n
-        rows, start = slice(start, start + len(n)), start + len(n)
-        value, influence = difference(tallies, (a.select(rows), b.select(rows)))
-        average += (influence * (n >= 2)[:, None]).sum(0)
-        parts.append(torch.stack([n, value, influence.norm(dim=1)]))
-    n, value, deviation = torch.cat(parts, dim=1)
-    # The classes share their samples, so their errors are not independent.
-    if shared.average == "macro":
-        deviation = (average.norm() / (n >= 2).sum()).expand_as(n)
-    results = Results(empty, {"n": n, "value": value, "deviation": deviation})
-    value, deviation = results.mean("value"), results.mean("deviation")
-    half = -NormalDist().inv_cdf((1 - confidence_level) / 2) * deviation
-    score = (value.abs() / deviation).where(value != 0, 0)
-    return Comparison(value, value - half, value + half, torch.erfc(score / 2**0.5), results.n)
-
-
-def _paired(
-    options: Options, preds: tuple[Values, Values], targets: tuple[Values, Values]
-) -> tuple[Samples, BinaryProblems, BinaryProblems]:
-    first, second = (
-        as_tensor(f"preds_{name}", x, float) for name, x in zip("ab", preds, strict=True)
-    )
-    if first.shape[:1] != second.shape[:1]:
-        raise _unpaired(first.shape, second.shape)
-    batches = (
-        arrange(options, first, targets[0]),
-        arrange(options, second.to(first.device), targets[1]),
-    )
-    if batches[0].target.shape != batches[1].target.shape:
-        raise _unpaired(first.shape, second.shape)
-    for batch in batches:
-        check_batch(options, batch)
-    if batches[0].entries_per_row > 1:
-        warn_of_dependence(batches[0].entries_per_row)
-    empty = Samples(options, ExactStore(options.num_problems), first.device)
-    a, b = (binary_problems(options, batch).to(empty.compute_device) for batch in batches)
-    ignored = None if a.ignored is None or b.ignored is None else a.ignored | b.ignored
-    return empty, a._replace(ignored=ignored), b._replace(ignored=ignored)
-
-
-def _unpaired(first: torch.Size, second: torch.Size) -> ValueError:
-    return ValueError(
-        f"preds_a has shape {tuple(first)} and preds_b {tuple(second)}, but the comparison needs "
-        "predictions of the same length, for the same samples in the same order. For different "
-        "samples, call multiscale_ece_interval on each."
-    )
+    check_flag("robust", robust)
+    robust = robust or cluster is not None or sample_weight is not None
+    targets = target, target if target_b is None else target_b
+    batches = paired_batches(shared, (preds_a, preds_b), targets, cluster, sample_weight)
+    if not robust and (entries := batches[0].entries_per_row) > 1:
+        warn(
+            f"Each row of the batch holds {entries:,} entries, such as pixels or tokens, but this "
+            "p-value and interval are only valid for independent samples. Pass robust=True. If "
+            "the entries are independent, flatten them."
+        )
+    return Comparison(*compare(shared, batches, float(confidence_level), robust))
