@@ -8,17 +8,17 @@ from typing import Any
 
 import lightning as L
 import torch
-from markdown_table import print_table
-from memory import LOGITS_HEADER, isolated, logits_case
+from memory import isolated, logits_case
 from timing import Row
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from torch_rankece import CalibrationCallback
+from torch_rankece import CalibrationCallback, TemperatureScaler
 
 SOURCES = {
     "The callback, from the step": {},
     "The callback, from `output_of`": {"output_of": "head"},
+    "The callback, with a scaler": {"scaler": "head"},
 }
 
 
@@ -27,7 +27,7 @@ class _Head(L.LightningModule):
 
     def __init__(self) -> None:
         super().__init__()
-        self.head = torch.nn.Identity()
+        self.head = TemperatureScaler()
 
     def validation_step(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
         return {"logits": self.head(batch["logits"])}
@@ -53,8 +53,3 @@ def large_logits(device: torch.device, shrink: int) -> Iterator[Row]:
     for (name, source), dtype in product(SOURCES.items(), (torch.bfloat16, torch.float32)):
         prepare = partial(validation, source)
         yield name, *isolated(logits_case, prepare, dtype, -1, True, device, shrink)
-
-
-if __name__ == "__main__":
-    where = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    print_table("Two batches of large logits", LOGITS_HEADER, large_logits(where, 1))

@@ -8,9 +8,8 @@ import memory
 import numpy as np
 import torch
 from timing import Row, Timing, binary, epoch, multiclass
-from torch import Tensor
 
-from torch_rankece import GroupReport, TemperatureFit, TemperatureScaler
+from torch_rankece import GroupReport, TemperatureFit
 from torch_rankece.functional import calibration_report, group_report
 
 
@@ -64,37 +63,9 @@ def groups(timing: Timing) -> Iterator[Row]:
     yield timing.compare(name, "a loop of reports", partial(group_report, z, y, many), loop)
 
 
-def validation(robust: bool, options: dict[str, Any]) -> Any:
-    """A `Prepare` for a whole validation of one batch, with a scaler."""
-    import logging
-
-    import lightning as L
-
-    from torch_rankece import CalibrationCallback
-
-    class Model(L.LightningModule):
-        def __init__(self) -> None:
-            super().__init__()
-            self.scaler = TemperatureScaler()
-
-        def validation_step(self, batch: tuple[Tensor, Tensor]) -> None:
-            self.scaler(batch[0])
-
-    def validate(logits: Tensor, target: Tensor) -> None:
-        logging.disable(logging.INFO)
-        callback = CalibrationCallback(**options, robust=robust, scaler="scaler")
-        quiet = {"logger": False, "enable_progress_bar": False, "devices": 1}
-        trainer = L.Trainer(callbacks=[callback], accelerator=logits.device.type, **quiet)
-        loader = torch.utils.data.DataLoader([(logits, target)], batch_size=None)
-        trainer.validate(Model(), loader, verbose=False)
-
-    return validate
-
-
 LARGE_UPDATES = {
     "`TemperatureFit.update`": partial(memory.method, TemperatureFit, "update"),
     "`GroupReport.update`": partial(
         memory.method, partial(GroupReport, group_names=[0, 1]), "update", groups=[0, 1, 0, 1]
     ),
-    "The callback, with a scaler": partial(validation, True),
 }

@@ -1,4 +1,4 @@
-"""Measure time, memory and counts of work, and print the tables of docs/performance.md."""
+"""Measure time, memory and counts of work, and print the performance page's tables."""
 
 import argparse
 import logging
@@ -52,7 +52,10 @@ def tables(part: str, t: timing.Timing) -> Iterator[Table]:
         case "groups":
             yield "Groups", timing.HEADER, features.groups(t)
         case "logits":
-            rows = memory.large_logits(device, shrink, features.LARGE_UPDATES)
+            import callback_memory  # loads Lightning, as `counts` does
+
+            of_metrics = memory.large_logits(device, shrink, features.LARGE_UPDATES)
+            rows = chain(of_metrics, callback_memory.large_logits(device, shrink))
             yield "An update on a language model's logits", memory.LOGITS_HEADER, rows
         case "callback":
             rows = overhead.shares(device, shrink)

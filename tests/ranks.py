@@ -3,12 +3,15 @@
 import json
 import sys
 import traceback
+import warnings
 from datetime import timedelta
 from pathlib import Path
 
 import pytest
 import torch.distributed as dist
 from support import python
+
+from torch_rankece._warnings import CalibrationWarning
 
 
 def scenarios(namespace):
@@ -32,6 +35,7 @@ outcomes = outcomes_on(2, 3)
 
 
 def work(namespace):
+    warnings.simplefilter("error", CalibrationWarning)  # as in pytest's own process
     dist.init_process_group("gloo", timeout=timedelta(seconds=120))
     rank, world, outcomes = dist.get_rank(), dist.get_world_size(), {}
     for name in scenarios(namespace):

@@ -5,8 +5,10 @@ from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
+import counts
 import pytest
 import torch
+from pretend_device import CPU, accelerator
 from support import ROOT, assert_same, binary, feed, multiclass, python
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
@@ -17,10 +19,12 @@ from torch_rankece import (
     CalibrationDiagnosis,
     CalibrationReport,
     CalibrationTest,
+    GroupReport,
     MultiscaleECE,
     RankECE,
     RobustReport,
     SmoothECE,
+    TemperatureFit,
 )
 from torch_rankece._inputs.conversion import to_device_of
 from torch_rankece._state import samples
@@ -222,3 +226,59 @@ def test_a_grid_holds_more_than_cuda_can_sort():
     found = metric.compute()
     assert found["n"] == 1000 * 2**22 > 2**31
     assert found["bias"] == pytest.approx(float((data[0] - data[1]).mean()), rel=1e-5)
+
+
+def fitted_and_grouped(device, **options):
+    """What the temperature, the groups and the summary give for each task."""
+    (logits, y), groups = multiclass(600), torch.arange(600) % 3
+    hits = torch.bernoulli(logits.sigmoid(), generator=torch.Generator().manual_seed(0)).long()
+    for target, task in (
+        (y, {"task": "multiclass", "num_classes": 4, "ignore_index": 3}),
+        (hits, {"task": "multilabel", "num_labels": 4}),
+    ):
+        data = [x.to(device) for x in (logits.half(), target, groups)]
+        task |= {"from_logits": True} | options
+        yield TemperatureFit(**task)(*data[:2])
+        for store in {}, {"robust": True}, {"resolution": 32}:
+            metric = GroupReport(group_names=[2, 0, 1], **task, **store)
+            yield metric(*data) | {"summary": torch.tensor(list(metric.summary().encode()))}
+
+
+@needs_cuda
+def test_the_temperature_and_the_groups_on_cuda():
+    found, expected = (list(fitted_and_grouped(device)) for device in ("cuda", "cpu"))
+    torch.testing.assert_close(found, expected, check_device=False, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("validate", [True, False])
+def test_the_temperature_and_the_groups_on_the_accelerators_branches(validate):
+    with accelerator(CPU) as device:
+        found = list(fitted_and_grouped(device, validate_args=validate))
+        found = torch.utils._pytree.tree_map(lambda x: getattr(x, "hidden", x), found)
+    assert_same(found, list(fitted_and_grouped("cpu")), 1e-5)
+
+
+@pytest.mark.parametrize("validate", [True, False])
+def test_a_temperature_waits_no_more_than_a_report_and_groups_once_more(validate):
+    task = {"task": "multiclass", "num_classes": 4, "from_logits": True, "validate_args": validate}
+    for batch, options in (multiclass(64), task), (binary(64), {"validate_args": validate}):
+        weighted, grouped = (*batch, torch.rand(64)), (*batch, torch.arange(64) % 2)
+        assert counts.of_update(TemperatureFit(**options), weighted, CPU).waits == validate
+        for store in {}, {"robust": True}, {"resolution": 32}:
+            metric = GroupReport(group_names=["a", "b"], **options, **store)
+            assert counts.of_update(metric, grouped, CPU).waits == 2 * validate
+
+
+@pytest.mark.parametrize("shape", [(4000, 1000), (8, 2, 200, 200), (80, 50_000)])
+def test_a_temperatures_update_needs_under_64_mib(shape):
+    metric = TemperatureFit(task="multiclass", num_classes=shape[1], from_logits=True)
+    batch = torch.randn(shape), torch.zeros(shape[:1] + shape[2:], dtype=torch.int64)
+    assert counts.of_update(metric, batch, CPU).peak < 2**26
+
+
+def test_an_unknown_group_that_was_not_validated_raises_at_compute():
+    with accelerator(CPU) as device:
+        metric = GroupReport(group_names=["a", "b"], validate_args=False)
+        metric.update(*(x.to(device) for x in (*binary(9), torch.arange(9) % 3)))
+        with pytest.raises(ValueError, match="3 entries that are not among group_names"):
+            metric.compute()

@@ -9,12 +9,13 @@ import sys
 import zipfile
 
 import pytest
+import record
 from support import ROOT, python
 
 import torch_rankece
 from torch_rankece import functional, plot
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def test_the_functions_import_neither_torchmetrics_nor_lightning_nor_matplotlib():
@@ -59,8 +60,22 @@ def test_every_public_name_has_an_example():
                 assert all(">>>" in method.__doc__ for method in own), name
 
 
+def test_help_and_the_reference_show_every_option_of_every_public_name():
+    listed = (ROOT / "docs/reference/api.rst").read_text(encoding="utf-8").split()
+    for name, item in record.public_callables():
+        is_method = name.split(".")[-2][0].isupper()
+        assert is_method or name.split(".")[-1] in listed, name
+        if is_method and (not item.__doc__ or "Args:" not in item.__doc__):
+            defaults = [x for _, x in record.parameters(item).values() if x != record.REQUIRED]
+            assert not defaults or "Callback" in name or "Example" not in item.__doc__, name
+        elif name != "torch_rankece.unpadded":
+            constant = name.endswith(("RobustReport", "TemperatureFit"))
+            options = set(record.keywords(item)) - {"self", "resolution" if constant else None}
+            assert options <= set(re.findall(r"^ +(\w+): ", item.__doc__, re.MULTILINE)), name
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_links_to_what_exists_and_its_code_runs(page):
+def test_a_page_links_to_what_exists_and_its_code_prints_what_it_shows(page, capsys):
     text = page.read_text(encoding="utf-8")
     for link, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", text):
         linked = page.parent / link if link else page
@@ -69,8 +84,15 @@ def test_a_page_links_to_what_exists_and_its_code_runs(page):
             titles = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), flags=re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in titles]
     namespace = {"__name__": "manual"}
-    for block in re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL):
-        exec(compile(block, str(page), "exec"), namespace)
+    blocks = r"```python\n(.*?)```\n(?:\n```(text|console)\n(.*?)```)?"
+    for code, kind, shown in re.findall(blocks, text, flags=re.DOTALL):
+        exec(compile(code, str(page), "exec"), namespace)
+        printed = capsys.readouterr().out
+        if kind == "text":
+            assert printed == shown
+        elif kind == "console":  # of a training run, whose digits depend on the machine
+            printed, shown = (re.sub(r"\d[\d.,]*", "#", x) for x in (printed, shown))
+            assert shown and set(shown.splitlines()) <= set(printed.splitlines())
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

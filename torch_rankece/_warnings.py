@@ -6,6 +6,7 @@ import warnings
 from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_WARNED = "warned of "
 SETTLED: ContextVar[set[str] | None] = ContextVar("settled", default=None)
 
 
@@ -43,13 +44,19 @@ def warn_once(topic: str, message: str) -> None:
     """Outside a `WarningScope` this is `warn`."""
     if not is_settled(topic):
         warn(message)
-        settle(topic)
+        if (settled := SETTLED.get()) is not None:
+            settled.update((topic, _WARNED + topic))
 
 
 def settle(topic: str) -> None:
-    """Never warn of this in the present scope, as when a batch has shown that all is well."""
+    """Do not warn of this in the present scope, since a batch has shown that all is well."""
     if (settled := SETTLED.get()) is not None:
         settled.add(topic)
+
+
+def reopen(settled: set[str]) -> None:
+    """For batches from another source: only the topics that were warned of stay settled."""
+    settled -= {x for x in settled if not x.startswith(_WARNED) and _WARNED + x not in settled}
 
 
 def is_settled(topic: str) -> bool:

@@ -11,7 +11,7 @@ from support import assert_same, multiclass
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, TensorDataset
 
 from torch_rankece import CalibrationReport, RobustReport, unpadded
-from torch_rankece.functional import calibration_report, robust_report
+from torch_rankece.functional import calibration_report, fit_temperature, robust_report
 
 accelerate, transformers = pytest.importorskip("accelerate"), pytest.importorskip("transformers")
 
@@ -121,6 +121,7 @@ def on_ranks_hugging_face_checkpoints_and_chooses_the_best_model(rank, world):
 
     def compute_metrics(p):
         report = calibration_report(p.predictions, p.label_ids, **options)
+        report |= fit_temperature(p.predictions, p.label_ids, **options)
         each = calibration_report(p.predictions, p.label_ids, average=None, **options)
         return {key: x.tolist() for key, x in (report | {"ece_by_class": each["ece"]}).items()}
 
@@ -132,17 +133,19 @@ def on_ranks_hugging_face_checkpoints_and_chooses_the_best_model(rank, world):
         save_strategy="epoch",
         learning_rate=0.05,
         load_best_model_at_end=True,
-        metric_for_best_model="ece",
+        metric_for_best_model="scaled_log_loss",
         greater_is_better=False,
     )
     trainer.train()
     state = json.loads(Path(trainer.state.best_model_checkpoint, "trainer_state.json").read_text())
     epochs = [entry for entry in trainer.state.log_history if "eval_ece" in entry]
-    best = min(epochs, key=lambda entry: entry["eval_ece"])
-    assert len(epochs) == 3 and state["best_metric"] == best["eval_ece"]
+    best = min(epochs, key=lambda entry: entry["eval_scaled_log_loss"])
+    assert len(epochs) == 3 and state["best_metric"] == best["eval_scaled_log_loss"]
     assert_logged(best, calibration_report(*outputs(), **options))
     each = calibration_report(*outputs(), average=None, **options)["ece"]
     assert best["eval_ece_by_class"] == pytest.approx(each.tolist(), abs=1e-6)
+    fit = fit_temperature(*outputs(), **options)
+    assert trainer.evaluate()["eval_temperature"] == pytest.approx(fit["temperature"].item(), 1e-3)
 
 
 def on_ranks_hugging_face_token_classification(rank, world):

@@ -424,3 +424,12 @@ def test_probabilities_under_the_key_logits_warn_once(validate_args):
     found, texts = run("probs")
     assert_same(found, expected(name="{}"))
     assert not texts
+
+
+def test_real_logits_in_validation_do_not_excuse_probabilities_in_testing():
+    run = trainer()
+    run.validate(Model(), loader(), verbose=False)
+    with pytest.warns(UserWarning, match="probabilities") as caught:
+        for _ in range(2):
+            run.test(Model(lambda x, y: {"logits": x.softmax(1)}), loader(), verbose=False)
+    assert sum("probabilities" in str(x.message) for x in caught) == 1

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from .._warnings import warn
-from .conversion import as_tensor
+from .conversion import as_tensor, to_device_of
 from .options import Options
 from .shapes import Batch
 from .units import arrange_with_units
@@ -29,7 +29,7 @@ def paired_batches(
     if first.shape[:1] != second.shape[:1]:
         raise _unpaired(first.shape, second.shape)
     a = arrange_with_units(options, first, targets[0], cluster, sample_weight)
-    b = arrange_with_units(options, second.to(first.device), targets[1])
+    b = arrange_with_units(options, to_device_of(second, first), targets[1])
     if a.target.shape != b.target.shape:
         raise _unpaired(first.shape, second.shape)
     b = b._replace(weight=a.weight)

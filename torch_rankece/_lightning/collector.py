@@ -5,7 +5,7 @@ from typing import Any
 
 from .._inputs.units import warn_of_dependence
 from .._state.samples import Samples
-from .._warnings import WarningScope, warn_once
+from .._warnings import WarningScope, reopen, warn_once
 from . import workarounds
 from .capture import OutputCapture
 from .loaders import LoaderSamples, open_loaders
@@ -40,6 +40,7 @@ class Collector:
             stores = dict.fromkeys(store for part in self._parts for store in part.stores(stage))
             device = trainer.strategy.root_device
             empty = [Samples(self._reader.options, store, device) for store in stores]
+            reopen(self._settled_warnings)
             with WarningScope(self._settled_warnings):
                 self._loaders[stage] = open_loaders(trainer, stage, empty)
             # A scaler gets logits, which do not show whether the inputs were mixed.

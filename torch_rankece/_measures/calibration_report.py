@@ -70,9 +70,6 @@ class ReportMeasure(Report):
         adaptive = AdaptiveTest(only_smallest)
         return ((tally, self._statistics(tally, adaptive)) for tally in samples.tallies())
 
-    def _asks(self, *keys: str) -> bool:
-        return any(key in self.keys for key in keys)
-
     def _aggregate(self, results: Results) -> dict[str, Tensor]:
         means = "rank_ece", *_INTERVAL, *_BINNED, *_SCORES
         report = {key: results.mean(key) for key in means if self._asks(key)}

@@ -16,7 +16,7 @@ from .group_report import GroupMeasure, report_type
 from .multiscale_ece import MULTISCALE_KEYS
 from .report import Source, Statistics
 from .results import Results, concatenate
-from .robust_report import _LEAST_EFFECTIVE_UNITS, _LEAST_UNITS
+from .robust_report import enough_units
 
 _KEYS = (*MULTISCALE_KEYS, "bias", "pvalue", "n")
 # "No error was found" needs this many samples, and an upper end of at most this many points.
@@ -83,16 +83,10 @@ def _findings(
     n = values["n"]
     usable = n >= 2
     if "units" in values:
-        usable &= (values["units"] >= _LEAST_UNITS) & (
-            values["effective"] >= _LEAST_EFFECTIVE_UNITS
-        )
+        usable &= enough_units(values["units"], values["effective"])
     results = Results(samples, values | {"n": n * usable}, quiet=True, combine=True)
     points = [100 * results.mean(key).clamp(min=0).sqrt() for key in MULTISCALE_KEYS]
-    columns = [
-        holm(results.pvalue("log_p")[0]),
-        *points,
-        100 * results.mean("bias"),
-    ]
+    columns = [holm(results.pvalue("log_p")[0]), *points, 100 * results.mean("bias")]
     sums = torch.stack([values[name] for name in Scores._fields], dim=2).where(usable[..., None], 0)
     found = []
     for name, count, numbers, problems in zip(
@@ -107,17 +101,6 @@ def _findings(
         elif valid and count >= _MIN_SAMPLES and high <= MAX_BOUND:
             verdict = "no error"
         found.append(
-            Finding(
-                name,
-                verdict,
-                int(count),
-                valid,
-                pvalue,
-                size,
-                low,
-                min(high, 100),
-                bias,
-                way,
-            )
+            Finding(name, verdict, int(count), valid, pvalue, size, low, min(high, 100), bias, way)
         )
     return found

@@ -47,6 +47,9 @@ class Report(ABC):
     @abstractmethod
     def _aggregate(self, results: Results) -> dict[str, Tensor]: ...
 
+    def _asks(self, *keys: str) -> bool:
+        return any(key in self.keys for key in keys)
+
     def value(
         self,
         samples: Samples,

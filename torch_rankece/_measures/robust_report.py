@@ -51,22 +51,19 @@ class RobustMeasure(Report):
         for sums in samples.store.fold_sums(samples.checked_data()):
             folds = sums.canonical()
             found = self._statistics(folds)
-            if self._wants(*_NEED_UNITS):
+            if self._asks(*_NEED_UNITS):
                 # Single entries may simply be sorted, by their label for one.
                 whole_rows = (sums.rows_without_id > 0) & (found["n"] >= 2 * sums.rows_without_id)
                 found["dependent"] = neighbours_depend(sums.weight, sums.residual) * whole_rows
             yield folds, {key: value.reshape(1) for key, value in found.items()}
 
-    def _wants(self, *keys: str) -> bool:
-        return any(key in self.keys for key in keys)
-
     def _aggregate(self, results: Results) -> dict[str, Tensor]:
         report = {key: results.mean(key) for key in _MEANS if key in self.keys}
-        if self._wants(*_NEED_UNITS):
+        if self._asks(*_NEED_UNITS):
             warn_of_units(results)
-        if self._wants(*MULTISCALE_KEYS):
+        if self._asks(*MULTISCALE_KEYS):
             report |= multiscale_means(results)
-        if self._wants(*_PVALUES):
+        if self._asks(*_PVALUES):
             report |= zip(_PVALUES, results.pvalue("log_p"), strict=True)
         return report | {"n": results.n}
 
@@ -81,10 +78,10 @@ class RobustMeasure(Report):
         if len(folds.weight) < 2:
             return found
         scales = merged_cells.block_memberships(folds)
-        if self._wants(*MULTISCALE_KEYS):
+        if self._asks(*MULTISCALE_KEYS):
             scales, every = tee(scales)
             found |= zip(MULTISCALE_KEYS, estimate(folds, list(every), self.level), strict=True)
-        if self._wants(*_PVALUES):
+        if self._asks(*_PVALUES):
             found["log_p"] = bootstrap.log_pvalue(folds, scales)
         return found
 
@@ -97,12 +94,17 @@ def count_units(sizes: Tensor) -> Statistics:
     }
 
 
+def enough_units(units: Tensor, effective: Tensor) -> Tensor:
+    """For a valid p-value and interval."""
+    return (units >= _LEAST_UNITS) & (effective >= _LEAST_EFFECTIVE_UNITS)
+
+
 def warn_of_units(results: Results) -> None:
     """If they are too few, or not independent. The values may have any shape."""
     n, units, effective, dependent = (
         results.values[name].flatten() for name in ("n", "units", "effective", "dependent")
     )
-    few = (n >= 2) & ((units < _LEAST_UNITS) | (effective < _LEAST_EFFECTIVE_UNITS))
+    few = (n >= 2) & ~enough_units(units, effective)
     any_few, any_dependent = torch.stack([few.any(), (dependent > 0).any()]).tolist()
     if any_few:
         row = effective.where(few, torch.inf).argmin()

@@ -1,4 +1,4 @@
-"""The state as it stands in a `state_dict`. docs/state-format.md describes it.
+"""The state as it stands in a `state_dict`. See docs/reference/state-format.md.
 
 Every release must read what earlier ones wrote: a change here needs a new version and a migration.
 """

@@ -31,6 +31,7 @@ def calibration_report(
         `rank_ece` with `rank_ece_low` and `rank_ece_high`; `binned_ece` (squared) and `ece` (L1);
         `pvalue` and `log10_pvalue` (adaptive), `pvalue_asymptotic` and `pvalue_finite`; `n`;
         `multiscale_ece` with `multiscale_ece_low` and `multiscale_ece_high`; `bias`; and `brier`.
+        With `average=None`, `pvalue_adjusted` allows for the number of classes.
 
     Example:
         >>> report = calibration_report([0.9] * 1000, [1, 0] * 500)

@@ -7,10 +7,11 @@ from typing_extensions import Unpack
 
 from .._inputs.arguments import check_confidence_level, check_flag
 from .._inputs.conversion import Values
+from .._inputs.option_docs import with_option_docs
 from .._inputs.options import Options, SharedOptions
 from .._inputs.pairs import paired_batches
 from .._measures.comparison import compare
-from .._warnings import warn
+from .._warnings import WarningScope, warn
 
 
 class Comparison(NamedTuple):
@@ -23,6 +24,7 @@ class Comparison(NamedTuple):
     n: Tensor
 
 
+@with_option_docs
 def compare_calibration(
     preds_a: Values,
     preds_b: Values,
@@ -49,8 +51,8 @@ def compare_calibration(
         confidence_level: Of the interval.
         robust: Take only whole rows (an image, a sequence) to be independent, as `robust_report`
             does. Otherwise every entry must be.
-        cluster: An id for each row or each entry. Only whole clusters are then taken to be
-            independent. It implies `robust`.
+        cluster: An id for each row or each entry, an integer or a string. Only whole clusters are
+            then taken to be independent. It implies `robust`.
         sample_weight: For each row or each entry. Only ratios matter, and 0 drops an entry. It
             implies `robust`.
         **options: See `torch_rankece.functional`.
@@ -70,7 +72,8 @@ def compare_calibration(
     check_flag("robust", robust)
     robust = robust or cluster is not None or sample_weight is not None
     targets = target, target if target_b is None else target_b
-    batches = paired_batches(shared, (preds_a, preds_b), targets, cluster, sample_weight)
+    with WarningScope(set()):  # what holds for both models is said once
+        batches = paired_batches(shared, (preds_a, preds_b), targets, cluster, sample_weight)
     if not robust and (entries := batches[0].entries_per_row) > 1:
         warn(
             f"Each row of the batch holds {entries:,} entries, such as pixels or tokens, but this "

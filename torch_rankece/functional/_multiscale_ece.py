@@ -4,13 +4,13 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.conversion import Values
+from .._inputs.option_docs import with_option_docs
 from .._inputs.options import Options, SharedOptions
-from .._measures.multiscale_ece import (
-    estimate_and_interval,
-)
+from .._measures.multiscale_ece import estimate_and_interval
 from .._state.samples import Samples
 
 
+@with_option_docs
 def multiscale_ece(preds: Values, target: Values, **options: Unpack[SharedOptions]) -> Tensor:
     """Estimate the squared calibration error, pooling as many neighbours as the data allow.
 
@@ -29,6 +29,7 @@ def multiscale_ece(preds: Values, target: Values, **options: Unpack[SharedOption
     return estimate_and_interval(samples)[0]
 
 
+@with_option_docs
 def multiscale_ece_interval(
     preds: Values,
     target: Values,

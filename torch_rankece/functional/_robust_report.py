@@ -4,6 +4,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.conversion import Values
+from .._inputs.option_docs import with_option_docs
 from .._inputs.options import Options, SharedOptions
 from .._inputs.units import arrange_with_units
 from .._measures.binned_ece import Bins
@@ -11,6 +12,7 @@ from .._measures.robust_report import RobustMeasure
 from .._state.samples import Samples, validated
 
 
+@with_option_docs
 def robust_report(
     preds: Values,
     target: Values,
@@ -27,7 +29,7 @@ def robust_report(
     The method is ours, and its level and coverage are simulated, not proved.
 
     Args:
-        cluster: An integer id for each row, or for each entry.
+        cluster: An id for each row or each entry, an integer or a string.
         sample_weight: For each row or each entry. Only ratios matter, and 0 drops an entry.
         n_bins: The bins of `ece`: at most 250, as a number or as edges.
         confidence_level: Of the interval.
@@ -35,7 +37,8 @@ def robust_report(
 
     Returns:
         `multiscale_ece` with `multiscale_ece_low` and `multiscale_ece_high`; `ece` (L1); `bias`;
-        `brier`; `pvalue` and `log10_pvalue`; and `n`, the number of entries.
+        `brier`; `pvalue` and `log10_pvalue`; and `n`, the number of entries. With `average=None`,
+        `pvalue_adjusted` allows for the number of classes.
 
     Example:
         >>> import torch
