@@ -1,11 +1,12 @@
 """The package's warnings."""
 
-import os
 import sys
 import warnings
 from contextvars import ContextVar
+from types import FrameType
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_BETWEEN = (__package__, "torchmetrics", "torch")  # what lies between a user's call and a warning
+_LIGHTNING = ("lightning", "pytorch_lightning")
 _WARNED = "warned of "
 SETTLED: ContextVar[set[str] | None] = ContextVar("settled", default=None)
 
@@ -15,11 +16,21 @@ class CalibrationWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn from the nearest line outside the package, where Python then shows it once."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    """Warn from the user's line, where Python then shows it once.
+
+    If Lightning made the call, warn from our own outermost line: many users silence Lightning.
+    """
+    frame, level, outermost = sys._getframe(), 1, 1
+    while frame.f_back and _library(frame) in _BETWEEN:
+        outermost = level if _library(frame) == __package__ else outermost
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, CalibrationWarning, stacklevel=level)
+    warnings.warn(
+        message, CalibrationWarning, outermost if _library(frame) in _LIGHTNING else level
+    )
+
+
+def _library(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
 
 
 class WarningScope:

@@ -154,6 +154,14 @@ def test_false_alarms_over_groups_of_unequal_size():
 
 
 @needs_shared
+def test_false_alarms_over_the_labels_of_an_ecg():
+    z, rng = np.load(SHARED / "data/ecg_6_labels.npz")["preds"], np.random.default_rng(0)
+    options = {"task": "multilabel", "num_labels": 6, "average": None}
+    reports = (calibration_report(z, rng.random(z.shape) < z, **options) for _ in range(20))
+    assert sum(x["pvalue_adjusted"].min() < 0.05 for x in reports) <= binom.ppf(0.99, 20, 0.05)
+
+
+@needs_shared
 def test_llama_is_off_in_opposite_directions_on_two_subjects():
     data = np.load(SHARED / "data/mmlu_llama_13b.npz")
     options = {"task": "multiclass", "num_classes": 4, "group_names": data["subject_names"]}

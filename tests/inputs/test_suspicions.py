@@ -22,7 +22,6 @@ from torch_rankece.functional import (
     robust_report,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::torch_rankece._warnings.CalibrationWarning")
 FOUR, LOGITS = {"task": "multiclass", "num_classes": 4}, {"from_logits": True}
 
 

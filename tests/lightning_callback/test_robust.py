@@ -8,7 +8,7 @@ from models import TASK, Model, Visits, loader, logged, trainer, visits
 from support import assert_same, multiclass
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_rankece import CalibrationCallback
+from torch_rankece import CalibrationCallback, CalibrationReport
 from torch_rankece.functional import robust_report
 
 
@@ -49,6 +49,16 @@ def test_without_it_the_callback_warns_once_and_the_advice_works():
         assert sum("robust=True" in str(warning.message) for warning in caught) == 1
     report = robust_report(*images.tensors, from_logits=True, **TASK)
     assert_same(found, {f"val_{key}": value for key, value in report.items()})
+
+
+def test_silencing_lightning_or_torchmetrics_does_not_silence_us():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", module="lightning|torchmetrics")
+        validate(Visits(), visits()[0])
+        CalibrationReport().update(torch.rand(3, 5), torch.ones(3, 5))
+    ours = [x.filename for x in caught if "robust=True" in str(x.message)]
+    assert len(ours) == 2 and ours[1] == __file__
 
 
 def test_two_callbacks_with_the_same_names_warn():

@@ -26,7 +26,7 @@ def skce(
     """Estimate the squared kernel calibration error, the mean of 2 r_i r_j k(z_i - z_j).
 
     Args:
-        kernel: "laplace", exp(-√2 |Δ| / b), or "gaussian", exp(-Δ² / 2b²).
+        kernel: "laplace", `exp(-√2 |Δ| / b)`, or "gaussian", `exp(-Δ² / 2b²)`.
         estimator: "quadratic" uses all pairs, "linear" disjoint random ones. Both take O(n) memory.
         bandwidth: b, or the "median" distance between predictions (1 if that is zero). Beyond
             16,384 distinct predictions the median is taken over 4,096 quantiles.

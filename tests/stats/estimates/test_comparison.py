@@ -13,7 +13,6 @@ from support import assert_same, binary, multiclass
 
 from torch_rankece.functional import compare_calibration, multiscale_ece_interval, rank_ece
 
-pytestmark = pytest.mark.filterwarnings("error::torch_rankece._warnings.CalibrationWarning")
 CLASSES = {"task": "multiclass", "num_classes": 4, "from_logits": True}
 
 

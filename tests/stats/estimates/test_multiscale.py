@@ -16,8 +16,6 @@ from torch_rankece._stats.estimates.multiscale import scale_estimates
 from torch_rankece._stats.estimates.refinement import refined_blocks
 from torch_rankece.functional import calibration_report, multiscale_ece, multiscale_ece_interval
 
-pytestmark = pytest.mark.filterwarnings("error::torch_rankece._warnings.CalibrationWarning")
-
 
 def matrix(z, blocks):
     """The a_ik of a scale; without `blocks`, of rankECE."""

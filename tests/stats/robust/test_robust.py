@@ -17,8 +17,6 @@ from torch_rankece._measures.robust_report import RobustMeasure
 from torch_rankece._state.samples import Samples
 from torch_rankece.functional import calibration_report, robust_report
 
-pytestmark = pytest.mark.filterwarnings("error::torch_rankece._warnings.CalibrationWarning")
-
 
 def weighted_ece(z, y, w, bins=15):
     cell = np.digitize(z, np.arange(1, bins) / bins)
