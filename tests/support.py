@@ -41,6 +41,20 @@ def assert_same(actual, expected, rtol=1e-9):
     torch.testing.assert_close(actual, expected, rtol=rtol, atol=1e-14, equal_nan=True)
 
 
+def arguments_of(name, preds, target):
+    """The data for the public function of this name, some of which need more than these two."""
+    if name == "compare_calibration":
+        return preds, preds, target
+    if name in ("group_report", "plot_groups"):
+        return preds, target, ["all"] * len(target)
+    return preds, target
+
+
+def without_adjusted(report):
+    """The keys that a class has alone too."""
+    return {key: value for key, value in report.items() if key != "pvalue_adjusted"}
+
+
 def tie_orderings(z):
     """Every permutation that sorts z."""
     groups = [np.flatnonzero(z == value) for value in np.unique(z)]

@@ -13,13 +13,13 @@ RULE = "\n| --- |"
 def test_the_benchmark_runs():
     pytest.importorskip("transformers")
     output = python(ROOT / "benchmarks/run.py", "--quick", "--repeats", 1)
-    assert output.count(RULE) == (9 if peers.missing() else 10) and "nan" not in output
+    assert output.count(RULE) == (12 if peers.missing() else 13) and "nan" not in output
     assert output.count("threads, torch") == 1  # no Trainer has launched the script again
     assert ("Left out: the peers" in output) == bool(peers.missing())
 
 
 def test_the_study_runs():
-    assert python(ROOT / "benchmarks/study.py", "--repeats", 4).count(RULE) == 11
+    assert python(ROOT / "benchmarks/study.py", "--repeats", 4).count(RULE) == 17
 
 
 def test_the_gpu_check_says_that_there_is_none(monkeypatch, tmp_path):

@@ -1,10 +1,11 @@
 """Bad input names its cause, and loses nothing."""
 
 import math
+import re
 
 import pytest
 import torch
-from support import assert_same
+from support import arguments_of, assert_same
 
 from torch_rankece import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE, functional
 
@@ -122,13 +123,30 @@ def test_bad_options(kind, options, message):
 
 
 @pytest.mark.parametrize("n", [0, 1])
-@pytest.mark.parametrize("name", [name for name in functional.__all__ if name.islower()])
+@pytest.mark.parametrize(
+    "name", [x for x in functional.__all__ if x.islower() and not re.search("summary|group", x)]
+)
 def test_too_few_samples_give_nan_and_a_warning(name, n):
     with pytest.warns(UserWarning, match=f"at least two samples; got {n}"):
-        result = getattr(functional, name)(*[[0.3] * n] * (1 + ("compare" in name)), [1] * n)
+        result = getattr(functional, name)(*arguments_of(name, [0.3] * n, [1] * n))
     values = list(result.values()) if isinstance(result, dict) else result
     values = torch.stack(values) if isinstance(values, list | tuple) else values[None]
     assert (values.isnan() | (values == n)).all() and values[0].isnan()
+
+
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("n", [0, 1])
+def test_too_few_samples_for_groups_or_a_summary(n, robust):
+    data, options = ([0.3] * n, [1] * n, ["a"] * n), {"group_names": ["a"], "robust": robust}
+    with pytest.warns(UserWarning, match="at least two samples"):
+        report = functional.group_report(*data, **options)
+    assert report.pop("n_group_a") == n
+    assert all(value.isnan() for value in report.values())
+    for text in (
+        functional.calibration_summary(*data, **options),
+        functional.calibration_summary(*data[:2], robust=robust),
+    ):
+        assert text.startswith("There is too little data")
 
 
 @pytest.mark.parametrize("resolution", [None, 16])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from support import assert_same, feed
+from support import arguments_of, assert_same, feed
 from torch.nn.functional import cross_entropy, one_hot
 from torchmetrics import MetricCollection
 
@@ -150,12 +150,14 @@ def test_soft_labels_are_found_later_without_validation():
 
 def test_an_unknown_option_is_named_with_its_caller():
     for module in torch_rankece, functional, plot:
-        for name in set(module.__all__) - {"functional", "unpadded", "CalibrationTestResult"}:
-            data = [Z, Z, Y][name != "compare_calibration" :] if name.islower() else []
+        without_options = {"functional", "unpadded", "CalibrationTestResult", "TemperatureScaler"}
+        for name in set(module.__all__) - without_options:
+            data = arguments_of(name, Z, Y) if name.islower() else []
+            needed = {"group_names": ["all"]} if name == "GroupReport" else {}
             with pytest.raises(
                 TypeError, match=rf"^{name}\(\) has no option 'from_logit'.*'from_logits'"
             ):
-                getattr(module, name)(*data, from_logit=True)
+                getattr(module, name)(*data, **needed, from_logit=True)
 
 
 @pytest.mark.parametrize("options", [{"class_dim": 0}, {"class_dim": True}, {"next_token": 1}])
@@ -174,5 +176,10 @@ def test_ignoring_samples_is_dropping_them(name, mode):
     options = THREE | {"mode": mode, "from_logits": True}
     options |= {"pieces": 1} if name == "excess_risk_bound" else {}
     function = getattr(functional, name)
-    found = function(*preds, y.where(kept, -1), ignore_index=-1, **options)
-    assert_same(found, function(*(x[kept] for x in preds), y[kept], **options), 1e-7)
+    groups = [torch.arange(400) % 3] if name in ("group_report", "calibration_summary") else []
+    found = function(*preds, y.where(kept, -1), *groups, ignore_index=-1, **options)
+    expected = function(*(x[kept] for x in (*preds, y, *groups)), **options)
+    if isinstance(expected, str):
+        assert found == expected
+    else:
+        assert_same(found, expected, 1e-7)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from support import assert_same, binary, feed, multiclass
+from support import assert_same, binary, feed, multiclass, without_adjusted
 
 from torch_rankece import BinnedECE, CalibrationReport, RankECE
 from torch_rankece.functional import binned_ece, calibration_report, rank_ece
@@ -107,7 +107,8 @@ def test_each_class_is_a_binary_problem(task):
         options, target = {"task": "multilabel", "num_labels": 4}, hot
     alone = [calibration_report(probs[:, c], hot[:, c]) for c in range(4)]
     each = calibration_report(probs, target, average=None, **options)
-    assert_same(each, {key: torch.stack([x[key] for x in alone]) for key in each})
+    stacked = {key: torch.stack([x[key] for x in alone]) for key in alone[0]}
+    assert_same(without_adjusted(each), stacked)
 
     macro = calibration_report(probs, target, **options)
     for key in "rank_ece", "rank_ece_low", "rank_ece_high", "binned_ece", "ece", "n":
@@ -150,7 +151,7 @@ def test_labels_may_have_different_numbers_of_samples():
         each = calibration_report(z, y, average=None, **options)
         macro = calibration_report(z, y, **options)
     short = calibration_report(z[:40, 1], y[:40, 1], n_bins="sqrt")
-    assert_same({key: value[1] for key, value in each.items()}, short)
+    assert_same({key: value[1] for key, value in without_adjusted(each).items()}, short)
     assert each["rank_ece"][2].isnan() and each["n"].tolist() == [600, 40, 1]
     assert_same(macro["rank_ece"], each["rank_ece"][:2].mean())
     assert_same(macro["pvalue"], 2 * each["pvalue"][:2].min())

@@ -306,7 +306,8 @@ def on_ranks_collectives_do_not_grow_with_the_keys(rank, world):
             counts.of_callback_epoch(multiclass(203, 20), **task, **options, average=average)
             for average in ("macro", None)
         )
-        assert many[0] == 20 * few[0] and 0 < many[1] == few[1] <= 10
+        assert many[0] == 20 * (few[0] + 1)  # each class has pvalue_adjusted too
+        assert 0 < many[1] == few[1] <= 10
     assert 0 < counts.of_callback_epoch(multiclass(203), **TASK, robust=True)[1] <= 10
 
 

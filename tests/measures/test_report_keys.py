@@ -30,7 +30,9 @@ def test_each_key_alone_has_its_value_in_the_whole_report(case):
     options, data = CASES[case]
     samples = Samples.of(options, *data)
     for key, value in report(samples).items():
-        assert_same(report(samples, [key]), {key: value})
+        alone = report(samples, [key])
+        assert_same(alone.pop(key), value)
+        assert not alone or {key, *alone} == {"pvalue", "pvalue_adjusted"}  # they come together
 
 
 def test_no_keys_leave_only_n():

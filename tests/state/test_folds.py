@@ -1,13 +1,15 @@
 """The robust report's state, its clusters and its weights."""
 
+import inspect
 import io
 import math
+import re
 import warnings
 
 import numpy as np
 import pytest
 import torch
-from support import assert_same, binary, feed, multiclass
+from support import arguments_of, assert_same, binary, feed, multiclass, without_adjusted
 from torchmetrics import MetricCollection
 
 from torch_rankece import (
@@ -129,7 +131,7 @@ def test_each_label_is_a_binary_problem():
     options = {"task": "multilabel", "num_labels": 3, "ignore_index": -1}
     each = robust_report(z, y, sample_weight=w, average=None, **options)
     alone = robust_report(z[30:, 1], y[30:, 1], sample_weight=w[30:, 1])
-    assert_same({key: value[1] for key, value in each.items()}, alone)
+    assert_same({key: value[1] for key, value in without_adjusted(each).items()}, alone)
     macro = robust_report(z, y, sample_weight=w, **options)
     assert_same([macro["ece"], macro["pvalue"]], [each["ece"].mean(), 3 * each["pvalue"].min()])
 
@@ -182,7 +184,7 @@ def pointers(work):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         work()
-    return sum("RobustReport" in str(warning.message) for warning in caught)
+    return sum("robust=True" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(
@@ -212,12 +214,12 @@ def test_other_tests_and_intervals_warn_once_of_many_entries(kind, method, expec
     "name", [x for x in functional.__all__ if x.islower() and "robust" not in x]
 )
 def test_the_functions_point_to_it(name):
-    function, data = getattr(functional, name), [Z.view(-1, 50)] * (1 + ("compare" in name))
-    inference = any(part in name for part in ("interval", "bound", "test", "report", "compare"))
-    assert pointers(lambda: function(*data, Y.view(-1, 50))) == inference
-    for keyword in "cluster", "sample_weight":
+    function, data = getattr(functional, name), arguments_of(name, Z.view(-1, 50), Y.view(-1, 50))
+    inference = re.search("interval|bound|test|report|compare|summary", name) is not None
+    assert pointers(lambda: function(*data)) == inference
+    for keyword in {"cluster", "sample_weight"} - set(inspect.signature(function).parameters):
         with pytest.raises(TypeError, match=f"{keyword}.*RobustReport"):
-            function(*data, Y.view(-1, 50), **{keyword: IDS})
+            function(*data, **{keyword: IDS})
 
 
 def test_the_other_classes_point_to_it_but_not_in_a_collection():

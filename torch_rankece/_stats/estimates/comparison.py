@@ -90,7 +90,7 @@ def _influence(n: Tensor, block: Tensor, samples: BinaryProblems) -> tuple[Tenso
     """T, and each sample's (ψ - mean ψ) / n."""
     kept = torch.ones_like(samples.y) if samples.ignored is None else ~samples.ignored
     r = n.new_empty(block.shape)
-    m, total = n.new_zeros(2, len(n), int(block.max()) + 1)
+    m, total = n.new_zeros(2, len(n), int(block.max()) + 1 if block.numel() else 1)
     for span in _spans(r):
         r[span] = (samples.y[span].double() - samples.z[span]).where(kept[span], 0)
         m.scatter_add_(1, block[span], kept[span].double().expand_as(r[span]))
