@@ -15,9 +15,10 @@ Rows = Callable[[], Iterator[Row]]
 
 def on_ranks(world: int, rows: Rows) -> Iterator[Row]:
     """Run `rows` on every rank, and give those of rank 0."""
-    results = torch.multiprocessing.get_context("spawn").SimpleQueue()
+    results = torch.multiprocessing.get_context("forkserver").SimpleQueue()
     with tempfile.TemporaryDirectory() as folder:
-        torch.multiprocessing.spawn(_on_a_rank, (world, rows, folder, results), world)
+        args = world, rows, folder, results
+        torch.multiprocessing.start_processes(_on_a_rank, args, world, start_method="forkserver")
     while not results.empty():
         yield results.get()
 

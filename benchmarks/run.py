@@ -10,6 +10,8 @@ import warnings
 from collections.abc import Iterator
 from itertools import chain
 
+import callback_memory
+import counts
 import features
 import memory
 import overhead
@@ -52,8 +54,6 @@ def tables(part: str, t: timing.Timing) -> Iterator[Table]:
         case "groups":
             yield "Groups", timing.HEADER, features.groups(t)
         case "logits":
-            import callback_memory  # loads Lightning, as `counts` does
-
             of_metrics = memory.large_logits(device, shrink, features.LARGE_UPDATES)
             rows = chain(of_metrics, callback_memory.large_logits(device, shrink))
             yield "An update on a language model's logits", memory.LOGITS_HEADER, rows
@@ -67,8 +67,6 @@ def tables(part: str, t: timing.Timing) -> Iterator[Table]:
         case "sync":
             yield "Syncing over gloo, on the CPU", syncing.HEADER, syncing.syncs(shrink)
         case "counts":
-            import counts  # loads Lightning, which the other parts' processes can do without
-
             yield "Counts for a batch", counts.BATCH_HEADER, counts.batches(device)
             yield "Counts for compute", counts.COMPUTE_HEADER, counts.computes(device, shrink)
             yield "Collectives", counts.COLLECTIVE_HEADER, counts.collectives()
@@ -86,7 +84,7 @@ def main() -> None:
         parser.error("--device cuda needs a GPU and a CUDA build of torch")
     if sys.platform == "linux":
         os.environ["GLOO_SOCKET_IFNAME"] = "lo"
-    multiprocessing.set_forkserver_preload(["memory"])
+    multiprocessing.set_forkserver_preload(["lightning", "torchmetrics", "torch_rankece"])
     multiprocessing.forkserver.ensure_running()  # while this process is still small
     logging.disable(logging.INFO)  # Lightning's remarks would break up the tables
     warnings.filterwarnings("ignore", module="lightning")

@@ -57,6 +57,11 @@ def wave(m: int, c: float) -> Curve:
     return lambda z: z + c * np.sign(np.sin(2 * np.pi * m * (z - 0.2) / 0.6))
 
 
+def effort_for(repeats: int) -> float:
+    """The share of draws to spend on a true value. A trial run needs no exact one."""
+    return 1 if repeats >= 10 else 0.01
+
+
 @dataclass(frozen=True)
 class Model:
     """Predictions z from `draw`, and labels with E[y | z] = curve(z)."""
@@ -69,9 +74,9 @@ class Model:
         z = self.draw(rng, (n, repeats))
         return z, (rng.random(z.shape) < self.curve(z)).astype(np.float64)
 
-    def error(self) -> float:
-        """The true squared calibration error, to about a part in a thousand."""
-        z = self.draw(np.random.default_rng(0), (4_000_000,))
+    def error(self, effort: float = 1) -> float:
+        """The true squared calibration error, to about a part in a thousand at full effort."""
+        z = self.draw(np.random.default_rng(0), (int(effort * 4_000_000),))
         return float(np.mean((self.curve(z).clip(0, 1) - z) ** 2))
 
 

@@ -18,7 +18,7 @@ from estimation_cases import (
     UNSEEN_RARE_LABELS,
 )
 from markdown_table import Table
-from scenarios import Array, Model, confidences, logits, uniform
+from scenarios import Array, Model, confidences, effort_for, logits, uniform
 from scipy.optimize import brentq
 from scipy.special import expit, logit, softmax
 from scipy.stats import gmean
@@ -41,7 +41,7 @@ def each(z: Array) -> dict[str, object]:
 
 def assess(name: str, n: int, repeats: int, seed: int = 0) -> dict[str, float]:
     """Each estimator's RMSE over that of the best rival; and the interval's coverage and width."""
-    truth = true_error(CASES[name])
+    truth = true_error(CASES[name], effort_for(repeats))
     z, y = CASES[name].sample(np.random.default_rng([seed, n]), n, repeats)
     report = {key: x.numpy() for key, x in calibration_report(z, y, **each(z)).items()}
     estimates = {key: rival(z, y) for key, rival in RIVALS.items()}
@@ -57,7 +57,7 @@ def assess(name: str, n: int, repeats: int, seed: int = 0) -> dict[str, float]:
 
 def interval_figures(name: str, n: int, repeats: int, seed: int = 0) -> tuple[float, float]:
     """The interval's coverage, and its mean width."""
-    truth = true_error(CASES[name])
+    truth = true_error(CASES[name], effort_for(repeats))
     z, y = CASES[name].sample(np.random.default_rng([seed, n]), n, repeats)
     low, high = (x.numpy() for x in multiscale_ece_interval(z, y, **each(z)))
     return float(np.mean((low <= truth) & (truth <= high))), float(np.mean(high - low))

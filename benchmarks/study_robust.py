@@ -11,7 +11,7 @@ from clustered_cases import CASES, MANY_UNITS, UNSEEN
 from estimation_cases import CASES as MODELS
 from estimation_cases import NARROW, RARE_LABELS, UNSEEN_NARROW, UNSEEN_RARE_LABELS
 from markdown_table import Table
-from scenarios import ALTERNATIVES, Array, Curve, calibrated, logistic, temperature
+from scenarios import ALTERNATIVES, Array, Curve, calibrated, effort_for, logistic, temperature
 from scipy.special import expit, logit
 from study_estimates import true_error as model_error
 from torch import Tensor
@@ -42,9 +42,9 @@ def weights(data: dict[str, Any]) -> Array:
 
 
 @cache
-def true_error(name: str, curve: Curve) -> float:
+def true_error(name: str, curve: Curve, effort: float) -> float:
     rng, sums = np.random.default_rng(0), np.zeros(2)
-    while sums[1] < 3e6 and curve is not calibrated:
+    while sums[1] < effort * 3e6 and curve is not calibrated:
         data = CASES[name](rng, curve)
         z, weight = data["preds"], weights(data)
         sums += np.sum(weight * (curve(z) - z) ** 2), weight.sum()
@@ -63,21 +63,22 @@ def reports(data: Iterator[dict[str, Any]], truth: float) -> dict[str, Tensor]:
 
 def simulate(name: str, curve: Curve, repeats: int, seed: int = 0) -> dict[str, Tensor]:
     rng = np.random.default_rng(seed)
-    return reports((CASES[name](rng, curve) for _ in range(repeats)), true_error(name, curve))
+    truth = true_error(name, curve, effort_for(repeats))
+    return reports((CASES[name](rng, curve) for _ in range(repeats)), truth)
 
 
 def independent_coverage(name: str, n: int, repeats: int, seed: int = 0) -> float:
     """Of the robust interval, on a case of the estimators' study."""
     z, y = MODELS[name].sample(np.random.default_rng([seed, n]), n, repeats)
     data = ({"preds": preds, "target": target} for preds, target in zip(z.T, y.T, strict=True))
-    return share(reports(data, model_error(MODELS[name]))["covered"])
+    return share(reports(data, model_error(MODELS[name], effort_for(repeats)))["covered"])
 
 
 @cache
-def true_errors(name: str, pair: str) -> list[float]:
+def true_errors(name: str, pair: str, effort: float) -> list[float]:
     """Of both models, from the mean true probability in each of many narrow bins."""
     rng, p, weight = np.random.default_rng(0), [], []
-    while sum(map(len, p)) < 2e6:
+    while sum(map(len, p)) < effort * 2e6:
         data = CASES[name](rng, calibrated)
         p.append(data["preds"].ravel())
         weight.append(weights(data).ravel())
@@ -93,7 +94,8 @@ def true_errors(name: str, pair: str) -> list[float]:
 
 def compare(name: str, pair: str, repeats: int, seed: int = 0) -> tuple[float, float]:
     """The shares of robust comparisons that reject at 0.05, and that cover the true difference."""
-    rng, truth, found = np.random.default_rng(seed), np.subtract(*true_errors(name, pair)), []
+    rng, found = np.random.default_rng(seed), []
+    truth = np.subtract(*true_errors(name, pair, effort_for(repeats)))
     for _ in range(repeats):
         data = CASES[name](rng, calibrated)
         p = data.pop("preds")

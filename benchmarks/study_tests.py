@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from markdown_table import Table
-from scenarios import ALTERNATIVES, CURVES, NULLS, PREDICTIONS, Model
+from scenarios import ALTERNATIVES, CURVES, NULLS, PREDICTIONS, Model, effort_for
 from study_robust import robust_power
 from torch import Tensor
 
@@ -57,7 +57,7 @@ def coverage(model: Model, n: int, repeats: int, seed: int = 0) -> tuple[float, 
         return torch.stack([rank_ece(*data, **options), *rank_ece_interval(*data, **options)])
 
     estimate, low, high = simulate(model, n, repeats, seed, ends)
-    truth = model.error()
+    truth = model.error(effort_for(repeats))
     covered = ((low <= truth) & (truth <= high)).double().mean()
     return float(covered), float((high - low).mean() / (3.92 * estimate.std()))
 

@@ -19,7 +19,7 @@ def test_the_benchmark_runs():
 
 
 def test_the_study_runs():
-    assert python(ROOT / "benchmarks/study.py", "--repeats", 4).count(RULE) == 17
+    assert python(ROOT / "benchmarks/study.py", "--repeats", 2).count(RULE) == 17
 
 
 def test_the_gpu_check_says_that_there_is_none(monkeypatch, tmp_path):
