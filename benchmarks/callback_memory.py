@@ -25,9 +25,9 @@ SOURCES = {
 class _Head(L.LightningModule):
     """Its batch brings the logits, so that they are not counted."""
 
-    def __init__(self) -> None:
+    def __init__(self, scaled: bool) -> None:
         super().__init__()
-        self.head = TemperatureScaler()
+        self.head = TemperatureScaler() if scaled else torch.nn.Identity()
 
     def validation_step(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
         return {"logits": self.head(batch["logits"])}
@@ -43,7 +43,8 @@ def validation(source: dict[str, Any], options: dict[str, Any]) -> Callable[[Ten
         batch = {"input_ids": target, "attention_mask": real, "labels": target.where(real, -100)}
         quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
         trainer = L.Trainer(accelerator=logits.device.type, devices=1, callbacks=callback, **quiet)
-        trainer.validate(_Head(), DataLoader([batch | {"logits": logits}] * 2, None), verbose=False)
+        loader = DataLoader([batch | {"logits": logits}] * 2, None)
+        trainer.validate(_Head("scaler" in source), loader, verbose=False)
 
     return validate
 

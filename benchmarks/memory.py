@@ -3,7 +3,6 @@
 import multiprocessing
 import resource
 import sys
-import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -12,7 +11,7 @@ from typing import Any
 
 import psutil
 import torch
-from timing import Row
+from timing import Row, seconds
 from torch import Tensor
 from torchmetrics import Metric
 
@@ -29,7 +28,14 @@ from torch_rankece import (
 
 PEAK_HEADER = ("Metric", "Predictions", "n", "State (bytes a sample)", "Peak (bytes a sample)")
 STREAM_HEADER = ("Metric", "Predictions", "n", "State (MiB)", "Process growth (MiB)")
-LOGITS_HEADER = ("Update", "Logits", "Classes", "Validated", "Added (of the logits)", "CPU (s)")
+LOGITS_HEADER = (
+    "Update",
+    "Logits",
+    "Classes",
+    "Validated",
+    "Added (of the logits)",
+    "Time (of a plain softmax)",
+)
 BATCH = 100_000
 ROWS, TOKENS, VOCABULARY = 4, 1024, 50_000
 
@@ -110,7 +116,7 @@ def logits_case(
     device: torch.device,
     shrink: int,
 ) -> Row:
-    """What one batch of a language model adds to the peak, which its logits have just set."""
+    """What a batch adds to the peak, over its logits' size; its time over a plain softmax's."""
     torch.manual_seed(0)
     warnings.simplefilter("ignore")  # some metrics point out that tokens are not independent
     classes = VOCABULARY // shrink
@@ -126,12 +132,12 @@ def logits_case(
 
     prepare(options)(*batch(8))  # loads torch's kernels
     take, data = prepare(options), batch(TOKENS)
-    before, start = used(device), time.process_time()
-    take(*data)
-    seconds, added = time.process_time() - start, max(peak(device) - before, 0) / data[0].nbytes
+    before, ours = used(device), seconds(partial(take, *data), device)
+    added = max(peak(device) - before, 0) / data[0].nbytes
+    plain = seconds(lambda: data[0].float().softmax(class_dim).max(class_dim), device)
     where = "last" if class_dim == -1 else "dimension 1"
     name = str(dtype).removeprefix("torch.")
-    return name, where, "yes" if validate else "no", f"{added:.2f}", f"{seconds:.2f}"
+    return name, where, "yes" if validate else "no", f"{added:.2f}", f"{ours / plain:.1f}"
 
 
 def isolated(case: Any, *args: Any) -> Row:

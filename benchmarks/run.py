@@ -2,7 +2,7 @@
 
 import argparse
 import logging
-import multiprocessing.forkserver
+import multiprocessing
 import os
 import platform
 import sys
@@ -85,7 +85,7 @@ def main() -> None:
     if sys.platform == "linux":
         os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     multiprocessing.set_forkserver_preload(["lightning", "torchmetrics", "torch_rankece"])
-    multiprocessing.forkserver.ensure_running()  # while this process is still small
+    memory.isolated(tuple)  # starts the server, whose imports would disturb the timings
     logging.disable(logging.INFO)  # Lightning's remarks would break up the tables
     warnings.filterwarnings("ignore", module="lightning")
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()

@@ -1,8 +1,12 @@
 """Turn the group of each row into its index among the groups' names."""
 
 import hashlib
+from collections import defaultdict
+from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from itertools import count
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +20,13 @@ _CONTINUOUS = (
     "For a continuous attribute such as age, cut it into bands first, as with "
     "torch.bucketize(age, torch.tensor([40, 65]))."
 )
+
+
+class _Categorical(NamedTuple):
+    """Entries that are Python objects, read once."""
+
+    distinct: list[Any]
+    codes: Tensor  # each row's index into them
 
 
 @dataclass(frozen=True)
@@ -38,8 +49,8 @@ class GroupNames:
     @classmethod
     def found_in(cls, groups: Any) -> "GroupNames":
         """The distinct entries, sorted."""
-        entries = _entries(groups)
-        distinct = _distinct(entries.cpu()) if isinstance(entries, Tensor) else set(entries)
+        entries = read_groups(groups)
+        distinct = _distinct(entries.cpu()) if isinstance(entries, Tensor) else entries.distinct
         names = set(map(plain, distinct))
         for name in names:
             _check_kind(name)
@@ -57,7 +68,7 @@ class GroupNames:
 
     def indices(self, groups: Any, validate: bool) -> Tensor:
         """int64, one a row. If not validated, an unknown group on a device gets len(self)."""
-        entries = _entries(groups)
+        entries = read_groups(groups)
         if not isinstance(entries, Tensor):
             return self._look_up(entries)
         whole, numbers = entries.long(), self._numbers()
@@ -76,16 +87,14 @@ class GroupNames:
         """The number that stands for each group: its name, or the index of a string."""
         return [i if isinstance(name, str) else int(name) for i, name in enumerate(self.names)]
 
-    def _look_up(self, entries: list[Any]) -> Tensor:
+    def _look_up(self, entries: _Categorical) -> Tensor:
         index = {key: i for keys in (self._numbers(), self.names) for i, key in enumerate(keys)}
-        found = {}
-        for entry in dict.fromkeys(entries):
-            if (name := plain(entry)) not in index:
+        found = []
+        for name in map(plain, entries.distinct):
+            if name not in index:
                 raise self._refusal(name)
-            found[entry] = index[name]
-        return torch.from_numpy(
-            np.fromiter(map(found.__getitem__, entries), np.int64, len(entries))
-        )
+            found.append(index[name])
+        return entries.codes.new_tensor(found)[entries.codes]
 
     def _refusal(self, entry: Any) -> ValueError:
         _check_kind(entry)
@@ -96,8 +105,13 @@ class GroupNames:
         )
 
 
-def _entries(groups: Any) -> Tensor | list[Any]:
-    """In a line: numbers that have a dtype as a tensor, and anything else as a list."""
+def read_groups(groups: Any) -> Tensor | _Categorical:
+    """In a line: numbers that have a dtype as a tensor, and anything else as categories."""
+    if isinstance(groups, _Categorical):
+        return groups
+    if isinstance(groups, list) and groups and isinstance(groups[0], str):
+        with suppress(TypeError):  # an unhashable entry, which is named below
+            return _categorical(groups)
     if groups is None or np.ma.is_masked(groups):
         _check_kind(None)
     if not isinstance(groups, Tensor):
@@ -112,10 +126,19 @@ def _entries(groups: Any) -> Tensor | list[Any]:
     if isinstance(groups, Tensor) or groups.dtype.kind in "biuf":
         return as_tensor("groups", groups)
     entries: list[Any] = groups.tolist()
-    for kind in set(map(type, entries)):
-        if kind.__hash__ is None:
-            _check_kind(next(entry for entry in entries if type(entry) is kind))
-    return entries
+    try:
+        return _categorical(entries)
+    except TypeError:
+        for entry in entries:
+            if not isinstance(entry, Hashable):
+                _check_kind(entry)
+        raise
+
+
+def _categorical(entries: list[Any]) -> _Categorical:
+    code: dict[Any, int] = defaultdict(count().__next__)
+    codes = np.fromiter(map(code.__getitem__, entries), np.int64, len(entries))
+    return _Categorical(list(code), torch.from_numpy(codes))
 
 
 def _distinct(numbers: Tensor) -> list[float]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._inputs.arguments import check_flag
 from .._inputs.conversion import tensor_without_wait
-from .._inputs.groups import GroupNames
+from .._inputs.groups import GroupNames, read_groups
 from .._inputs.options import Options
 from .._inputs.shapes import Batch
 from .._inputs.units import arrange_with_units, warn_of_dependence
@@ -133,12 +133,15 @@ def grouped_samples(
     confidence_level: float,
 ) -> tuple[GroupMeasure, Samples, Batch]:
     """For the functions, from `preds`, `target`, `groups`, `cluster` and `sample_weight`."""
-    _, _, groups, cluster, sample_weight = data
+    preds, target, groups, cluster, sample_weight = data
+    groups = read_groups(groups)
     check_flag("robust", robust)
     robust = robust or cluster is not None or sample_weight is not None
     names = GroupNames.found_in(groups) if group_names is None else GroupNames.of(group_names)
     measure = GroupMeasure(names, robust, n_bins, confidence_level)
-    store, batch = measure.store(options), validated(options, measure.arrange(options, *data))
+    store = measure.store(options)
+    batch = measure.arrange(options, preds, target, groups, cluster, sample_weight)
+    batch = validated(options, batch)
     if not robust and batch.entries_per_row > 1:
         warn_of_dependence(batch.entries_per_row)
     return measure, Samples(options, store, batch.preds.device).add(batch), batch
