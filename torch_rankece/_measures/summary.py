@@ -152,8 +152,8 @@ def _next_step(x: Finding, groups: list[Finding], options: Options, scaling: Sca
         )
     if scaling == "before":
         return (
-            "these figures are from before the scaler, which now holds a temperature fitted to "
-            "this data. Run trainer.test on other data to see what is left."
+            "these figures are from before the scaler, which now holds a fitted temperature. "
+            "Run trainer.test on other data to see what is left."
         )
     if x.verdict == "too little data":
         return "evaluate on more data that the model was not trained on."
@@ -164,6 +164,12 @@ def _next_step(x: Finding, groups: list[Finding], options: Options, scaling: Sca
         return (
             f"fit {fit} on held-out data, with fit_temperature or the callback's scaler option, "
             "and check again."
+        )
+    if scaling == "after" and any(x.direction):
+        return (
+            "the scaler left this error. Fit it again with trainer.validate, on more held-out data "
+            "that is like this data. If the error stays, try a more flexible method, such as "
+            "scikit-learn's isotonic calibration."
         )
     return (
         "a temperature is unlikely to mend this. See where the error lies with plot_reliability, "
