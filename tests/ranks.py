@@ -1,7 +1,11 @@
 """Run a file's `on_ranks_*` functions in real processes, and report each as a test."""
 
+import importlib
 import json
+import multiprocessing
+import os
 import sys
+import time
 import traceback
 import warnings
 from datetime import timedelta
@@ -10,6 +14,7 @@ from pathlib import Path
 import pytest
 import torch.distributed as dist
 from support import python
+from torch.multiprocessing import start_processes
 
 from torch_rankece._warnings import CalibrationWarning
 
@@ -18,25 +23,55 @@ def scenarios(namespace):
     return [name for name in namespace if name.startswith("on_ranks_")]
 
 
-def outcomes_on(*worlds):
+def with_torchrun(path, folder, world):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        python(path, processes=world)
+
+
+def by_forking(path, folder, world):
+    """Quicker than torchrun: the imports, which take longer than the tests, are done once."""
+    multiprocessing.set_forkserver_preload(["lightning", "torchmetrics", "torch_rankece"])
+    ranks = start_processes(
+        _forked, (world, path, folder), world, join=False, start_method="forkserver"
+    )
+    deadline = time.monotonic() + 600
+    try:
+        while not ranks.join(1):
+            assert time.monotonic() < deadline, "The ranks hang."
+    finally:
+        for process in ranks.processes:
+            process.kill()
+
+
+def _forked(rank, world, path, folder):
+    # What torchrun would set, from which Lightning and accelerate learn of the other ranks.
+    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), GROUP_RANK="0")
+    os.environ.update(WORLD_SIZE=str(world), LOCAL_WORLD_SIZE=str(world), TORCHELASTIC_RUN_ID="0")
+    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT="0")  # unused: the ranks meet in a file
+    if sys.platform == "linux":
+        os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    multiprocessing.set_start_method(None, force=True)  # a loader's workers start as usual
+    sys.path.insert(0, str(path.parent))
+    os.chdir(folder)
+    store = (folder / "store").as_uri()
+    work(vars(importlib.import_module(path.stem)), init_method=store, rank=rank, world_size=world)
+
+
+def outcomes_on(*worlds, launch=by_forking):
     @pytest.fixture(scope="module", params=worlds)
     def outcomes(request, tmp_path_factory):
         """Each rank's failures by scenario, for the requesting file; None where it passed."""
         folder = tmp_path_factory.mktemp("ranks")
-        with pytest.MonkeyPatch.context() as patch:
-            patch.chdir(folder)
-            python(request.path, folder, processes=request.param)
+        launch(request.path, folder, request.param)
         return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(request.param)]
 
     return outcomes
 
 
-outcomes = outcomes_on(2, 3)
-
-
-def work(namespace):
+def work(namespace, **rendezvous):
     warnings.simplefilter("error", CalibrationWarning)  # as in pytest's own process
-    dist.init_process_group("gloo", timeout=timedelta(seconds=120))
+    dist.init_process_group("gloo", timeout=timedelta(seconds=120), **rendezvous)
     rank, world, outcomes = dist.get_rank(), dist.get_world_size(), {}
     for name in scenarios(namespace):
         try:
@@ -45,5 +80,5 @@ def work(namespace):
             outcomes[name] = traceback.format_exc()
             print(outcomes[name], file=sys.stderr)
         dist.barrier()
-    Path(sys.argv[1], f"{rank}.json").write_text(json.dumps(outcomes))
+    Path(f"{rank}.json").write_text(json.dumps(outcomes))
     dist.destroy_process_group()

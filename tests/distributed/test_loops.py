@@ -191,7 +191,3 @@ outcomes = ranks.outcomes_on(2)
 def test_on_every_rank(outcomes, scenario):
     for outcome in outcomes:
         assert outcome[scenario] is None, outcome[scenario]
-
-
-if __name__ == "__main__":
-    ranks.work(globals())

@@ -225,14 +225,10 @@ def on_ranks_a_dtensor_is_refused_with_advice_that_works(rank, world):
         assert_same([local.compute(), full.compute()], [rank_ece(logits, y, **options)] * 2)
 
 
-outcomes = ranks.outcomes
+outcomes = ranks.outcomes_on(2, 3)
 
 
 @pytest.mark.parametrize("scenario", ranks.scenarios(globals()))
 def test_on_every_rank(outcomes, scenario):
     for outcome in outcomes:
         assert outcome[scenario] is None, outcome[scenario]
-
-
-if __name__ == "__main__":
-    ranks.work(globals())

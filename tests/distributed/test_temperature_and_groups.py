@@ -105,7 +105,3 @@ def on_ranks_the_scaler_under_ddp(rank, world):
 def test_on_every_rank(outcomes, scenario):
     for outcome in outcomes:
         assert outcome[scenario] is None, outcome[scenario]
-
-
-if __name__ == "__main__":
-    ranks.work(globals())

@@ -311,7 +311,7 @@ def on_ranks_collectives_do_not_grow_with_the_keys(rank, world):
     assert 0 < counts.of_callback_epoch(multiclass(203), **TASK, robust=True)[1] <= 10
 
 
-outcomes = ranks.outcomes
+outcomes = ranks.outcomes_on(2, 3, launch=ranks.with_torchrun)  # as users start a Trainer
 
 
 @pytest.mark.parametrize("scenario", ranks.scenarios(globals()))
