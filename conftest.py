@@ -10,6 +10,8 @@ os.environ["MPLBACKEND"] = "Agg"
 # The loggers under test write to local folders and must send nothing anywhere.
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_ALLOW_FILE_STORE="true")
+if sys.platform == "linux":
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"  # ranks stay on the loopback interface
 
 
 @pytest.fixture(autouse=True)

@@ -49,8 +49,6 @@ def _forked(rank, world, path, folder):
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), GROUP_RANK="0")
     os.environ.update(WORLD_SIZE=str(world), LOCAL_WORLD_SIZE=str(world), TORCHELASTIC_RUN_ID="0")
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT="0")  # unused: the ranks meet in a file
-    if sys.platform == "linux":
-        os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     multiprocessing.set_start_method(None, force=True)  # a loader's workers start as usual
     sys.path.insert(0, str(path.parent))
     os.chdir(folder)

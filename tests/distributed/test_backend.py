@@ -1,7 +1,5 @@
 """The device to send from. The backends' answers are given, as NCCL cannot be started here."""
 
-import sys
-
 import pytest
 import torch
 import torch.distributed as dist
@@ -22,8 +20,6 @@ from torch_rankece._distributed import backend
     ],
 )
 def test_the_sending_device(config, own, current, gpus, expected, monkeypatch, tmp_path):
-    if sys.platform == "linux":
-        monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     dist.init_process_group(store=dist.FileStore(str(tmp_path / "store"), 1), rank=0, world_size=1)
     try:
         monkeypatch.setenv("LOCAL_RANK", "3")

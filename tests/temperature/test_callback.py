@@ -236,17 +236,15 @@ def test_bad_set_ups():
 
 @pytest.mark.parametrize(("n", "sharpness"), [(40, 1), (5000, 2)], ids=["too little", "unlike"])
 def test_the_advice_to_fit_again_mends_what_poor_validation_data_left(capsys, n, sharpness):
-    def batches(x, y):
-        return DataLoader([(x, y)], batch_size=None)
-
-    def summary_after_fitting_on(x, y):
+    def summary_after_fitting_on(data):
         model, run = Passing(), trainer(scaling(summary=True))
-        run.validate(model, batches(x, y), verbose=False)
-        run.test(model, batches(*multiclass(20_000, seed=5)), verbose=False)
+        run.validate(model, data, verbose=False)
+        run.test(model, loader(20_000, seed=5, batch_size=5000), verbose=False)
         before, after = capsys.readouterr().out.split("Calibration on the test data\n")
         assert "before the scaler" in before
         return after
 
     x, y = multiclass(n, seed=1)
-    assert "Fit it again" in summary_after_fitting_on(sharpness * x, y)
-    assert summary_after_fitting_on(*multiclass(50_000, seed=2)).startswith("No error")
+    poor, good = DataLoader([(sharpness * x, y)], None), loader(50_000, seed=2, batch_size=5000)
+    assert "Fit it again" in summary_after_fitting_on(poor)
+    assert summary_after_fitting_on(good).startswith("No error")
