@@ -4,6 +4,7 @@ With the release installed, run `python tests/releases/record.py <its commit>`. 
 writes are never changed afterwards.
 """
 
+import dataclasses
 import inspect
 import io
 import lzma
@@ -19,6 +20,7 @@ from torchmetrics import ClasswiseWrapper
 
 import torch_rankece
 from torch_rankece import functional, plot
+from torch_rankece._inputs.options import Options
 
 TASKS = {
     "binary": {},
@@ -27,6 +29,7 @@ TASKS = {
     "multilabel": {"task": "multilabel", "num_labels": 3, "ignore_index": -1},
 }
 TOKENS = TASKS["confidence"] | {"from_logits": True, "class_dim": -1, "next_token": True}
+QUIET = {"logger": False, "enable_progress_bar": False, "accelerator": "cpu"}
 REQUIRED = repr(inspect.Parameter.empty)
 METRICS = {
     "keys": torch_rankece.CalibrationReport,
@@ -38,6 +41,32 @@ METRICS = {
     "multiscale": torch_rankece.MultiscaleECE,
     "smooth": torch_rankece.SmoothECE,
     "diagnosis": torch_rankece.CalibrationDiagnosis,
+    "temperature": torch_rankece.TemperatureFit,
+}
+GROUP_NAMES = ["north", "south/east"]
+GROUP_STATES = {"keys": {}, "grid": {"resolution": 16}, "folds": {"robust": True}}
+GROUP_TASKS = {name: TASKS[name] | {"average": "macro"} for name in TASKS}
+# A scaler's options, the fit that it holds, and the shape of the logits that it is given.
+SCALERS = {
+    "one column": ({}, {"temperature": 1.5, "shift": -0.5}, (5,)),
+    "two columns": ({}, {"temperature": 1.5, "shift": -0.5}, (5, 2, 3)),
+    "two columns last": ({"class_dim": -1}, {"temperature": 1.5, "shift": -0.5}, (5, 3, 2)),
+    "classes": ({}, {"temperature": 2.5, "shift": 0}, (5, 3)),
+    "one label": ({"num_labels": 1}, {"temperature": 0.5, "shift": 1}, (5, 2)),
+    "labels": ({"num_labels": 3}, {"temperature": [1, 2, 3], "shift": [0, 1, -1]}, (5, 3, 4)),
+}
+# The callback's options beyond the task's, by a name for the run.
+CALLBACKS = {
+    "temperature": {"temperature": True},
+    "scaler": {"scaler": "scaler"},
+    "groups": {"group_by": "site", "group_names": GROUP_NAMES, "average": "macro"},
+    "robust groups": {
+        "group_by": "site",
+        "group_names": GROUP_NAMES,
+        "average": "macro",
+        "robust": True,
+    },
+    "names": {"name_format": "{stage}/{key}", "keys": ["bias", "pvalue"], "summary": True},
 }
 
 
@@ -52,18 +81,31 @@ def makers():
     yield "folds, units", ("units", partial(METRICS["folds"], n_bins=[0, 0.3, 1]))
     yield "folds, tokens", ("tokens", partial(METRICS["folds"], **TOKENS))
     yield "unchecked keys, tokens", ("tokens", partial(METRICS["unchecked keys"], **TOKENS))
+    yield "temperature, tokens", ("tokens", partial(METRICS["temperature"], **TOKENS))
+    yield "temperature, weights", ("weights", METRICS["temperature"])
+    for store, state in GROUP_STATES.items():
+        for task, options in GROUP_TASKS.items():
+            make = partial(torch_rankece.GroupReport, group_names=GROUP_NAMES, **state, **options)
+            yield f"{store} in groups, {task}", (f"{task} in groups", make)
 
 
 def draw(name, dtype):
     """The arguments of one update."""
     if name == "tokens":
-        return torch.randn(30, 6, 3).to(dtype), torch.randint(3, (30, 6))
+        logits = torch.randn(30, 6, 3)
+        return logits.to(dtype), (logits + torch.randn(30, 6, 3)).argmax(2).roll(1, 1)
+    if name == "weights":
+        return *draw("binary", dtype), torch.rand(60) + 0.5
+    if name.endswith(" in groups"):
+        return *draw(name.removesuffix(" in groups"), dtype), torch.arange(60) % 2
     probs = (2 * torch.randn(60, 3)).round().to(dtype).softmax(1)
     classes = torch.multinomial(probs.sqrt(), 1)[:, 0]
     if name in ("binary", "units"):
         units = (torch.arange(60) // 2, torch.rand(60) + 0.5) if name == "units" else ()
         return probs[:, 0].clone(), (classes == 0).long(), *units
-    return probs, torch.randint(-1, 2, (60, 3)) if name == "multilabel" else classes
+    if name == "multilabel":
+        return probs, torch.bernoulli(probs.sqrt()).long().masked_fill(torch.rand(60, 3) < 0.1, -1)
+    return probs, classes
 
 
 def public_callables():
@@ -83,6 +125,11 @@ def parameters(item):
     return {x.name: [x.kind.name, repr(x.default)] for x in named}
 
 
+def shared_defaults():
+    """Those of the options that a signature leaves to `**options`, as the package has them."""
+    return {field.name: field.default for field in dataclasses.fields(Options)}
+
+
 def keywords(item):
     """The named parameters, and those that `**options: Unpack[...]` declares."""
     last = list(inspect.signature(item).parameters.values())[-1]
@@ -95,7 +142,9 @@ def calls():
     for name in filter(str.islower, functional.__all__):
         function = getattr(functional, name)
         required = [k for k, (_, default) in parameters(function).items() if default == REQUIRED]
-        if required == ["preds", "target"]:
+        if (
+            required == ["preds", "target"] and name != "calibration_summary"
+        ):  # its words may change
             yield name, function
     for method in "kuiper", "kolmogorov_smirnov", "spiegelhalter":
         yield f"calibration_test, {method}", partial(functional.calibration_test, method=method)
@@ -120,10 +169,38 @@ def logged(task, data, robust):
             return batch
 
     callback = torch_rankece.CalibrationCallback(**TASKS[task], robust=robust)
-    quiet = {"logger": False, "enable_progress_bar": False, "accelerator": "cpu"}
-    trainer = pl.Trainer(callbacks=[callback], **quiet)
+    trainer = pl.Trainer(callbacks=[callback], **QUIET)
     trainer.validate(Model(), DataLoader([data], batch_size=None), verbose=False)
     return dict(trainer.callback_metrics)
+
+
+def group_value(task, data):
+    return functional.group_report(*data, group_names=GROUP_NAMES, **GROUP_TASKS[task])
+
+
+def logged_with(name, task, data):
+    """What a validation and then a test log with these options, and the model's state."""
+    probs, target, site = data
+    logits = probs.log() if TASKS[task].get("task") == "multiclass" else probs.logit()
+
+    class Model(pl.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.scaler = torch_rankece.TemperatureScaler(num_labels=TASKS[task].get("num_labels"))
+
+        def validation_step(self, batch):
+            return {"logits": self.scaler(batch["x"])}
+
+        test_step = validation_step
+
+    classes = {"class_names": ["no", "yes"] if task == "binary" else ["cat", "dog", "red fox"]}
+    callback = torch_rankece.CalibrationCallback(**TASKS[task] | classes | CALLBACKS[name])
+    trainer, model, found = pl.Trainer(callbacks=[callback], **QUIET), Model(), {}
+    loader = DataLoader([{"x": logits, "labels": target, "site": site}], batch_size=None)
+    for run in trainer.validate, trainer.test:
+        run(model, loader, verbose=False)
+        found |= trainer.callback_metrics
+    return found | model.state_dict()
 
 
 def load(path):
@@ -135,7 +212,8 @@ def load(path):
 if __name__ == "__main__":
     torch.manual_seed(0)
     dtypes = torch.float32, torch.float64
-    inputs = {name: [draw(name, x) for x in dtypes] for name in (*TASKS, "units", "tokens")}
+    names = dict.fromkeys(task for _, (task, _) in makers())
+    inputs = {name: [draw(name, x) for x in dtypes] for name in names}
     states = {}
     for name, (task, make) in makers():
         for index, data in enumerate(inputs[task]):
@@ -143,7 +221,20 @@ if __name__ == "__main__":
             metric.persistent(True)
             metric.update(*data)
             states[name, index] = dict(metric.state_dict()), metric.compute()
+    scalers = {}
+    for name, (options, fit, shape) in SCALERS.items():
+        scaler, logits = torch_rankece.TemperatureScaler(**options).eval(), torch.randn(shape)
+        scaler.set(fit)
+        scalers[name] = dict(scaler.state_dict()), logits, scaler(logits)
     release = {
+        "defaults": shared_defaults(),
+        "scalers": scalers,
+        "groups": {task: group_value(task, inputs[f"{task} in groups"][1]) for task in TASKS},
+        "logged with": {
+            (name, task): logged_with(name, task, inputs[f"{task} in groups"][1])
+            for name in CALLBACKS
+            for task in TASKS
+        },
         "signatures": {name: parameters(item) for name, item in public_callables()},
         "keywords": {name: keywords(item) for name, item in public_callables()},
         "inputs": inputs,

@@ -8,21 +8,12 @@ import pytest
 import record
 from support import assert_same
 
+from torch_rankece import TemperatureScaler
+
 FILES = sorted(Path(__file__).parent.glob("*.pt*"))
-# The defaults of the shared options, which a signature may leave to `**options`.
-DEFAULTS = {
-    "task": "binary",
-    "num_classes": None,
-    "num_labels": None,
-    "mode": "confidence",
-    "average": "macro",
-    "from_logits": False,
-    "ignore_index": None,
-    "validate_args": True,
-    "resolution": None,
-}
-# The only values that may differ from a release's, by whether the report is the robust one: the
-# upper end of the multiscale interval, and the robust p-value. Their studies test them.
+# The only values that may differ from the first two releases', by whether the report is the robust
+# one: the upper end of the multiscale interval, and the robust p-value. Their studies test them.
+BEFORE_IMPROVING = ("cb865d9", "f18ab8b")
 IMPROVED = {
     False: r"(val_)?multiscale_ece_high(_class_\d+)?",
     True: r"(val_)?(multiscale_ece_high|pvalue|log10_pvalue)(_class_\d+)?",
@@ -31,14 +22,15 @@ IMPROVED = {
 
 @pytest.fixture(scope="module", params=FILES, ids=lambda path: path.name.split(".")[0])
 def release(request):
-    return record.load(request.param)
+    return record.load(request.param) | {"commit": request.param.name.split(".")[0]}
 
 
-def assert_still(found, released, robust=False):
+def assert_still(release, found, released, robust=False):
     """A dict may have gained keys, after those that it had."""
     if isinstance(released, dict):
         assert list(found)[: len(released)] == list(released)
-        free = [key for key in released if re.fullmatch(IMPROVED[robust], key)]
+        early = release["commit"] in BEFORE_IMPROVING
+        free = [key for key in released if early and re.fullmatch(IMPROVED[robust], key)]
         for key in free:
             assert_improved(key, found, released)
         found, released = (
@@ -61,12 +53,16 @@ def assert_improved(key, found, released):
 
 
 def test_signatures(release):
+    defaults = record.shared_defaults()
+    assert release.get("defaults", {}).items() <= defaults.items()
+    defaults["resolution"] = None  # which is no shared option: a class reads it with `get`
     for name, released in release["signatures"].items():
         item = pkgutil.resolve_name(name)
         keywords = record.keywords(item)
         assert set(release.get("keywords", {}).get(name, ())) <= set(keywords), name
-        shared = {k: ["KEYWORD_ONLY", repr(v)] for k, v in DEFAULTS.items() if k in keywords}
-        now = record.parameters(item) | shared
+        shared = {k: ["KEYWORD_ONLY", repr(v)] for k, v in defaults.items() if k in keywords}
+        now = record.parameters(item)
+        now |= {key: value for key, value in shared.items() if key not in now}
         assert released.items() <= now.items(), name
         positional = [key for key, (kind, _) in released.items() if kind != "KEYWORD_ONLY"]
         assert list(now)[: len(positional)] == positional, name
@@ -79,13 +75,23 @@ def test_stored_states_load_and_are_written_alike(release):
         task, make = makers[name]
         loaded, fed = make(), make()
         loaded.load_state_dict(state)
-        assert_still(loaded.compute(), value, robust=name.startswith("folds"))
+        assert_still(release, loaded.compute(), value, robust=name.startswith("folds"))
         fed.persistent(True)
         fed.update(*release["inputs"][task][index])
         assert fed.state_dict().keys() == state.keys()
         assert_same(
             *({k: v for k, v in x.items() if "|" not in k} for x in (fed.state_dict(), state))
         )
+
+
+def test_stored_scalers_load_scale_and_are_written_alike(release):
+    for name, (state, logits, scaled) in release.get("scalers", {}).items():
+        options, fit, _ = record.SCALERS[name]
+        loaded, fitted = TemperatureScaler(**options).eval(), TemperatureScaler(**options)
+        loaded.load_state_dict(state)
+        assert_same(loaded(logits), scaled)
+        fitted.set(fit)
+        assert_same(dict(fitted.state_dict()), state)
 
 
 def test_values(release):
@@ -100,9 +106,16 @@ def test_values(release):
                 found, value = (
                     dict(zip(keys, [*ends, estimate], strict=True)) for ends in (found, value)
                 )
-            assert_still(found, value, robust=name == "robust_report")
+            assert_still(release, found, value, robust=name == "robust_report")
+    for task, value in release.get("groups", {}).items():
+        data = release["inputs"][f"{task} in groups"][1]
+        assert_still(release, record.group_value(task, data), value)
 
 
 def test_logged_keys_and_values(release):
     for (task, robust), logged in release.get("logged", {}).items():
-        assert_still(record.logged(task, release["inputs"][task][0], robust), logged, robust)
+        found = record.logged(task, release["inputs"][task][0], robust)
+        assert_still(release, found, logged, robust)
+    for (name, task), logged in release.get("logged with", {}).items():
+        data = release["inputs"][f"{task} in groups"][1]
+        assert_still(release, record.logged_with(name, task, data), logged)
