@@ -26,9 +26,9 @@ from torch_rankece import (
     SmoothECE,
     TemperatureFit,
 )
-from torch_rankece._inputs.conversion import to_device_of
+from torch_rankece._inputs.batch.conversion import to_device_of
 from torch_rankece._state import samples
-from torch_rankece._state.exact import ExactStore
+from torch_rankece._state.stores.exact import ExactStore
 from torch_rankece._stats.estimates import intervals, multiscale
 from torch_rankece._stats.estimates.binned_ece import bin_sums, binned_ece
 from torch_rankece._stats.estimates.rank_ece import rank_ece

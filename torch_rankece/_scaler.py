@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._inputs.arguments import check_integer
-from ._inputs.conversion import as_tensor
-from ._inputs.options import ClassDim, Options
+from ._inputs.batch.conversion import as_tensor
+from ._inputs.options.arguments import check_integer
+from ._inputs.options.shared import ClassDim, Options
 
 
 class TemperatureScaler(nn.Module):

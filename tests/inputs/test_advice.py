@@ -316,7 +316,7 @@ def test_the_norm_of_a_debiased_estimate_and_of_an_interval():
 
 @pytest.mark.parametrize("name", ["n_bins", "resolution"])
 def test_the_number_of_cells_that_is_advised_is_taken(monkeypatch, name):
-    monkeypatch.setattr("torch_rankece._state.table.MAX_TOTAL_CELLS", 100)
+    monkeypatch.setattr("torch_rankece._state.stores.table.MAX_TOTAL_CELLS", 100)
     kind, options = BinnedECE if name == "n_bins" else RankECE, THREE | {"mode": "classwise"}
     with refused(f"Use {name}=33 or less"):
         kind(**options, **{name: 34})

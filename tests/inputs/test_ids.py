@@ -9,7 +9,7 @@ import torch
 from support import assert_same, binary
 
 from torch_rankece import RobustReport
-from torch_rankece._inputs.ids import cluster_ids
+from torch_rankece._inputs.batch.ids import cluster_ids
 from torch_rankece.functional import robust_report
 
 Z, Y = binary(400)

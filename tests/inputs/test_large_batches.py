@@ -9,9 +9,9 @@ from pretend_device import CPU, accelerator
 from support import assert_same
 
 from torch_rankece import BinnedECE, RankECE, RobustReport
-from torch_rankece._inputs import chunking
-from torch_rankece._inputs.options import Options
-from torch_rankece._inputs.units import arrange_with_units
+from torch_rankece._inputs.batch import chunking
+from torch_rankece._inputs.batch.units import arrange_with_units
+from torch_rankece._inputs.options.shared import Options
 
 TOKENS = {"task": "multiclass", "next_token": True, "ignore_index": -100}
 

@@ -14,7 +14,7 @@ from support import SHARED, assert_same, feed, multiclass, needs_shared
 from torch.nn.functional import one_hot
 
 from torch_rankece import BinnedECE, CalibrationDiagnosis, CalibrationReport, RobustReport
-from torch_rankece._inputs import chunking
+from torch_rankece._inputs.batch import chunking
 from torch_rankece.functional import (
     binned_ece,
     calibration_diagnosis,

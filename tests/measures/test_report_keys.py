@@ -6,7 +6,7 @@ from counter import Counter
 from pretend_device import CPU, accelerator
 from support import assert_same, binary, multiclass
 
-from torch_rankece._inputs.options import Options
+from torch_rankece._inputs.options.shared import Options
 from torch_rankece._measures.calibration_report import ReportMeasure
 from torch_rankece._measures.rank_ece import RankMeasure
 from torch_rankece._state.samples import Samples

@@ -3,21 +3,21 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._inputs.arguments import check_flag
-from .._inputs.groups import GroupNames
-from .._inputs.names import class_names_of
-from .._inputs.options import Options
+from .._inputs.batch.groups import GroupNames
+from .._inputs.options.arguments import check_flag
+from .._inputs.options.names import class_names_of
+from .._inputs.options.shared import Options
 from .._measures.binned_ece import Bins
 from .._measures.group_report import OVERALL_KEYS, PER_GROUP_KEYS, GroupMeasure, report_type
 from .._measures.report import ADJUSTED
-from .groups import GroupPart
-from .names import Names
-from .outputs import Extract, StepReader
-from .parts import Part
-from .report import ReportPart
-from .scaler import ScalerPart
-from .summary import SummaryPart
-from .temperature import TemperaturePart, temperature_keys
+from .logging.names import Names
+from .parts.base import Part
+from .parts.groups import GroupPart
+from .parts.report import ReportPart
+from .parts.scaler import ScalerPart
+from .parts.summary import SummaryPart
+from .parts.temperature import TemperaturePart, temperature_keys
+from .reading.outputs import Extract, StepReader
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,14 +8,14 @@ import pytorch_lightning
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs.option_docs import with_option_docs
-from .._inputs.options import Options, StateOptions
+from .._inputs.options.docs import with_option_docs
+from .._inputs.options.shared import Options, StateOptions
 from .._measures.binned_ece import Bins
 from .._warnings import WarningScope, warn
 from .assembly import Settings
-from .collector import Collector
-from .names import Stage
-from .outputs import Extract
+from .epoch.collector import Collector
+from .logging.names import Stage
+from .reading.outputs import Extract
 
 
 # Each of Lightning's two namespaces accepts only its own Callback.

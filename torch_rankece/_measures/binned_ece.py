@@ -7,12 +7,17 @@ from typing import Any, Literal, get_args
 import numpy as np
 from torch import Tensor
 
-from .._inputs.arguments import check_choice, check_confidence_level, check_flag, check_integer
-from .._inputs.options import Options
-from .._state.bins import BinStore
+from .._inputs.options.arguments import (
+    check_choice,
+    check_confidence_level,
+    check_flag,
+    check_integer,
+)
+from .._inputs.options.shared import Options
 from .._state.samples import Samples, tally_store
-from .._state.store import Store
-from .._state.table import MAX_CELLS, check_cells
+from .._state.stores.base import Store
+from .._state.stores.bins import BinStore
+from .._state.stores.table import MAX_CELLS, check_cells
 from .._stats.estimates import binned_ece as formula
 from .._stats.estimates import intervals
 from .._stats.estimates.binned_ece import BinRule, Norm, Strategy, bin_count, bin_sums

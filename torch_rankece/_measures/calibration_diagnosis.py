@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .._state.samples import Samples
 from .._stats.estimates.decomposition import decomposition
-from .._stats.estimates.logistic import logistic_fit, wrong_certainties
+from .._stats.fits.logistic import logistic_fit, wrong_certainties
 from .._tally.tally import Tally
 from .._warnings import warn_once
 from .results import Results, evaluate

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from .._inputs.options import Options
+from .._inputs.options.shared import Options
 from .._state.samples import Samples, tally_store
-from .._state.store import Store
+from .._state.stores.base import Store
 from .._stats import null
 from .._stats.estimates import intervals
 from .._stats.estimates.binned_ece import bin_sums, binned_ece

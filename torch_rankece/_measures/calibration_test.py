@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 from torch import Tensor
 
-from .._inputs.arguments import check_choice, check_resamples, check_seed
+from .._inputs.options.arguments import check_choice, check_resamples, check_seed
 from .._state.samples import Samples
 from .._stats.estimates.rank_ece import rank_ece
 from .._stats.hypothesis_tests import classical, paper

@@ -8,12 +8,12 @@ import torch
 from scipy.special import stdtr, stdtrit
 from torch import Tensor
 
-from .._inputs.options import Options
-from .._inputs.problems import BinaryProblems, binary_problems
-from .._inputs.shapes import Batch
-from .._state.exact import ExactStore, pack
-from .._state.folds import FOLDS
+from .._inputs.batch.problems import BinaryProblems, binary_problems
+from .._inputs.batch.shapes import Batch
+from .._inputs.options.shared import Options
 from .._state.samples import Samples
+from .._state.stores.exact import ExactStore, pack
+from .._state.stores.folds import FOLDS
 from .._stats.estimates import comparison
 from .._stats.robust import comparison as across_units
 from .._stats.robust.neighbours import neighbours_depend

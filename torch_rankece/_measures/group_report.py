@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs.arguments import check_flag
-from .._inputs.conversion import tensor_without_wait
-from .._inputs.groups import GroupNames, read_groups
-from .._inputs.options import Options
-from .._inputs.shapes import Batch
-from .._inputs.units import arrange_with_units, warn_of_dependence
-from .._state.grouped import GroupedStore, grouped_store
+from .._inputs.batch.conversion import tensor_without_wait
+from .._inputs.batch.groups import GroupNames, read_groups
+from .._inputs.batch.shapes import Batch
+from .._inputs.batch.units import arrange_with_units, warn_of_dependence
+from .._inputs.options.arguments import check_flag
+from .._inputs.options.shared import Options
 from .._state.samples import Samples, validated
+from .._state.stores.grouped import GroupedStore, grouped_store
 from .._stats.hypothesis_tests.holm import holm
 from .._warnings import warn, warn_once
 from .binned_ece import Bins

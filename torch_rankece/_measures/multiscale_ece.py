@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._inputs.arguments import check_confidence_level
+from .._inputs.options.arguments import check_confidence_level
 from .._state.samples import Samples
 from .._stats.estimates.multiscale import multiscale
 from .._tally.tally import Tally

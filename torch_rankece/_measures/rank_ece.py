@@ -5,7 +5,12 @@ from typing import Literal, get_args
 
 from torch import Tensor
 
-from .._inputs.arguments import check_choice, check_confidence_level, check_integer, check_seed
+from .._inputs.options.arguments import (
+    check_choice,
+    check_confidence_level,
+    check_integer,
+    check_seed,
+)
 from .._state.samples import Samples
 from .._stats.estimates import intervals
 from .._stats.estimates import rank_ece as formula

@@ -6,10 +6,10 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from .._inputs.arguments import check_confidence_level
-from .._inputs.options import Options
+from .._inputs.options.arguments import check_confidence_level
+from .._inputs.options.shared import Options
 from .._state.samples import Samples
-from .._state.store import Store
+from .._state.stores.base import Store
 from .._stats.hypothesis_tests.holm import holm
 from .._tally.fold_sums import FoldSums
 from .._tally.tally import Tally

@@ -6,10 +6,10 @@ from itertools import tee
 import torch
 from torch import Tensor
 
-from .._inputs.options import Options
-from .._state.bins import BinStore
-from .._state.folds import CELLS, MAX_PROBLEMS, FoldStore
+from .._inputs.options.shared import Options
 from .._state.samples import Samples
+from .._state.stores.bins import BinStore
+from .._state.stores.folds import CELLS, MAX_PROBLEMS, FoldStore
 from .._stats.robust import bootstrap, merged_cells
 from .._stats.robust.estimate import estimate
 from .._stats.robust.neighbours import neighbours_depend

@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 from torch import Tensor
 
-from .._inputs.arguments import check_choice, check_resamples, check_seed
+from .._inputs.options.arguments import check_choice, check_resamples, check_seed
 from .._state.samples import Samples
 from .._stats.kernels.bandwidth import median_distance
 from .._stats.kernels.skce import Kernel, Linear, Quadratic

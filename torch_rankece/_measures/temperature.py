@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from .._inputs.conversion import tensor_without_wait
-from .._inputs.options import Options
-from .._state import logit_grid
-from .._state.logit_grid import MAX_LABELS, LogitGridStore, LogitSums
+from .._inputs.batch.conversion import tensor_without_wait
+from .._inputs.options.shared import Options
 from .._state.samples import Samples
-from .._state.softmax_loss import SoftmaxLossStore, SoftmaxSums
-from .._state.store import Store
-from .._state.weights import check_weights
-from .._stats.estimates import platt, temperature
-from .._stats.estimates.temperature import MAX_TEMPERATURE
+from .._state.stores import logit_grid
+from .._state.stores.base import Store
+from .._state.stores.logit_grid import MAX_LABELS, LogitGridStore, LogitSums
+from .._state.stores.softmax_loss import SoftmaxLossStore, SoftmaxSums
+from .._state.stores.weights import check_weights
+from .._stats.fits import platt, temperature
+from .._stats.fits.temperature import MAX_TEMPERATURE
 from .._warnings import warn, warn_once
 
 PAIR_KEYS = ("temperature", "shift")

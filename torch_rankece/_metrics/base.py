@@ -11,14 +11,14 @@ from torchmetrics.utilities.exceptions import TorchMetricsUserError
 from typing_extensions import Unpack
 
 from .._distributed import sync
-from .._inputs.arguments import UNIT_NAMES, check_keywords
-from .._inputs.options import Options, StateOptions
-from .._inputs.shapes import Batch, arrange
-from .._inputs.units import arrange_with_units, warn_of_dependence
+from .._inputs.batch.shapes import Batch, arrange
+from .._inputs.batch.units import arrange_with_units, warn_of_dependence
+from .._inputs.options.arguments import UNIT_NAMES, check_keywords
+from .._inputs.options.shared import Options, StateOptions
 from .._state import format as stored
 from .._state.queue import enqueued, fits_queue
 from .._state.samples import Samples, tally_store, validated
-from .._state.store import Store
+from .._state.stores.base import Store
 from .._warnings import WarningScope
 from .workarounds import ListStateMetric, check_wrapper, in_distributed_checkpoint, uncompiled
 

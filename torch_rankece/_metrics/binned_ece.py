@@ -3,10 +3,10 @@
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs.option_docs import with_option_docs
+from .._inputs.options.docs import with_option_docs
 from .._measures.binned_ece import BinnedMeasure, Bins
 from .._state.samples import Samples
-from .._state.store import Store
+from .._state.stores.base import Store
 from .._stats.estimates.binned_ece import Norm, Strategy
 from .base import CalibrationMetric, MetricOptions
 

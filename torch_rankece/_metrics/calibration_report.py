@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from .._inputs.option_docs import with_option_docs
+from .._inputs.options.docs import with_option_docs
 from .._measures.calibration_report import ReportMeasure
 from .report import ReportMetric
 

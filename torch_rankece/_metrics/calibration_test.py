@@ -3,7 +3,7 @@
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs.option_docs import with_option_docs
+from .._inputs.options.docs import with_option_docs
 from .._measures.calibration_test import TestMeasure, TestMethod
 from .._state.samples import Samples
 from ..functional._results import CalibrationTestResult

@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs.conversion import Values
-from .._inputs.groups import GroupNames
-from .._inputs.names import Name, class_names_of
-from .._inputs.option_docs import with_option_docs
-from .._inputs.shapes import Batch
-from .._measures import findings
+from .._inputs.batch.conversion import Values
+from .._inputs.batch.groups import GroupNames
+from .._inputs.batch.shapes import Batch
+from .._inputs.options.docs import with_option_docs
+from .._inputs.options.names import Name, class_names_of
 from .._measures.binned_ece import Bins
 from .._measures.group_report import GroupMeasure
-from .._measures.summary import summarise
-from .._state.grouped import GroupedStore
 from .._state.samples import Samples
-from .._state.store import Store
+from .._state.stores.base import Store
+from .._state.stores.grouped import GroupedStore
+from .._summary import findings
+from .._summary.wording import summarise
 from .base import CalibrationMetric, MetricOptions
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._inputs.option_docs import with_option_docs
+from .._inputs.options.docs import with_option_docs
 from .._measures.multiscale_ece import estimate_and_interval
 from .._state.samples import Samples
 from .base import CalibrationMetric

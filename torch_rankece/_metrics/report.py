@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, ClassVar
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs.names import Name, class_names_of
+from .._inputs.options.names import Name, class_names_of
 from .._measures.binned_ece import Bins
 from .._measures.report import Report
 from .._measures.robust_report import RobustMeasure
-from .._measures.summary import summarise
 from .._state.samples import Samples
-from .._state.store import Store
+from .._state.stores.base import Store
 from .._stats.estimates.binned_ece import Strategy
+from .._summary.wording import summarise
 from .base import CalibrationMetric, MetricOptions
 
 if TYPE_CHECKING:

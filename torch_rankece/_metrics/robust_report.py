@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from .._inputs.conversion import Values
-from .._inputs.option_docs import with_option_docs
+from .._inputs.batch.conversion import Values
+from .._inputs.options.docs import with_option_docs
 from .._measures.robust_report import RobustMeasure
 from .report import ReportMetric
 

@@ -4,12 +4,12 @@ from typing import Any
 
 from torch import Tensor
 
-from .._inputs.option_docs import with_option_docs
-from .._inputs.shapes import Batch
-from .._inputs.units import arrange_with_units
+from .._inputs.batch.shapes import Batch
+from .._inputs.batch.units import arrange_with_units
+from .._inputs.options.docs import with_option_docs
 from .._measures import temperature
 from .._state.samples import Samples
-from .._state.store import Store
+from .._state.stores.base import Store
 from .base import CalibrationMetric
 
 

@@ -14,7 +14,7 @@ from torch._compile import _disable_dynamo
 from torch.nn import Module
 from torchmetrics import Metric
 
-from .._inputs.conversion import has_float64
+from .._inputs.batch.conversion import has_float64
 from .._state.format import ENTRIES
 from .._warnings import SETTLED, WarningScope
 

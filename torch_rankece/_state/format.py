@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs.options import Options
-from .._inputs.values import EXTREMES_LENGTH
+from .._inputs.checks.values import EXTREMES_LENGTH
+from .._inputs.options.shared import Options
 from .samples import Samples
-from .store import Store
+from .stores.base import Store
 
 VERSION = 1
 ENTRIES = ("version", "layout", "data", "extremes")

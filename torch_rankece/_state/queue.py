@@ -6,7 +6,7 @@ A queue is a list in which preds and target alternate.
 import torch
 from torch import Tensor
 
-from .._inputs.shapes import Batch
+from .._inputs.batch.shapes import Batch
 
 _VALUES, _BATCHES = 2**15, 64
 

@@ -6,23 +6,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._inputs.conversion import has_float64
-from .._inputs.options import Options
-from .._inputs.shapes import Batch, arrange
-from .._inputs.units import warn_of_dependence
-from .._inputs.values import (
+from .._inputs.batch.conversion import has_float64
+from .._inputs.batch.shapes import Batch, arrange
+from .._inputs.batch.units import warn_of_dependence
+from .._inputs.checks.values import (
     batch_extremes,
     check_batch,
     check_extremes,
     check_shape_alone,
     empty_extremes,
 )
+from .._inputs.options.shared import Options
 from .._tally.tally import Tally
-from .exact import ExactStore
-from .grid import GridStore
 from .queue import as_batch, enqueued, fits_queue
-from .store import Store
-from .table import check_cells
+from .stores.base import Store
+from .stores.exact import ExactStore
+from .stores.grid import GridStore
+from .stores.table import check_cells
 
 
 def tally_store(options: Options, resolution: int | None) -> Store:

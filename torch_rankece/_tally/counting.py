@@ -1,4 +1,4 @@
-"""Count the ties among packed keys, which are `bits << 1 | label`; see `_state/exact.py`."""
+"""Count the ties among packed keys, which are `bits << 1 | label`; see `_state/stores/exact.py`."""
 
 from collections.abc import Iterator
 from dataclasses import replace

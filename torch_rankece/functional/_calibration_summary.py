@@ -5,15 +5,15 @@ from dataclasses import replace
 
 from typing_extensions import Unpack
 
-from .._inputs.arguments import check_flag
-from .._inputs.conversion import Values
-from .._inputs.names import Name, class_names_of
-from .._inputs.option_docs import with_option_docs
-from .._inputs.options import Options, SharedOptions
-from .._inputs.units import arrange_with_units, warn_of_dependence
+from .._inputs.batch.conversion import Values
+from .._inputs.batch.units import arrange_with_units, warn_of_dependence
+from .._inputs.options.arguments import check_flag
+from .._inputs.options.docs import with_option_docs
+from .._inputs.options.names import Name, class_names_of
+from .._inputs.options.shared import Options, SharedOptions
 from .._measures.group_report import grouped_samples, report_type
-from .._measures.summary import summarise
 from .._state.samples import Samples, validated
+from .._summary.wording import summarise
 
 
 @with_option_docs

@@ -2,9 +2,9 @@
 
 from typing_extensions import Unpack
 
-from .._inputs.conversion import Values
-from .._inputs.option_docs import with_option_docs
-from .._inputs.options import Options, SharedOptions
+from .._inputs.batch.conversion import Values
+from .._inputs.options.docs import with_option_docs
+from .._inputs.options.shared import Options, SharedOptions
 from .._measures.calibration_test import TestMeasure, TestMethod
 from .._state.samples import Samples
 from ._results import CalibrationTestResult

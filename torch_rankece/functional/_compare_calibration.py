@@ -5,11 +5,11 @@ from typing import NamedTuple
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs.arguments import check_confidence_level, check_flag
-from .._inputs.conversion import Values
-from .._inputs.option_docs import with_option_docs
-from .._inputs.options import Options, SharedOptions
-from .._inputs.pairs import paired_batches
+from .._inputs.batch.conversion import Values
+from .._inputs.checks.pairs import paired_batches
+from .._inputs.options.arguments import check_confidence_level, check_flag
+from .._inputs.options.docs import with_option_docs
+from .._inputs.options.shared import Options, SharedOptions
 from .._measures.comparison import compare
 from .._warnings import WarningScope, warn
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs.conversion import Values
-from .._inputs.names import Name
-from .._inputs.option_docs import with_option_docs
-from .._inputs.options import Options, SharedOptions
+from .._inputs.batch.conversion import Values
+from .._inputs.options.docs import with_option_docs
+from .._inputs.options.names import Name
+from .._inputs.options.shared import Options, SharedOptions
 from .._measures.binned_ece import Bins
 from .._measures.group_report import grouped_samples
 

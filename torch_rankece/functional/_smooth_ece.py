@@ -3,9 +3,9 @@
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs.conversion import Values
-from .._inputs.option_docs import with_option_docs
-from .._inputs.options import Options, SharedOptions
+from .._inputs.batch.conversion import Values
+from .._inputs.options.docs import with_option_docs
+from .._inputs.options.shared import Options, SharedOptions
 from .._measures.smooth_ece import SmoothBandwidth, SmoothMeasure
 from .._state.samples import Samples
 

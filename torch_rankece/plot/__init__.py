@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 from typing_extensions import Unpack
 
-from .._inputs.conversion import Values
-from .._inputs.names import Name
-from .._inputs.option_docs import with_option_docs
-from .._inputs.options import Options, SharedOptions
-from .._measures import findings
+from .._inputs.batch.conversion import Values
+from .._inputs.options.docs import with_option_docs
+from .._inputs.options.names import Name
+from .._inputs.options.shared import Options, SharedOptions
 from .._measures.binned_ece import Bins
 from .._measures.calibration_report import ReportMeasure
 from .._measures.group_report import grouped_samples
 from .._state.samples import Samples
 from .._stats.estimates.binned_ece import Strategy
+from .._summary import findings
 from . import _draw, _groups
 from ._diagram_data import diagram_data
 from ._draw import Axes, Figure

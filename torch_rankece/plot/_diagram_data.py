@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._inputs.arguments import check_integer
-from .._inputs.names import Name
-from .._inputs.options import Options
+from .._inputs.options.arguments import check_integer
+from .._inputs.options.names import Name
+from .._inputs.options.shared import Options
 from .._measures.report import Report
-from .._state.bins import BinStore
 from .._state.samples import Samples
+from .._state.stores.bins import BinStore
 from .._stats.estimates.binned_ece import Strategy, bin_sums
 from .._tally.fold_sums import FoldSums
 from .._tally.tally import Tally

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from .._measures.binned_ece import BinnedMeasure
-from .._measures.summary import top_class
 from .._stats.estimates.binned_ece import Strategy
+from .._summary.wording import top_class
 from .._warnings import warn
 from . import _prepare as prepare
 from ._diagram_data import HISTOGRAM_BINS, DiagramData, TallyDiagramData

@@ -2,9 +2,9 @@
 
 from typing import Any, cast
 
-from .._inputs.options import Options
-from .._measures.findings import Finding, worst_first
-from .._measures.summary import direction_words
+from .._inputs.options.shared import Options
+from .._summary.findings import Finding, worst_first
+from .._summary.wording import direction_words
 from ._draw import Axes, Figure, new_axes
 from ._text import label
 

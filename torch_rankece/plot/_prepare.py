@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._state.bins import BinStore
+from .._state.stores.bins import BinStore
 from .._stats.estimates.binned_ece import BinRule, Strategy, bin_sums
 from .._stats.robust.merged_cells import effective_number, membership
 from .._tally.chunks import at

@@ -5,9 +5,9 @@ import pytest
 import torch
 from support import assert_same
 
-from torch_rankece._inputs.problems import BinaryProblems
+from torch_rankece._inputs.batch.problems import BinaryProblems
 from torch_rankece._measures.calibration_report import ReportMeasure
-from torch_rankece._state.exact import pack
+from torch_rankece._state.stores.exact import pack
 from torch_rankece._stats.estimates import blocks
 from torch_rankece._stats.hypothesis_tests.adaptive import AdaptiveTest
 from torch_rankece._tally import chunks

@@ -9,7 +9,7 @@ from study_estimates import assess, classwise_share, imagenet_order, interval_fi
 from support import SHARED, assert_same, binary, feed, multiclass, needs_shared
 
 from torch_rankece import MultiscaleECE
-from torch_rankece._inputs.options import Options
+from torch_rankece._inputs.options.shared import Options
 from torch_rankece._state.samples import Samples
 from torch_rankece._stats.estimates.blocks import nested_blocks
 from torch_rankece._stats.estimates.multiscale import scale_estimates

@@ -8,7 +8,7 @@ from scipy import special, stats
 from study_tests import rejections
 from support import all_labels, as_columns, assert_same, coefficients
 
-from torch_rankece._inputs.options import Options
+from torch_rankece._inputs.options.shared import Options
 from torch_rankece._state.samples import Samples
 from torch_rankece._stats.hypothesis_tests.components import components
 from torch_rankece._stats.hypothesis_tests.poisson_times import PoissonTimes

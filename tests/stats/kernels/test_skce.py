@@ -9,7 +9,7 @@ from scipy.spatial.distance import pdist
 from support import assert_same, binary, feed
 
 from torch_rankece import SKCE
-from torch_rankece._inputs.options import Options
+from torch_rankece._inputs.options.shared import Options
 from torch_rankece._state.samples import Samples
 from torch_rankece._stats.kernels.bandwidth import median_distance
 from torch_rankece.functional import skce, skce_test

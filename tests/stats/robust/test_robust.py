@@ -12,7 +12,7 @@ from study_robust import independent_coverage, reports, share, simulate
 from support import SHARED, assert_same, binary, needs_shared
 
 from torch_rankece import RobustReport
-from torch_rankece._inputs.options import Options
+from torch_rankece._inputs.options.shared import Options
 from torch_rankece._measures.robust_report import RobustMeasure
 from torch_rankece._state.samples import Samples
 from torch_rankece.functional import calibration_report, robust_report

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._inputs.conversion import tensor_without_wait
-from ..._state.bins import widened_edges
+from ..._inputs.batch.conversion import tensor_without_wait
+from ..._state.stores.bins import widened_edges
 from ..._tally.chunks import at
 from ..._tally.tally import Tally, Terms
 from ..._tally.window import Window

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._inputs.problems import BinaryProblems
+from ..._inputs.batch.problems import BinaryProblems
 from ..._tally.chunks import chunk_bounds, chunk_size, dot
 from ..._tally.tally import Tally
 from . import blocks, multiscale

@@ -7,7 +7,7 @@ from typing import Literal, TypeVar
 import torch
 from torch import Tensor
 
-from ..._inputs.conversion import tensor_without_wait
+from ..._inputs.batch.conversion import tensor_without_wait
 from ..._tally.chunks import at, dot
 from ..._tally.tally import Tally
 from ..._tally.window import Window

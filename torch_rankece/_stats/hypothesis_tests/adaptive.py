@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._inputs.conversion import tensor_without_wait
+from ..._inputs.batch.conversion import tensor_without_wait
 from ..._tally.chunks import chunk_size
 from ..._tally.tally import Tally
 from .components import Components, approximate, components

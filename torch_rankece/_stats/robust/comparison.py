@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._inputs.problems import BinaryProblems
+from ..._inputs.batch.problems import BinaryProblems
 from ..._tally.chunks import chunk_bounds
 from ..._tally.tally import Tally
 from ..estimates import multiscale

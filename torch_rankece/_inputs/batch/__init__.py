@@ -1,0 +1,1 @@
+"""Lay a batch out, without reading its predictions."""

@@ -1,0 +1,124 @@
+"""Clusters and weights: which entries are independent of which, and how much each counts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._warnings import settle, warn, warn_once
+from ..options.shared import Options
+from .conversion import as_tensor, convert, has_float64, to_device_of
+from .ids import cluster_ids
+from .shapes import Batch, arrange, without
+
+
+def arrange_with_units(
+    options: Options,
+    preds: Any,
+    target: Any,
+    cluster: Any = None,
+    sample_weight: Any = None,
+    group: Tensor | None = None,
+) -> Batch:
+    preds, target = convert(preds, target)
+    batch = arrange(options, preds, target)
+    if cluster is not None:
+        ids = _spread("cluster", to_device_of(cluster_ids(cluster), preds), options, batch)
+        batch = batch._replace(cluster=ids)
+    if sample_weight is not None:
+        weight = to_device_of(_weights(sample_weight, preds.device), preds)
+        if options.task == "multilabel" and weight.shape == target.shape:
+            weight = arrange(options, weight, target).preds
+        else:
+            _check_class_weights(options, weight, target, batch)
+            weight = _spread("sample_weight", weight, options, batch)
+            weight = weight[:, None].expand_as(batch.target) if batch.target.ndim == 2 else weight
+        batch = batch._replace(weight=weight)
+    if group is not None:
+        if len(group) != batch.shape[0]:
+            raise ValueError(
+                f"groups has {len(group):,} entries, but the batch has {batch.shape[0]:,} rows. "
+                "Give one group for each row."
+            )
+        batch = batch._replace(group=to_device_of(group, preds))
+    return batch
+
+
+def warn_of_dependence(entries: int, unused: Sequence[str] = ()) -> None:
+    """`unused` names the clusters or weights that came with the batch."""
+    cause = f"Each row of the batch holds {entries:,} entries, such as pixels or tokens"
+    otherwise = " If the entries are independent, flatten them."
+    if unused:
+        cause, otherwise = f"The batch comes with {' and '.join(unused)}", ""
+    warn(
+        f"{cause}, but these p-values and intervals are only valid for independent, unweighted "
+        "samples. Pass robust=True where that is an option, as in the callback, or else use "
+        f"RobustReport or robust_report.{otherwise}"
+    )
+
+
+def _weights(sample_weight: Any, device: torch.device) -> Tensor:
+    weight = as_tensor("sample_weight", sample_weight, float)
+    if weight.is_complex():
+        raise ValueError(f"sample_weight must hold real numbers; got {weight.dtype}.")
+    return weight.double() if has_float64(device) else weight.float()
+
+
+def _check_class_weights(options: Options, weight: Tensor, target: Tensor, batch: Batch) -> None:
+    """A loss takes a weight for each class, which is easily passed here too."""
+    if weight.ndim != 1 or batch.preds.ndim == 1 or batch.preds.shape[-1] == 1:
+        return
+    classes = batch.preds.shape[-1]
+    if len(weight) != classes:
+        settle("class weights")  # so a last batch of as many rows as classes is no cause for doubt
+        return
+    remedy = (
+        "If they are weights for the classes, as a loss takes them, pass "
+        f"sample_weight={_entry_weights(options, target, batch)}."
+    )
+    if batch.shape[0] != classes:
+        raise ValueError(f"{_misfit('sample_weight', weight, options, batch)} {remedy}")
+    warn_once(
+        "class weights",
+        f"sample_weight is read as one weight for each of the batch's {classes} rows, but there "
+        f"are {classes} classes too. {remedy} If they are for the rows, say so by passing them as "
+        "a column, sample_weight[:, None].",
+    )
+
+
+def _entry_weights(options: Options, target: Tensor, batch: Batch) -> str:
+    """An expression for each entry's weight, from `weights` for the classes."""
+    dim, classes = options.class_dim or 1, batch.preds.shape[-1]
+    if options.task == "multilabel":
+        spread = f"[:{', None' * (target.ndim - 2)}]" if dim == 1 and target.ndim > 2 else ""
+        return f"weights{spread}.expand_as(target)"
+    if target.ndim > len(batch.shape) and target.shape[dim] == classes:
+        return f"weights[target.argmax({dim})]"
+    # As indices, labels of uint8 or bool would be read as a mask.
+    ignoring = "" if options.ignore_index is None else f".clamp(0, {classes - 1})"
+    return f"weights[target{ignoring}] (with labels of int64)"
+
+
+def _spread(name: str, values: Tensor, options: Options, batch: Batch) -> Tensor:
+    """One value for each entry, from one for each row or for each entry."""
+    rows, entries = batch.shape[0], _given_shape(options, batch)
+    if values.numel() == rows and values.shape[:1] in ((), (rows,)):
+        return values.reshape(rows, 1).expand(rows, batch.entries_per_row).flatten()
+    if entries in (values.shape, without(values.shape, options.class_dim or 1, 1)):
+        values = values.reshape(entries)
+        return (values[:, 1:] if options.next_token else values).flatten()
+    raise ValueError(_misfit(name, values, options, batch))
+
+
+def _given_shape(options: Options, batch: Batch) -> tuple[int, ...]:
+    """Of the entries, before `next_token` shifted them."""
+    return (batch.shape[0], batch.shape[1] + 1) if options.next_token else tuple(batch.shape)
+
+
+def _misfit(name: str, values: Tensor, options: Options, batch: Batch) -> str:
+    each = f", or {_given_shape(options, batch)} for each entry" if len(batch.shape) > 1 else ""
+    return (
+        f"The shape of {name} {tuple(values.shape)} does not match the batch. It must be "
+        f"({batch.shape[0]},) for each row{each}."
+    )

@@ -1,0 +1,170 @@
+"""Check a batch's values, at once or later.
+
+A batch is summed up by a few extreme values. `check_batch` reads them now. `batch_extremes` leaves
+them on the device as a vector that combines across batches and ranks by `torch.maximum`, for
+`check_extremes` to read later. Both raise the same errors.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..batch.conversion import has_float64
+from ..batch.shapes import Batch
+from ..options.shared import Options
+from . import advice, suspicions
+from .suspicions import ROW_SUM_WITHIN
+
+_CLAMPED_WITHIN = 1e-4  # what adding up many float32 probabilities can be off by
+# The extremes, in their stored order. Minima are negated, so that all are maxima.
+_SIGNS = {
+    "pred_min": -1,
+    "pred_max": 1,
+    "label_min": -1,
+    "label_max": 1,
+    "soft_label": 1,
+    "sum_min": -1,
+    "sum_max": 1,
+}
+EXTREMES_LENGTH = len(_SIGNS)
+
+
+class NaNPredictionsError(ValueError):
+    """The one kind of bad input that the callback survives."""
+
+
+def check_batch(options: Options, batch: Batch) -> Batch:
+    """Waits for the device once. What it learns of the entries to keep comes back in the batch."""
+    if _is_plainly_good(options, batch):
+        return batch
+    ignored = batch.ignored(options)
+    seen = _extremes(options, batch, ignored) | suspicions.evidence(options, batch)
+    if batch.weight is not None and len(batch.weight):
+        seen["weight_min"], seen["weight_max"] = batch.weight.aminmax()
+    if ignored is not None and ignored.ndim == 1 and not ignored.is_cpu:
+        seen["ignored"] = ignored.sum()
+    values, sample = _read(seen, suspicions.logit_sample(options, batch), batch.preds)
+    low, high = values.get("weight_min", 0), values.get("weight_max", 0)
+    if not 0 <= low <= high < math.inf:
+        raise bad_weight(f"holds {low if low < 0 else high:.6g}")
+    _check(options, values)
+    suspicions.warn_of_evidence(options, batch, values)
+    if sample is not None:
+        suspicions.warn_of_probabilities(batch, sample)
+    if "ignored" in values:
+        return batch._replace(kept=len(batch.target) - int(values["ignored"]))
+    return batch
+
+
+def _is_plainly_good(options: Options, batch: Batch) -> bool:
+    """A short cut for a line of probabilities on the CPU, where NumPy's calls cost a fifth."""
+    preds, target = batch.preds, batch.target
+    line = len(batch.shape) == 1 == preds.ndim and batch.shape[0] > 0 and batch.weight is None
+    plain = type(preds) is type(target) is Tensor and preds.is_cpu and target.dtype == torch.int64
+    if options.from_logits or not (line and plain):
+        return False
+    try:
+        z, y = preds.numpy(), target.numpy()
+    except RuntimeError:  # such as a lazily negated tensor
+        return False
+    return bool(
+        z[z.argmin()] >= 0 and z[z.argmax()] <= 1 and y[y.argmin()] >= 0 and y[y.argmax()] <= 1
+    )
+
+
+def _read(
+    seen: dict[str, Tensor], sample: Tensor | None, preds: Tensor
+) -> tuple[dict[str, float], np.ndarray | None]:
+    """The scalars and the sample, in one transfer from an accelerator."""
+    if preds.is_cpu or not has_float64(preds.device) or not seen:
+        values = {name: value.item() for name, value in seen.items()}
+        return values, None if sample is None else sample.cpu().double().numpy(force=True)
+    first, *others = seen.values()
+    line = torch.stack([first.double(), *others])
+    numbers = (line if sample is None else torch.cat([line, sample])).cpu().numpy()
+    values = dict(zip(seen, numbers[: len(seen)].tolist(), strict=True))
+    return values, None if sample is None else numbers[len(seen) :]
+
+
+def bad_weight(found: str) -> ValueError:
+    return ValueError(
+        f"sample_weight {found}, but weights must be finite and not negative. "
+        "To leave an entry out, give it the weight 0."
+    )
+
+
+def batch_extremes(options: Options, batch: Batch) -> Tensor:
+    seen = _extremes(options, batch, batch.ignored(options))
+    # Logits are stored as a prediction that is NaN if they are bad, and otherwise in [0, 1].
+    if "least_top_logit" in seen:
+        seen["pred_max"] = (seen["least_top_logit"] + math.inf).clamp(0, 1)
+    elif "logit_max" in seen:
+        seen["pred_max"] = seen["logit_max"].clamp(0, 1)
+    absent = batch.preds.new_full((), -math.inf, dtype=torch.float32)
+    return torch.stack(
+        [seen[name].float() * sign if name in seen else absent for name, sign in _SIGNS.items()]
+    )
+
+
+def check_shape_alone(options: Options, batch: Batch) -> Batch:
+    """What can be said of a batch whose values may not be read."""
+    if len(batch.shape) > 1:
+        suspicions.warn_of_shapes(options, batch)
+    return batch
+
+
+def empty_extremes(device: torch.device) -> Tensor:
+    return torch.full((EXTREMES_LENGTH,), -math.inf, dtype=torch.float32, device=device)
+
+
+def check_extremes(options: Options, extremes: Tensor) -> None:
+    entries = zip(_SIGNS.items(), extremes.tolist(), strict=True)
+    _check(options, {name: sign * value for (name, sign), value in entries})
+
+
+def _extremes(options: Options, batch: Batch, ignored: Tensor | None) -> dict[str, Tensor]:
+    preds, target = batch.preds, batch.target
+    if preds.numel() == 0:
+        return {}
+
+    def kept(values: Tensor, harmless: int) -> Tensor:
+        return values if ignored is None else values.masked_fill(ignored, harmless)
+
+    seen = {}
+    labels = kept(target, 0)
+    seen["label_min"], seen["label_max"] = labels.aminmax()
+    if labels.is_floating_point():
+        seen["soft_label"] = labels.masked_fill(labels == labels.round(), 0).abs().amax()
+
+    over_classes = preds.ndim > target.ndim
+    if options.from_logits and over_classes:
+        seen["least_top_logit"] = kept(preds.amax(-1).flatten(), 0).amin()
+    elif options.from_logits:
+        seen["logit_max"] = kept(preds, 0).amax()
+    elif over_classes:
+        low, high, total = (x.flatten() for x in (preds.amin(-1), preds.amax(-1), preds.sum(-1)))
+        seen["pred_min"], seen["pred_max"] = kept(low, 0).amin(), kept(high, 0).amax()
+        seen["sum_min"], seen["sum_max"] = kept(total, 1).aminmax()
+    else:
+        seen["pred_min"], seen["pred_max"] = kept(preds, 0).aminmax()
+    return seen
+
+
+def _check(options: Options, seen: dict[str, float]) -> None:
+    last = options.columns - 1 if options.task == "multiclass" else 1
+    low, high = seen.get("label_min", 0), seen.get("label_max", 0)
+    if not (low >= 0 and high <= last):
+        raise ValueError(advice.bad_label(options, low, high, last))
+    if seen.get("soft_label", 0) > 0:
+        raise ValueError(advice.soft_label(seen["soft_label"], last))
+    low, high = seen.get("pred_min", 0), seen.get("pred_max", 0)
+    no_softmax = not seen.get("least_top_logit", 0) > -math.inf  # NaN, or a row of only -inf
+    if no_softmax or math.isnan(high) or math.isnan(seen.get("logit_max", 0)):
+        raise NaNPredictionsError(advice.nan_prediction(options))
+    if low < -_CLAMPED_WITHIN or high > 1 + _CLAMPED_WITHIN:
+        raise ValueError(advice.out_of_range(low if low < -_CLAMPED_WITHIN else high))
+    low, high = seen.get("sum_min", 1), seen.get("sum_max", 1)
+    if low < 1 - ROW_SUM_WITHIN or high > 1 + ROW_SUM_WITHIN:
+        raise ValueError(advice.bad_row_sum(options, low if low < 1 - ROW_SUM_WITHIN else high))

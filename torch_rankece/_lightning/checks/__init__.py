@@ -1,0 +1,1 @@
+"""Notice labels that do not belong to the predictions."""

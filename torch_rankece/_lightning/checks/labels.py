@@ -1,0 +1,60 @@
+"""What the rest of a batch says about its labels: masks, and a language model's inputs."""
+
+from typing import Any
+
+from torch import Tensor
+from torch.nn import Module
+
+from ..._inputs.batch.shapes import Batch
+from ..._inputs.options.shared import Options
+from ..reading.outputs import STEPS, StepData, find_tensors
+from .masks import MaskCheck, mask_names, without_left_padding
+from .shifts import ShiftCheck
+
+_OF_ENCODER = ("input_ids", "attention_mask")
+
+
+class LabelChecks:
+    """For one epoch of one loader."""
+
+    def __init__(self, model: Module, stage: str, options: Options) -> None:
+        self._model, self._stage, self._options = model, stage, options
+        self._masks, self._shift = MaskCheck(stage), ShiftCheck()
+        self._names: list[str] | None = None
+
+    def find(self, step: StepData, batch: Any) -> dict[str, Tensor]:
+        """The batch's tensors that bear on its labels. The first batch says which there are."""
+        if self._names is None:
+            found = find_tensors(batch, ("input_ids", *mask_names(self._stage)))
+            apart = bool(found) and _is_encoder_decoder(self._model, step, batch)
+            self._names = [name for name in found if not (apart and name in _OF_ENCODER)]
+        return find_tensors(batch, self._names) if self._names else {}
+
+    def resolved(self, step: StepData, found: dict[str, Tensor]) -> StepData:
+        """With `shifted` set if a causal model's labels are. Raises if their shift is wrong."""
+        return self._shift.resolved(self._options, step, found.get("input_ids"))
+
+    def apply(
+        self, options: Options, step: StepData, batch: Batch, found: dict[str, Tensor]
+    ) -> Batch:
+        """Note what speaks against these labels, and ignore those that follow left padding."""
+        if not found:
+            return batch
+        batch = without_left_padding(options, step, batch, found.get("attention_mask"))
+        self._masks.add(options, step, batch, found)
+        self._shift.add(options, step, batch, found.get("input_ids"))
+        return batch
+
+    def warn(self) -> None:
+        self._shift.warn(self._options)
+        self._masks.warn(self._options, STEPS[self._stage])
+
+
+def _is_encoder_decoder(model: Module, step: StepData, batch: Any) -> bool:
+    """Its inputs and labels are different texts, even if they are padded to the same length."""
+    configs = (getattr(module, "config", None) for module in model.modules())
+    return (
+        "Seq2Seq" in step.kind.__name__
+        or bool(find_tensors(batch, ("decoder_input_ids", "decoder_attention_mask")))
+        or any(getattr(config, "is_encoder_decoder", None) is True for config in configs)
+    )

@@ -1,0 +1,1 @@
+"""Collect an epoch's batches, and combine the ranks."""

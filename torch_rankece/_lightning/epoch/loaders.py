@@ -1,0 +1,163 @@
+"""What each loader of a Trainer's loop has brought, without repeated samples."""
+
+from collections.abc import Sized
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ..._distributed import padding
+from ..._distributed.padding import Padding
+from ..._inputs.batch.units import arrange_with_units
+from ..._inputs.checks.values import NaNPredictionsError, batch_extremes, check_batch
+from ..._inputs.options.shared import Options
+from ..._state.samples import Samples, validated
+from ..._warnings import warn, warn_once
+from .. import workarounds
+from ..checks.labels import LabelChecks
+from ..reading.outputs import StepData
+
+
+@dataclass
+class LoaderSamples:
+    """One epoch of one loader on this rank."""
+
+    empty: list[Samples]  # one for each store
+    padding: Padding | None  # None once it was dealt with
+    checks: LabelChecks
+    batches: int = 0  # one for each step
+    skipped: int = 0
+    entries_per_row: int = 1
+    _fetched: int = 0
+    _one_a_step: bool = True  # whether each step so far fetched one batch
+    _returned: int = 0  # rows
+    # By from_logits and shifted, which are only known once a step has returned.
+    _samples: dict[tuple[bool, bool], list[Samples]] = field(default_factory=dict)
+
+    def count_step(self, skipped: bool, fetched: int | None) -> None:
+        """`fetched` is the number of batches so far, if the step fetches its own."""
+        self.batches += 1
+        self.skipped += skipped
+        self._fetched = self.batches if fetched is None else fetched
+        self._one_a_step &= self._fetched == self.batches
+        if skipped and self._one_a_step and self.padding and self.batches > self.padding.batch:
+            self.padding = None
+
+    def add(self, step: StepData, given: Any) -> None:
+        """Take what the step that was last counted made of the batch `given`."""
+        if step.labels_from_batch and not self._one_a_step:
+            warn_once(
+                "labels of another batch",
+                "The step does not fetch one batch at a time from dataloader_iter, so the last "
+                "batch's labels may not be those of its predictions. Return the labels with the "
+                'predictions, as "target".',
+            )
+        found = self.checks.find(step, given) if self._one_a_step else {}
+        step = self.checks.resolved(step, found)
+        size, real = _rows(step.preds), self._real_rows(step)
+        if real == 0:
+            return
+        if real is not None:
+            step = step._replace(**_first_rows(step._asdict(), real, size))
+            found |= _first_rows(found, real, size)
+        known = self._samples.get((step.from_logits, step.shifted))
+        options = known[0].options if known else _options_of(step, self.empty[0].options)
+        kept = known or [samples._replace(options=options) for samples in self.empty]
+        batch = arrange_with_units(
+            options, step.preds, step.target, step.cluster, step.sample_weight, step.group
+        )
+        batch = self.checks.apply(options, step, batch, found)
+        self.entries_per_row = max(self.entries_per_row, batch.entries_per_row)
+        try:
+            batch = validated(options, batch) if known else check_batch(options, batch)
+        except NaNPredictionsError:  # recorded, so that every rank learns of it at the epoch's end
+            kept = [x.packed().merge([], [batch_extremes(options, batch)]) for x in kept]
+        else:
+            kept = [samples.receive(batch) for samples in kept]
+        self._samples[step.from_logits, step.shifted] = kept
+
+    def warn(self) -> None:
+        """Of what the epoch as a whole has shown."""
+        self.checks.warn()
+        if self.padding and self._returned and self._fetched > self.padding.batch:
+            padding.warn_kept(
+                "the steps that take dataloader_iter did not return one row for each sample"
+            )
+
+    def pop_samples(self) -> list[Samples]:
+        """All its samples in each store, which it then no longer holds."""
+        merged = self.empty
+        while self._samples:
+            parts = [samples.packed() for samples in self._samples.popitem()[1]]
+            merged = [a.merge(b.data, b.unchecked) for a, b in zip(merged, parts, strict=True)]
+        return merged
+
+    def _real_rows(self, step: StepData) -> int | None:
+        """How many of the step's rows come before the padding. None if it has none to remove."""
+        if self.padding is None:
+            return None
+        last, real, size, total = self.padding
+        rows, labels = _rows(step.preds), _rows(step.target)
+        self._returned += rows
+        if self._one_a_step and self.batches == last + 1:
+            self.padding = None
+            if real == 0 or rows == labels == size:
+                return real
+            padding.warn_kept(
+                f"the step returned {rows} rows for a batch of {size} samples "
+                "(keep the samples as the first dimension)"
+            )
+        elif self._fetched > last and self._returned == total and rows == labels >= size:
+            self.padding = None
+            return rows - (size - real)
+        return None
+
+
+def open_loaders(trainer: Any, stage: str, empty: list[Samples]) -> list[LoaderSamples]:
+    """One for each `dataloader_idx`, the same on every rank."""
+
+    def opened(located: Padding | None) -> LoaderSamples:
+        checks = LabelChecks(trainer.lightning_module, stage, empty[0].options)
+        return LoaderSamples(empty, located, checks)
+
+    if done := workarounds.batches_done(trainer, stage):
+        warn(
+            f"This {stage} epoch was resumed after {done} batches, so its calibration figures "
+            "cover only the rest. Resume from a checkpoint made at an epoch's end to cover all."
+        )
+    loaders, mode = workarounds.loaders(trainer, stage)
+    if len(loaders) == 1 or mode == "sequential":
+        return [opened(padding.locate(loader)) for loader in loaders]
+    if mode == "max_size_cycle" and len({_length(loader) for loader in loaders}) > 1:
+        warn_once(
+            "cycled loaders",
+            "max_size_cycle repeats the samples of the shorter loaders, and repeated samples "
+            "inflate rankECE and shrink p-values. Use a CombinedLoader with mode='max_size', and "
+            "let the step or extract return None where the measured loader gave None.",
+        )
+    if any(map(padding.is_padded, loaders)):
+        padding.warn_kept("several loaders make up each batch")
+    return [opened(None)]
+
+
+def _options_of(step: StepData, options: Options) -> Options:
+    options = replace(options, from_logits=step.from_logits)
+    if not step.shifted:
+        return options
+    # Hugging Face's shift_labels end in -100, even where nothing is padded.
+    ignored = -100 if options.ignore_index is None else options.ignore_index
+    return replace(options, next_token=False, ignore_index=ignored)
+
+
+def _first_rows(values: dict[str, Any], real: int, size: int) -> dict[str, Any]:
+    """Views. What has another number of rows is left, to be refused for its shape."""
+    return {name: x[:real] for name, x in values.items() if _rows(x) == size}
+
+
+def _rows(values: Any) -> int:
+    return len(values) if isinstance(values, Sized) and getattr(values, "shape", None) != () else 0
+
+
+def _length(loader: Any) -> int | None:
+    try:
+        return len(loader)
+    except (TypeError, NotImplementedError):
+        return None

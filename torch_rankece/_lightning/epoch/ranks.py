@@ -1,0 +1,55 @@
+"""Combine a Trainer's ranks."""
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from ..._distributed import sync
+from ..._distributed.backend import is_initialized, sending_device
+from ..._state.samples import Samples
+
+
+class TrainerRanks:
+    """The ranks that hold different samples. A single-device Trainer waits for nobody."""
+
+    def __init__(self, trainer: Any, group: Any) -> None:
+        self._several, self._device = trainer.world_size > 1, trainer.strategy.root_device
+        if self._several and not is_initialized():
+            raise RuntimeError(
+                "CalibrationCallback needs torch.distributed to combine several ranks."
+            )
+        self._group = group or _data_parallel_group(trainer)
+
+    def total(self, counts: list[list[int]]) -> list[list[int]]:
+        if not self._several:
+            return counts
+        total = torch.tensor(counts, device=sending_device(self._device, self._group))
+        dist.all_reduce(total, group=self._group)
+        return total.tolist()
+
+    def combine(self, samples: Samples) -> Samples:
+        return sync.combine(samples, None, self._group) if self._several else samples
+
+
+def gathered(values: Any) -> Any:
+    """A DTensor as a plain tensor of this rank's samples. Every rank that shares it must call."""
+    if not hasattr(values, "full_tensor"):
+        return values
+    from torch.distributed.tensor import Replicate  # slow to import, and absent from some builds
+
+    names = values.device_mesh.mesh_dim_names or [None] * values.device_mesh.ndim
+    placements = [
+        placement if name == "data_parallel" and placement.is_shard(0) else Replicate()
+        for name, placement in zip(names, values.placements, strict=True)
+    ]
+    with torch.no_grad():
+        return values.redistribute(placements=placements).to_local()
+
+
+def _data_parallel_group(trainer: Any) -> Any:
+    """That of ModelParallelStrategy; else None, for all ranks."""
+    mesh = getattr(trainer.strategy, "device_mesh", None)
+    if "data_parallel" in (getattr(mesh, "mesh_dim_names", None) or ()):
+        return trainer.strategy.device_mesh["data_parallel"].get_group()
+    return None

@@ -1,0 +1,1 @@
+"""The logged names, and the way of a figure to each logger."""

@@ -1,0 +1,1 @@
+"""A part for each job of the callback."""

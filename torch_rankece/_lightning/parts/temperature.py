@@ -1,0 +1,37 @@
+"""The part of the callback that fits a temperature, and logs it."""
+
+from ..._inputs.checks.values import NaNPredictionsError
+from ..._inputs.options.shared import Options
+from ..._measures import temperature
+from ..._measures.temperature import LOSS_KEYS, PAIR_KEYS
+from ..._state.stores.base import Store
+from .base import Epoch, Part
+from .scaler import ScalerPart
+
+
+def temperature_keys(options: Options) -> tuple[str, ...]:
+    """A multilabel task has a pair for each label, and those have no meaningful average."""
+    averaged = options.task == "multilabel" and not options.unaveraged
+    return LOSS_KEYS if averaged else (*PAIR_KEYS, *LOSS_KEYS)
+
+
+class TemperaturePart(Part):
+    def __init__(self, options: Options, logged: bool, scaler: ScalerPart | None) -> None:
+        self._store = temperature.temperature_store(options)
+        self._options, self._logged, self._scaler = options, logged, scaler
+
+    def stores(self, stage: str) -> list[Store]:
+        return [self._store] if self._logged or stage == "val" else []
+
+    def finish(self, epoch: Epoch) -> None:
+        if (samples := epoch.samples.get(self._store)) is None:
+            return
+        try:
+            fit = temperature.fit(samples)
+        except NaNPredictionsError:
+            fit = epoch.nan(PAIR_KEYS, samples, self._options.num_labels)
+            fit |= epoch.nan(LOSS_KEYS, samples)
+        epoch.log({key: fit[key] for key in temperature_keys(self._options)})
+        first_validation_loader = epoch.stage == "val" and not epoch.loader
+        if self._scaler and first_validation_loader and fit["log_loss"].isfinite():
+            self._scaler.set(epoch.trainer, fit)

@@ -1,0 +1,1 @@
+"""Find the predictions and labels of a step."""

@@ -1,0 +1,135 @@
+"""Take a submodule's output during a step, for `output_of`."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+from torch.nn import Module
+
+from .. import workarounds
+from .outputs import Call, StepReader
+from .snapshots import Snapshots
+
+
+class Captured(NamedTuple):
+    calls: list[Call]
+    inputs: list[Tensor]  # the first call's floating-point arguments, if they were asked for
+
+
+class OutputCapture:
+    """Stands in for a module's `forward` from the start of a batch to its end, and only then.
+
+    A forward hook alone would miss `self.forward(x)`, would see DDP's call of the whole step, and
+    is not noticed by code that was compiled before.
+    """
+
+    def __init__(self, reader: StepReader) -> None:
+        self._reader = reader
+        # Kept from batch to batch, since torch.compile would compile again for a new one.
+        self._recorder: _Recorder | None = None
+
+    def attach(self, model: Module, with_inputs: bool) -> None:
+        self.detach()
+        module, recorder = self._reader.submodule(model), self._recorder
+        if recorder is None or recorder.module is not module or recorder.model is not model:
+            recorder = self._recorder = _Recorder(model, module, self._reader.entries_to_keep)
+        recorder.start(with_inputs)
+
+    def pause(self, paused: bool) -> None:
+        """Activation checkpointing runs the module again during the backward pass."""
+        if self._recorder is not None:
+            self._recorder.paused = paused
+
+    def detach(self) -> Captured:
+        """What the module got and gave since `attach`."""
+        if self._recorder is None or self._recorder.done:
+            return Captured([], [])
+        return self._recorder.stop()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OutputCapture, (self._reader,)
+
+
+class _Recorder:
+    def __init__(self, model: Module, module: Module, names: tuple[str, ...] | None) -> None:
+        self.model, self.module, self.snapshots = model, module, Snapshots(names)
+        self.hooks = _Hook(self._enter), _Hook(self._leave)
+        self.calls: list[Call] = []
+        self.inputs: list[Tensor] = []
+        self.done = True
+
+    def start(self, with_inputs: bool) -> None:
+        self.with_inputs, self.paused, self.done, self.hooked = with_inputs, False, False, False
+        if self not in _recorders(self.module):
+            self.replaced = vars(self.module).get("forward")
+            self.forward: Callable[..., Any] = self.module.forward
+            functools.update_wrapper(self, self.forward, updated=())  # keeps the signature
+            vars(self.module)["forward"] = self
+        workarounds.follow_hooks(self.module, id(self), *self.hooks)
+
+    def stop(self) -> Captured:
+        self.done, attributes = True, vars(self.module)
+        workarounds.unfollow_hooks(self.module, id(self))
+        # Several callbacks may have captured the module, and they finish in the order they began.
+        while isinstance(top := attributes.get("forward"), _Recorder) and top.done:
+            del attributes["forward"]
+            if top.replaced is not None:
+                attributes["forward"] = top.replaced
+        self.snapshots.settle()
+        captured, self.calls, self.inputs = Captured(self.calls, self.inputs), [], []
+        return captured
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        output = self.forward(*args, **kwargs)
+        if self.with_inputs and not self.calls and self._is_recording():
+            given = (x for x in (*args, *kwargs.values()) if isinstance(x, Tensor))
+            self.inputs.extend([x.detach() for x in given if x.is_floating_point()])
+        if not self.hooked:
+            self._record(output)
+        return output
+
+    def _enter(self, module: Module, args: Any) -> None:
+        # DDP calls the LightningModule with another forward, which runs the whole step.
+        self.hooked = isinstance(module.forward, _Recorder)
+
+    def _leave(self, module: Module, args: Any, output: Any) -> None:
+        """After the module's own hooks, which may have replaced its output."""
+        if self.hooked:
+            self.hooked = False
+            self._record(output)
+
+    def _record(self, output: Any) -> None:
+        if self._is_recording():
+            self.calls.append(Call(type(output), self.snapshots.take(output)))
+
+    def _is_recording(self) -> bool:
+        return workarounds.in_step(self.model) and not self.paused and not self.done
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A model that is copied or pickled during a batch gets its plain `forward`."""
+        return operator.getitem, ([self.forward], 0)
+
+
+class _Hook:
+    """A hook that does nothing in a copy of the model."""
+
+    def __init__(self, function: Callable[..., None] | None = None) -> None:
+        self.function = function
+
+    def __call__(self, *args: Any) -> None:
+        if self.function is not None:
+            self.function(*args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Hook, ()
+
+
+def _recorders(module: Module) -> list[_Recorder]:
+    """Those that stand in for its `forward`, the outermost first."""
+    found, forward = [], vars(module).get("forward")
+    while isinstance(forward, _Recorder):
+        found.append(forward)
+        forward = forward.replaced
+    return found

@@ -1,0 +1,62 @@
+"""Keep a module's output as it was returned, whatever the step then does to it."""
+
+import copy
+import dataclasses
+from collections.abc import MutableMapping
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import workarounds
+from .outputs import find_entry
+
+_COPIED_UP_TO = 2**20  # values; larger tensors share their memory until one side is written
+
+
+class Snapshots:
+    """Of the first of the entries `names` that an output has, or with None of all its tensors."""
+
+    def __init__(self, names: tuple[str, ...] | None) -> None:
+        self._names = names
+        self._shared: list[tuple[Tensor, Tensor]] = []
+
+    def take(self, output: Any) -> Any:
+        if isinstance(output, Tensor):
+            return self._of_tensor(output)
+        if self._names is None:
+            return workarounds.tree_map(self._of_leaf, output)
+        name, value = find_entry(output, self._names)
+        return output if value is None else {name: self._of_leaf(value)}
+
+    def settle(self) -> None:
+        """Call it after the step. From then on a snapshot may alias what was returned."""
+        while self._shared:
+            workarounds.end_copy_on_write(*self._shared.pop())
+
+    def _of_leaf(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return self._of_tensor(value)
+        if torch.compiler.is_compiling():  # which cannot trace copy.copy
+            return value
+        if isinstance(value, MutableMapping):
+            twin = copy.copy(value)
+            for key, entry in value.items():
+                twin[key] = workarounds.tree_map(self._of_leaf, entry)
+            return twin
+        is_record = isinstance(value, SimpleNamespace) or dataclasses.is_dataclass(type(value))
+        if is_record and hasattr(value, "__dict__"):
+            record = copy.copy(value)
+            vars(record).update(workarounds.tree_map(self._of_leaf, vars(value)))
+            return record
+        return value
+
+    def _of_tensor(self, tensor: Tensor) -> Tensor:
+        original = tensor.detach()
+        if torch.compiler.is_compiling() or original.numel() <= _COPIED_UP_TO:
+            return original.clone()
+        if (clone := workarounds.copy_on_write(original)) is None:
+            return original.clone()
+        self._shared.append((original, clone))
+        return clone

@@ -1,0 +1,84 @@
+"""What every store does."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import torch
+from torch import Tensor
+
+from ..._inputs.batch.problems import BinaryProblems, binary_problems
+from ..._inputs.batch.shapes import Batch
+from ..._inputs.options.shared import Options
+from ..._tally.tally import Tally
+
+
+class Collectives(Protocol):
+    """The collectives from which a store builds its sync."""
+
+    relative_rank: float  # the rank over the world size
+
+    def total(self, tensor: Tensor) -> Tensor: ...
+
+    def gather(self, tensor: Tensor) -> list[Tensor]: ...
+
+
+@dataclass(frozen=True)
+class Store(ABC):
+    """A way to keep binary problems. Its `data`, a list of tensors, is held elsewhere."""
+
+    num_problems: int
+    keeps_units: ClassVar[bool] = False  # whether it reads a batch's rows, clusters and weights
+
+    @property
+    @abstractmethod
+    def layout(self) -> str:
+        """Equal for stores whose data can be merged."""
+
+    def add_batch(
+        self,
+        data: list[Tensor],
+        options: Options,
+        batch: Batch,
+        device: torch.device,
+        in_place: bool,
+    ) -> list[Tensor]:
+        """The data with the batch added, on `device`. Most stores only need its binary problems."""
+        return self.add(data, binary_problems(options, batch).to(device), in_place)
+
+    def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]:
+        raise NotImplementedError(f"The store {self.layout!r} needs the batch itself.")
+
+    @abstractmethod
+    def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]: ...
+
+    @abstractmethod
+    def as_tensor(self, data: list[Tensor], device: torch.device) -> Tensor:
+        """The data as one new tensor."""
+
+    @abstractmethod
+    def fits(self, state: Tensor) -> bool: ...
+
+    @abstractmethod
+    def combine(self, state: Tensor, ranks: Collectives) -> list[Tensor]:
+        """The data of all ranks. Every rank must take the same steps, whatever it holds."""
+
+    @abstractmethod
+    def checksum(self, state: Tensor) -> Tensor:
+        """An int64 that is equal for the same samples in any order, and 0 for none."""
+
+    @abstractmethod
+    def frequencies(self, state: Tensor) -> Tensor:
+        """How often each outcome that the store tells apart occurs, in one of the problems."""
+
+    def tallies(self, data: list[Tensor]) -> Iterator[Tally]:
+        raise NotImplementedError(f"The store {self.layout!r} does not determine a tally.")
+
+
+def group_of_entries(batch: BinaryProblems, start: int, stop: int) -> Tensor:
+    """The groups of these entries, as one row."""
+    assert batch.group is not None
+    if batch.entries_per_row == 1:
+        return batch.group[:, start:stop]
+    return batch.group[:, torch.arange(start, stop, device=batch.z.device) // batch.entries_per_row]

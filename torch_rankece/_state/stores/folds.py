@@ -1,0 +1,176 @@
+"""The store of the robust report: sums over the cells of a grid, for each of many folds.
+
+Each independent unit goes wholly into one fold, so the folds are independent of one another.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._inputs.batch.problems import BinaryProblems
+from ..._tally.chunks import chunk_bounds
+from ..._tally.fold_sums import FoldSums
+from .base import Collectives, group_of_entries
+from .bins import BinStore
+from .grid import grid_cell
+from .hashing import splitmix64, weighted_checksum
+from .table import SumStore, writable
+from .weights import check_weights
+
+FOLDS, CELLS = 1024, 250
+MAX_PROBLEMS = 768  # under 3 GiB
+
+
+class TableViews(NamedTuple):
+    """Views of a table of shape (2, problems, FOLDS + 3, CELLS). w is a weight, and r = y - z."""
+
+    weight: Tensor  # Σ w, (problems, FOLDS, CELLS)
+    residual: Tensor  # Σ w r, likewise
+    prediction: Tensor  # Σ w z, (problems, CELLS)
+    square: Tensor  # Σ w r², likewise
+    entries: Tensor  # their number, likewise
+    binned: Tensor  # Σ w r of each bin of the ECE, likewise
+    rows_without_id: Tensor  # rows without an id, (problems,)
+    entries_with_id: Tensor  # entries with an id, likewise
+    bad_weights: Tensor  # likewise
+
+    @classmethod
+    def of(cls, table: Tensor) -> "TableViews":
+        folds, cells, counters = table[:, :, :FOLDS], table[:, :, FOLDS:-1], table[0, :, -1]
+        return cls._make([*folds, *cells[:, :, 0], *cells[:, :, 1], *counters[:, :3].unbind(1)])
+
+
+@dataclass(frozen=True)
+class FoldStore(SumStore):
+    bins: BinStore
+    keeps_units = True
+
+    @property
+    def layout(self) -> str:
+        return f"folds={FOLDS}x{CELLS},{self.bins.layout}"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return 2, self.num_problems, FOLDS + 3, CELLS
+
+    def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]:
+        """If the table has more problems than the batch, they are those of each group."""
+        table = writable(self, data, in_place, batch.z.device)
+        views, (problems, n) = TableViews.of(table), batch.z.shape
+        if n == 0:
+            return [table]
+        group = batch.group if problems < self.num_problems else None
+        kept = torch.ones_like(batch.y[:1]) if batch.ignored is None else ~batch.ignored
+        by_row = kept.unflatten(1, (-1, batch.entries_per_row))
+        if batch.cluster is None:
+            turns = _round_robin(views.rows_without_id.view(problems, -1), by_row.any(2), group)
+        else:
+            _count(views.entries_with_id.view(problems, -1), by_row.sum(2), group)
+        for start, stop in chunk_bounds(problems, n, table.device):
+            span = slice(start, stop)
+            if batch.cluster is None:
+                row = torch.arange(start, stop, device=table.device) // batch.entries_per_row
+                fold = turns.gather(1, row.expand(problems, -1))
+            else:
+                fold = splitmix64(batch.cluster[:, span]) & (FOLDS - 1)
+            w = counted = kept[:, span].double()
+            if batch.weight is not None:
+                w = batch.weight[:, span].double()
+                good = (w >= 0) & (w < torch.inf)
+                views.bad_weights.view(problems, -1)[:, 0].add_((~good).sum(1))
+                w = w.where(good, 0) * counted
+            groups = None if group is None else group_of_entries(batch, start, stop)
+            self._add_entries(table, groups, fold, batch.z[:, span], batch.y[:, span], w, counted)
+        return [table]
+
+    def _add_entries(
+        self,
+        table: Tensor,
+        group: Tensor | None,
+        fold: Tensor,
+        z: Tensor,
+        y: Tensor,
+        w: Tensor,
+        counted: Tensor,
+    ) -> None:
+        z = z.nan_to_num().contiguous()  # NaN is ignored or raises later
+        bin_, z = self.bins.cell_of(z), z.double()
+        cell, r = grid_cell(z, CELLS).long(), y.double() - z
+        if group is not None:
+            cell, bin_ = (torch.add(x, group, alpha=(FOLDS + 3) * CELLS) for x in (cell, bin_))
+        place, wr = torch.add(cell, fold, alpha=CELLS), w * r
+        first, second = table.view(2, len(z), -1)
+        for half, row, index, values in (  # as in `TableViews`
+            (first, 0, place, w),
+            (second, 0, place, wr),
+            (first, FOLDS, cell, w * z),
+            (second, FOLDS, cell, wr * r),
+            (first, FOLDS + 1, cell, counted),
+            (second, FOLDS + 1, bin_, wr),
+        ):
+            half[:, row * CELLS :].scatter_add_(1, index, values.expand_as(index))
+
+    def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]:
+        if not (data and other):
+            return data or other
+        return [_rotated(other[0], TableViews.of(data[0]).rows_without_id.long()).add_(data[0])]
+
+    def combine(self, state: Tensor, ranks: Collectives) -> list[Tensor]:
+        start = state.new_full(
+            (self.num_problems,), int(ranks.relative_rank * FOLDS), dtype=torch.int64
+        )
+        return [ranks.total(_rotated(state, start))]
+
+    def checksum(self, state: Tensor) -> Tensor:
+        views = TableViews.of(state)
+        mean = (views.residual.sum(1) / views.weight.sum(1)).nan_to_num(0, 0, 0)
+        return weighted_checksum(torch.stack([views.entries, mean * 2**16]).round().long())
+
+    def frequencies(self, state: Tensor) -> Tensor:
+        entries = TableViews.of(state).entries
+        return entries[entries.count_nonzero(1).argmax()]
+
+    def fold_sums(self, data: list[Tensor]) -> Iterator[FoldSums]:
+        """Each problem's sums."""
+        views = TableViews.of(data[0])
+        totals = views.weight.sum((1, 2))
+        check_weights(*torch.stack([views.bad_weights.amax(), totals.amax()]).tolist())
+        for row, total in enumerate(totals.where(totals > 0, 1)):
+            sums = (x[row] / total for x in (*views[:4], views.binned))
+            yield FoldSums._make([*sums, views.entries[row], views.rows_without_id[row]])
+
+
+def _round_robin(rows_without_id: Tensor, used: Tensor, group: Tensor | None) -> Tensor:
+    """Each row's fold, in turn within its group. Going by content would put tied rows together."""
+    if group is None:
+        turn = rows_without_id.long() + used.cumsum(1) - 1
+    else:
+        ascending, order = group[0].sort(stable=True)
+        before = pad(used[:, order].cumsum(1), (1, 0))[:, :-1]
+        within = before - before[:, torch.searchsorted(ascending, ascending)]
+        turn = rows_without_id.long()[:, group[0]] + within[:, order.argsort()]
+    _count(rows_without_id, used, group)
+    return turn % FOLDS
+
+
+def _count(counters: Tensor, by_row: Tensor, group: Tensor | None) -> None:
+    """Add each row's number to the counter of its group. `counters` is (problems, groups)."""
+    if group is None:
+        counters.add_(by_row.sum(1, keepdim=True))
+    else:
+        counters.index_add_(1, group[0], by_row.double().expand(len(counters), -1))
+
+
+def _rotated(table: Tensor, by: Tensor) -> Tensor:
+    """A copy whose turns begin at fold `by`, so that two states do not crowd the first folds.
+
+    With any id in it, the folds must stay where they are.
+    """
+    by = by * (TableViews.of(table).entries_with_id == 0)
+    fold = torch.arange(FOLDS + 3, device=table.device)
+    source = torch.where(fold < FOLDS, (fold - by[:, None]) % FOLDS, fold)
+    return table.gather(2, source[None, :, :, None].expand_as(table))

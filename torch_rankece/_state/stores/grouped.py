@@ -1,0 +1,166 @@
+"""The stores that keep each group's samples apart, in one tensor that syncs as a whole.
+
+They wrap the store of the same report without groups. After the named groups comes one more, for
+the unknown ones that an unvalidated update lets through.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from ..._inputs.batch.conversion import tensor_without_wait
+from ..._inputs.batch.groups import GroupNames
+from ..._inputs.batch.problems import BinaryProblems
+from .base import Collectives, Store, group_of_entries
+from .exact import ExactStore, join
+from .folds import MAX_PROBLEMS, FoldStore, TableViews
+from .grid import GridStore
+from .table import MAX_TOTAL_CELLS
+
+_DENOMINATOR = 1024  # group g is kept as the key of the prediction g / 1024
+_FILL, _SMALL = 0.8, 2**15
+
+# Some groups, a store with the problems of each, and its data. The groups vary fastest.
+Subset = tuple[list[int], Store, list[Tensor]]
+
+
+def grouped_store(ungrouped: Store, groups: GroupNames) -> "GroupedStore":
+    problems = ungrouped.num_problems
+    total, each = problems * (len(groups) + 1), f" of {problems:,} classes" * (problems > 1)
+    if isinstance(ungrouped, ExactStore):
+        return _GroupedKeys(total, groups, ungrouped, ExactStore(problems + 1))
+    if isinstance(ungrouped, GridStore) and total * ungrouped.cells > MAX_TOTAL_CELLS:
+        raise ValueError(
+            f"resolution={ungrouped.cells:,} for {len(groups):,} groups{each} would take more than "
+            f"3 GiB. Use resolution={MAX_TOTAL_CELLS // total:,} or less."
+        )
+    if isinstance(ungrouped, FoldStore) and total > MAX_PROBLEMS:
+        raise ValueError(
+            f"The robust report keeps 3.9 MiB for each group and class, so {len(groups):,} "
+            f"groups{each} would take more than 3 GiB. Merge small groups until there are at most "
+            f"{MAX_PROBLEMS // problems - 1}."
+        )
+    return _GroupedTable(total, groups, ungrouped, replace(ungrouped, num_problems=total))
+
+
+@dataclass(frozen=True)
+class GroupedStore(Store):
+    groups: GroupNames
+    ungrouped: Store
+    inner: Store  # which holds the data
+    keeps_units = True
+
+    @property
+    def layout(self) -> str:
+        return f"{self.ungrouped.layout},groups={len(self.groups)}:{self.groups.digest}"
+
+    @abstractmethod
+    def subsets(self, data: list[Tensor]) -> Iterator[Subset]:
+        """Every group once, the unknown one too."""
+
+    @abstractmethod
+    def pooled(self, data: list[Tensor]) -> list[Tensor]:
+        """The data of the store without groups."""
+
+    def weights(self, data: list[Tensor]) -> Tensor | None:
+        """Each named group's total weight, if entries can have any."""
+        if not isinstance(self.inner, FoldStore):
+            return None
+        totals = TableViews.of(data[0]).weight.sum((1, 2))
+        return totals.view(self.ungrouped.num_problems, -1).sum(0)[:-1]
+
+    def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]:
+        return self.inner.merge(data, other)
+
+    def as_tensor(self, data: list[Tensor], device: torch.device) -> Tensor:
+        return self.inner.as_tensor(data, device)
+
+    def fits(self, state: Tensor) -> bool:
+        return self.inner.fits(state)
+
+    def combine(self, state: Tensor, ranks: Collectives) -> list[Tensor]:
+        return self.inner.combine(state, ranks)
+
+    def checksum(self, state: Tensor) -> Tensor:
+        return self.inner.checksum(state)
+
+    def frequencies(self, state: Tensor) -> Tensor:
+        return self.ungrouped.frequencies(self.pooled([state])[0])
+
+
+class _GroupedTable(GroupedStore):
+    """A table with a problem for each class and group. Tables read a batch's groups themselves."""
+
+    def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]:
+        return self.inner.add(data, batch, in_place)
+
+    def subsets(self, data: list[Tensor]) -> Iterator[Subset]:
+        yield list(range(len(self.groups) + 1)), self.inner, data
+
+    def pooled(self, data: list[Tensor]) -> list[Tensor]:
+        tables = data[0].unflatten(1, (self.ungrouped.num_problems, -1)).unbind(2)
+        return reduce(self.ungrouped.merge, ([table] for table in tables))
+
+
+class _GroupedKeys(GroupedStore):
+    """The exact store with one more row, whose keys say the group."""
+
+    def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]:
+        def with_group_row(flags: Tensor) -> Tensor:
+            return torch.cat([flags, torch.zeros_like(flags[:1])])
+
+        group, ignored = group_of_entries(batch, 0, batch.z.shape[1]), batch.ignored
+        batch = batch._replace(
+            z=torch.cat([batch.z, group.to(batch.z.dtype) / _DENOMINATOR]),
+            y=with_group_row(batch.y),
+            ignored=with_group_row(ignored)
+            if ignored is not None and len(ignored) > 1
+            else ignored,
+        )
+        return self.inner.add(data, batch, in_place)
+
+    def pooled(self, data: list[Tensor]) -> list[Tensor]:
+        return [keys[:-1] for keys in data]
+
+    def subsets(self, data: list[Tensor]) -> Iterator[Subset]:
+        """Groups of similar size go together, since each is padded to the largest among them."""
+        keys = join(data)
+        padding, groups = torch.iinfo(keys.dtype).max, len(self.groups) + 1
+        z = (keys[-1] >> 1).view(torch.float32 if keys.dtype == torch.int32 else torch.float64)
+        group = (z * _DENOMINATOR).nan_to_num_(groups).clamp_(max=groups).short()  # ignored go last
+        if keys.is_cpu:  # where NumPy's sort of 16-bit integers is the faster
+            order = torch.from_numpy(group.numpy().argsort(kind="stable"))
+        else:
+            order = group.argsort()
+        sizes = group.long().bincount(minlength=groups)[:groups].tolist()
+        starts = [0, *torch.tensor(sizes, device="cpu").cumsum(0).tolist()]
+        keys = keys[:-1].gather(1, order.expand(len(keys) - 1, -1))
+        keys = torch.cat([keys, keys.new_full((len(keys), max(*sizes, 1)), padding)], dim=1)
+        del z, group, order
+        for chosen in _similar(sizes):
+            width = max(sizes[chosen[0]], 1)
+            start, size = (
+                tensor_without_wait([x[i] for i in chosen], torch.int64, keys.device)
+                for x in (starts, sizes)
+            )
+            rows = keys.unfold(1, width, 1)[:, start]
+            rows.masked_fill_(torch.arange(width, device=keys.device) >= size[:, None], padding)
+            yield chosen, ExactStore(len(keys) * len(chosen)), [rows.flatten(0, 1)]
+
+
+def _similar(sizes: list[int]) -> Iterator[list[int]]:
+    """Lists of indices, each with its largest size first, that need little padding to that size."""
+    chosen: list[int] = []
+    total = 0
+    for index in sorted(range(len(sizes)), key=lambda i: -sizes[i]):
+        padded = sizes[chosen[0]] * (len(chosen) + 1) if chosen else 0
+        if total + sizes[index] + _SMALL < _FILL * padded:
+            yield chosen
+            chosen, total = [], 0
+        chosen.append(index)
+        total += sizes[index]
+    yield chosen

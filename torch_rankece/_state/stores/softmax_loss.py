@@ -1,0 +1,124 @@
+"""The store of a multiclass temperature: the summed log loss at 44 fixed temperatures.
+
+With d an entry's logits less their maximum, its loss at temperature T is
+
+    log Σ_k exp(d_k / T) - d_y / T.
+
+The first term is the log-partition function. It is smooth in log T, and adds up over entries.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._inputs.batch.conversion import tensor_without_wait
+from ..._inputs.batch.shapes import Batch
+from ..._inputs.options.shared import Options
+from .hashing import weighted_checksum
+from .table import SumStore, writable
+from .weights import entry_weights
+
+_OCTAVES, _PER_OCTAVE = 11, 4
+LOG2_TEMPERATURES = tuple(5.5 - i / _PER_OCTAVE for i in range(_OCTAVES * _PER_OCTAVE))
+INFINITE_FROM = 1e30  # a logit this far out stands for infinity, as a mask of `finfo.min` does
+_LOSS_CELLS = 1024
+_FEW_CLASSES = 32  # below which sums over the classes are faster with the entries last
+
+
+class SoftmaxSums(NamedTuple):
+    """Views of the state. w is an entry's weight."""
+
+    log_partition: Tensor  # Σ w log Σ exp(d / T), at each of the temperatures
+    weight: Tensor  # Σ w
+    label_logit: Tensor  # Σ w d_y
+    mean_logit: Tensor  # Σ w mean(d), over the classes that are not masked
+    impossible: Tensor  # the entries whose label has probability 0, which are in no other sum
+    bad_weights: Tensor
+    entries: Tensor  # their number, by the size of their loss, which tells identical ranks apart
+
+    @classmethod
+    def of(cls, state: Tensor) -> "SoftmaxSums":
+        log_partition, totals, entries = state.split([len(LOG2_TEMPERATURES), 5, _LOSS_CELLS])
+        return cls._make([log_partition, *totals.unbind(), entries])
+
+
+@dataclass(frozen=True)
+class SoftmaxLossStore(SumStore):
+    keeps_units = True
+
+    @property
+    def layout(self) -> str:
+        return f"temperatures={len(LOG2_TEMPERATURES)}"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(LOG2_TEMPERATURES) + 5 + _LOSS_CELLS,)
+
+    def add_batch(
+        self,
+        data: list[Tensor],
+        options: Options,
+        batch: Batch,
+        device: torch.device,
+        in_place: bool,
+    ) -> list[Tensor]:
+        state = writable(self, data, in_place, device)
+        # On a CPU the temporaries should fit the cache. Elsewhere, large chunks save launches.
+        budget = 2**21 if batch.preds.is_cpu else 3 * 2**24
+        per_entry = 7 * max(batch.preds.element_size(), 4) * options.columns + 800
+        for chunk in batch.chunks(max(budget // per_entry, 1) * options.columns):
+            _add(state, options, chunk)
+        return [state]
+
+    def checksum(self, state: Tensor) -> Tensor:
+        return weighted_checksum(self.frequencies(state).long())
+
+    def frequencies(self, state: Tensor) -> Tensor:
+        return SoftmaxSums.of(state).entries
+
+
+def _add(state: Tensor, options: Options, chunk: Batch) -> None:
+    largest = torch.finfo(chunk.preds.dtype).max  # +inf would give NaN
+    d = chunk.preds.clamp(max=largest) if options.from_logits else chunk.preds.clamp(min=0).log_()
+    d = d.sub_(d.amax(1, keepdim=True)).nan_to_num_(0)  # NaN is ignored, or raises later
+    label = chunk.target.long().clamp(0, options.columns - 1)
+    label_logit = d.gather(1, label[:, None])[:, 0]
+    log_partition = _log_partitions(d)
+    unmasked = (d + INFINITE_FROM).clamp_(0, 1)
+    mean_logit = d.mul_(unmasked).sum(1) / unmasked.sum(1)
+    log_partition, label_logit, mean_logit = (
+        x.to(state.device).double() for x in (log_partition, label_logit, mean_logit)
+    )
+
+    w, counted, bad = entry_weights(options, chunk, state.device)
+    possible = label_logit > -INFINITE_FROM
+    w, label_logit = w * possible, label_logit.where(possible, 0)
+    sums = SoftmaxSums.of(state)
+    sums.log_partition.addmv_(log_partition, w)
+    sums.weight.add_(w.sum())
+    sums.label_logit.add_(w @ label_logit)
+    sums.mean_logit.add_(w @ mean_logit)
+    sums.impossible.add_((counted * ~possible).sum())
+    sums.bad_weights.add_(bad.sum())
+    loss = log_partition[LOG2_TEMPERATURES.index(0)] - label_logit
+    cell = (32 * loss.clamp(2**-24, 2**7).log2() + 32 * 24).long()
+    sums.entries.scatter_add_(0, cell, counted * possible)
+
+
+def _log_partitions(d: Tensor) -> Tensor:
+    """log Σ exp(d / T), as (temperatures, entries).
+
+    Halving T squares the exponentials, so only the first octave needs `exp`.
+    """
+    d, classes = (d.T.contiguous(), 1) if d.shape[1] < _FEW_CLASSES else (d, 2)
+    inverse = [2**-x for x in LOG2_TEMPERATURES[:_PER_OCTAVE]]
+    terms = tensor_without_wait(inverse, d.dtype, d.device)[:, None, None] * d
+    terms = terms.clamp_(min=-40).exp_()
+    partitions = [terms.sum(classes)]
+    for _ in range(_OCTAVES - 1):
+        if terms.is_cpu:  # where subnormal numbers are slow
+            terms.clamp_(min=2.0**-60)
+        partitions.append(terms.mul_(terms).sum(classes))
+    return torch.cat(partitions).log_()

@@ -1,0 +1,88 @@
+"""What the constant-memory stores share: a table of sums over fixed cells."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..._inputs.batch.problems import BinaryProblems
+from ..._inputs.options.arguments import check_integer
+from ..._tally.chunks import chunk_bounds
+from .base import Collectives, Store, group_of_entries
+
+MAX_CELLS = 2**24  # bins or grid values of one problem
+MAX_TOTAL_CELLS = 2**27  # of all problems together: 3 GiB
+
+
+def check_cells(name: str, cells: int, num_problems: int, least: int) -> None:
+    check_integer(name, cells, least, MAX_CELLS)
+    if int(cells) * num_problems > MAX_TOTAL_CELLS:
+        raise ValueError(
+            f"{name}={cells:,} for each of {num_problems:,} classes would exhaust memory: the "
+            f"product may be at most {MAX_TOTAL_CELLS:,}. Use "
+            f"{name}={MAX_TOTAL_CELLS // num_problems:,} or less."
+        )
+
+
+def writable(store: Store, data: list[Tensor], in_place: bool, device: torch.device) -> Tensor:
+    """A store's one tensor, or a copy of it where it may not be changed."""
+    # A tensor made under inference mode cannot be changed outside it.
+    frozen = data and data[0].is_inference() and not torch.is_inference_mode_enabled()
+    return data[0] if data and in_place and not frozen else store.as_tensor(data, device)
+
+
+class SumStore(Store):
+    """Keeps one tensor of a fixed shape, which adds up across batches and ranks."""
+
+    dtype: ClassVar[torch.dtype] = torch.float64
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]:
+        return [data[0] + other[0]] if data and other else data or other
+
+    def as_tensor(self, data: list[Tensor], device: torch.device) -> Tensor:
+        if data:
+            return data[0].clone(memory_format=torch.contiguous_format)
+        return torch.zeros(self.shape, dtype=self.dtype, device=device)
+
+    def fits(self, state: Tensor) -> bool:
+        return state.dtype == self.dtype and state.shape == self.shape
+
+    def combine(self, state: Tensor, ranks: Collectives) -> list[Tensor]:
+        return [ranks.total(state)]
+
+
+@dataclass(frozen=True)
+class TableStore(SumStore):
+    """Keeps three sums for each problem and cell.
+
+    If it has more problems than a batch, they are those of each group, which vary fastest.
+    """
+
+    cells: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return 3, self.num_problems, self.cells
+
+    @abstractmethod
+    def _entries(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each sample's cell, and what it adds to the second and third sum. The first counts."""
+
+    def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]:
+        table = writable(self, data, in_place, batch.z.device)
+        for start, stop in chunk_bounds(len(batch.z), batch.z.shape[1], table.device):
+            z = batch.z[:, start:stop].nan_to_num().contiguous()  # NaN is ignored or raises later
+            cell, *sums = self._entries(z, batch.y[:, start:stop])
+            entries = torch.stack([torch.ones_like(sums[0]), *sums])
+            if batch.ignored is not None:
+                entries.masked_fill_(batch.ignored[:, start:stop], 0)
+            if batch.group is not None and len(z) < self.num_problems:
+                cell = cell + self.cells * group_of_entries(batch, start, stop)
+            table.view(3, len(z), -1).scatter_add_(2, cell.expand_as(entries), entries)
+        return [table]

@@ -1,0 +1,55 @@
+"""Platt's fit (1999) of sigmoid(x / T + shift) to binary labels, from sums over a grid of x.
+
+A cell's logits stand as two points, at their mean plus and minus their standard deviation. That
+gets the cell's loss right to second order in its width.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ..._state.stores.logit_grid import CELLS, CERTAIN, LogitSums
+from .logistic import fit_points
+
+_LEAST_EFFECT = 1e-6  # of the slope on the logits, below which it is rounding
+
+
+class Fit(NamedTuple):
+    """Each has a value for each problem."""
+
+    temperature: Tensor
+    shift: Tensor
+    fitted: Tensor  # where not, the two above are 1 and 0
+    loss: Tensor  # Σ w · log loss
+    scaled_loss: Tensor
+
+
+def fit(sums: LogitSums) -> Fit:
+    x, w = _points(sums)
+    # Platt's targets count the entries, so that only the ratios of the weights matter.
+    negatives, positives = sums.entries[..., : CERTAIN + 1].sum(2, keepdim=True).unbind(1)
+    target = torch.stack([1 / (negatives + 2), (positives + 1) / (positives + 2)], dim=1)
+    count = (w / w.sum((1, 2), keepdim=True) * (negatives + positives)[:, None]).nan_to_num(0)
+    slope, shift = fit_points(x.flatten(1), count.flatten(1), (count * target).flatten(1))
+
+    both_labels = (w.sum(2) > 0).all(1)
+    fitted = both_labels & (slope * x.abs().amax((1, 2)) > _LEAST_EFFECT)
+    slope, shift = slope.where(fitted, 1), shift.where(fitted, 0)
+    scaled = slope[:, None, None] * x + shift[:, None, None]
+    return Fit(1 / slope, shift, fitted, _loss(x, w), _loss(scaled, w))
+
+
+def _points(sums: LogitSums) -> tuple[Tensor, Tensor]:
+    """The logits and their weights, as (problems, 2, points)."""
+    _, w, wx, wx2 = (x[..., :CELLS] for x in sums)
+    mean = (wx / w).nan_to_num(0)
+    variance = (wx2 / w - mean**2).nan_to_num(0)
+    deviation = variance.where(variance > 1e-12 * mean**2, 0).sqrt()  # 0 for equal logits
+    deviation[..., :: CELLS - 1] = 0  # the outer cells are unbounded, and their loss is linear
+    return torch.cat([mean - deviation, mean + deviation], 2), torch.cat([w, w], 2) / 2
+
+
+def _loss(x: Tensor, w: Tensor) -> Tensor:
+    return -(w[:, 0] * logsigmoid(-x[:, 0]) + w[:, 1] * logsigmoid(x[:, 1])).sum(1)
