@@ -21,7 +21,7 @@ docs: .venv/docs.installed
 	@echo "The manual is in build/docs/index.html"
 
 benchmark: .venv/peers.installed
-	$(BIN)/python benchmarks/run.py
+	$(BIN)/python -m benchmarks.run
 
 gpu-check: .venv/dev.installed
 	@$(BIN)/python benchmarks/gpu_check.py

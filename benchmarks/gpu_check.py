@@ -35,7 +35,7 @@ def main() -> None:
 
     steps = {
         "Device tests": relay("-m", "pytest", "-q", "-rfs", "tests/test_devices.py"),
-        "Benchmark": relay("benchmarks/run.py", "--device", args.device, *others),
+        "Benchmark": relay("-m", "benchmarks.run", "--device", args.device, *others),
     }
     summary = [
         f"torch {torch.__version__}, CUDA {torch.version.cuda}, run on {args.device}",

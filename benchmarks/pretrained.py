@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from markdown_table import print_table
 from torch import Tensor
 from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer
 
+from benchmarks.markdown_table import print_table
 from torch_rankece import RobustReport, TemperatureFit, TemperatureScaler
 
 sys.path.append(str(Path(__file__).parents[1] / "examples" / "paper"))

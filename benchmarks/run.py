@@ -10,17 +10,20 @@ import warnings
 from collections.abc import Iterator
 from itertools import chain
 
-import callback_memory
-import counts
-import features
-import memory
-import overhead
-import peers
-import syncing
-import timing
 import torch
 import torchmetrics
-from markdown_table import Table, print_table
+
+from benchmarks.markdown_table import Table, print_table
+from benchmarks.performance import (
+    callback_memory,
+    counts,
+    features,
+    memory,
+    overhead,
+    peers,
+    syncing,
+    timing,
+)
 
 PARTS = (
     "time",

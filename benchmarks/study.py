@@ -4,12 +4,14 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-import study_estimates
-import study_groups
-import study_robust
-import study_temperature
-import study_tests
-from markdown_table import print_table
+from benchmarks.markdown_table import print_table
+from benchmarks.studies import (
+    study_estimates,
+    study_groups,
+    study_robust,
+    study_temperature,
+    study_tests,
+)
 
 # Each with its number of data sets a cell.
 PARTS = {

@@ -13,9 +13,9 @@ from pathlib import Path
 
 import pytest
 import torch.distributed as dist
-from support import python
 from torch.multiprocessing import start_processes
 
+from tests.support import ROOT, python
 from torch_rankece._warnings import CalibrationWarning
 
 
@@ -50,10 +50,10 @@ def _forked(rank, world, path, folder):
     os.environ.update(WORLD_SIZE=str(world), LOCAL_WORLD_SIZE=str(world), TORCHELASTIC_RUN_ID="0")
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT="0")  # unused: the ranks meet in a file
     multiprocessing.set_start_method(None, force=True)  # a loader's workers start as usual
-    sys.path.insert(0, str(path.parent))
     os.chdir(folder)
     store = (folder / "store").as_uri()
-    work(vars(importlib.import_module(path.stem)), init_method=store, rank=rank, world_size=world)
+    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    work(vars(module), init_method=store, rank=rank, world_size=world)
 
 
 def outcomes_on(*worlds, launch=by_forking):

@@ -89,8 +89,7 @@ def python(*args, processes=None, timeout=600):
     if processes:
         command += ["-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
         command += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    folders = ROOT, ROOT / "tests", ROOT / "tests/lightning_callback", ROOT / "benchmarks"
-    env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
+    env = os.environ | {"PYTHONPATH": str(ROOT)}
     done = subprocess.run(
         [*command, *map(str, args)], capture_output=True, text=True, timeout=timeout, env=env
     )

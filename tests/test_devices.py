@@ -5,14 +5,14 @@ from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
-import counts
 import pytest
 import torch
-from pretend_device import CPU, accelerator
-from support import ROOT, assert_same, binary, feed, multiclass, python
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
+from benchmarks.performance import counts
+from benchmarks.performance.pretend_device import CPU, accelerator
+from tests.support import ROOT, assert_same, binary, feed, multiclass, python
 from torch_rankece import (
     SKCE,
     BinnedECE,

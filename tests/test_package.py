@@ -9,10 +9,10 @@ import sys
 import zipfile
 
 import pytest
-import record
-from support import ROOT, python
 
 import torch_rankece
+from tests.releases import record
+from tests.support import ROOT, python
 from torch_rankece import functional, plot
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

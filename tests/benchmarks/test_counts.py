@@ -2,13 +2,13 @@
 
 from functools import partial
 
-import counts
 import pytest
 import torch
-from counter import Counter
-from pretend_device import CPU, accelerator
-from support import assert_same, binary, feed, multiclass
 
+from benchmarks.performance import counts
+from benchmarks.performance.counter import Counter
+from benchmarks.performance.pretend_device import CPU, accelerator
+from tests.support import assert_same, binary, feed, multiclass
 from torch_rankece import (
     BinnedECE,
     CalibrationDiagnosis,

@@ -3,23 +3,24 @@
 import subprocess
 import sys
 
-import peers
 import pytest
-from support import ROOT, python
+
+from benchmarks.performance import peers
+from tests.support import ROOT, python
 
 RULE = "\n| --- |"
 
 
 def test_the_benchmark_runs():
     pytest.importorskip("transformers")
-    output = python(ROOT / "benchmarks/run.py", "--quick", "--repeats", 1)
+    output = python("-m", "benchmarks.run", "--quick", "--repeats", 1)
     assert output.count(RULE) == (12 if peers.missing() else 13) and "nan" not in output
     assert output.count("threads, torch") == 1  # no Trainer has launched the script again
     assert ("Left out: the peers" in output) == bool(peers.missing())
 
 
 def test_the_study_runs():
-    assert python(ROOT / "benchmarks/study.py", "--repeats", 2).count(RULE) == 17
+    assert python("-m", "benchmarks.study", "--repeats", 2).count(RULE) == 17
 
 
 def test_the_gpu_check_says_that_there_is_none(monkeypatch, tmp_path):

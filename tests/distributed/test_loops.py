@@ -5,11 +5,11 @@ import warnings
 from pathlib import Path
 
 import pytest
-import ranks
 import torch
-from support import assert_same, multiclass
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, TensorDataset
 
+from tests import ranks
+from tests.support import assert_same, multiclass
 from torch_rankece import CalibrationReport, RobustReport, unpadded
 from torch_rankece.functional import calibration_report, fit_temperature, robust_report
 

@@ -5,13 +5,13 @@ from contextlib import nullcontext
 from functools import partial
 
 import pytest
-import ranks
 import torch
 import torch.distributed as dist
-from support import assert_same, binary, feed, multiclass
 from torchmetrics import MetricCollection
 from torchmetrics.utilities.distributed import gather_all_tensors
 
+from tests import ranks
+from tests.support import assert_same, binary, feed, multiclass
 from torch_rankece import (
     SKCE,
     BinnedECE,

@@ -4,14 +4,14 @@ import contextlib
 import io
 
 import pytest
-import ranks
 import torch
-from counter import Counter
-from models import TASK, Model, logged, trainer
-from scaled_models import check_training_and_checkpoints
-from support import assert_same, binary, multiclass
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
+from benchmarks.performance.counter import Counter
+from tests import ranks
+from tests.lightning.models import TASK, Model, logged, trainer
+from tests.lightning.scaled_models import check_training_and_checkpoints
+from tests.support import assert_same, binary, multiclass
 from torch_rankece import CalibrationCallback, GroupReport, TemperatureFit, unpadded
 from torch_rankece.functional import calibration_summary, fit_temperature, group_report
 

@@ -4,7 +4,8 @@ import re
 
 import pytest
 import torch
-from support import ROOT
+
+from tests.support import ROOT
 
 transformers = pytest.importorskip("transformers")
 next_token = pytest.importorskip("next_token")

@@ -5,7 +5,8 @@ import re
 import runpy
 
 import torch
-from support import ROOT, python
+
+from tests.support import ROOT, python
 
 
 def before_and_after(output):

@@ -4,8 +4,8 @@ import json
 
 import numpy as np
 import pytest
-from support import SHARED, needs_shared
 
+from tests.support import SHARED, needs_shared
 from torch_rankece.functional import (
     calibration_diagnosis,
     calibration_report,

@@ -2,10 +2,10 @@
 
 import pytest
 import torch
-from counter import Counter
-from pretend_device import CPU, accelerator
-from support import assert_same, binary, multiclass
 
+from benchmarks.performance.counter import Counter
+from benchmarks.performance.pretend_device import CPU, accelerator
+from tests.support import assert_same, binary, multiclass
 from torch_rankece._inputs.options.shared import Options
 from torch_rankece._measures.calibration_report import ReportMeasure
 from torch_rankece._measures.rank_ece import RankMeasure

@@ -7,13 +7,13 @@ from itertools import product
 
 import pytest
 import torch
-from support import assert_same, binary, feed, multiclass
 from torch.distributed import checkpoint
 from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
 from torchmetrics import ClasswiseWrapper, MetricCollection, MetricTracker
 from torchmetrics.utilities.exceptions import TorchMetricsUserError
 from torchmetrics.wrappers import Running
 
+from tests.support import assert_same, binary, feed, multiclass
 from torch_rankece import (
     SKCE,
     BinnedECE,

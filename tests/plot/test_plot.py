@@ -6,8 +6,8 @@ import pytest
 import torch
 from scipy import stats
 from sklearn.calibration import calibration_curve
-from support import binary, feed
 
+from tests.support import binary, feed
 from torch_rankece import CalibrationReport
 from torch_rankece.functional import calibration_report
 from torch_rankece.plot import plot_cumulative, plot_reliability

@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 
 import pytest
-import record
-from support import assert_same
 
+from tests.releases import record
+from tests.support import assert_same
 from torch_rankece import TemperatureScaler
 
 FILES = sorted(Path(__file__).parent.glob("*.pt*"))

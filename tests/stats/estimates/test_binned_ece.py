@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import torch
-from support import assert_same, binary, feed, multiclass
 from torchmetrics.functional import calibration_error
 
+from tests.support import assert_same, binary, feed, multiclass
 from torch_rankece import BinnedECE, CalibrationReport
 from torch_rankece.functional import binned_ece, calibration_report, robust_report
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from support import assert_same
 
+from tests.support import assert_same
 from torch_rankece._inputs.batch.problems import BinaryProblems
 from torch_rankece._measures.calibration_report import ReportMeasure
 from torch_rankece._state.stores.exact import pack

@@ -4,13 +4,13 @@ import re
 
 import numpy as np
 import pytest
-import study_robust
 import torch
-from pretend_device import CPU, accelerator
 from scipy import stats
-from study_estimates import PAIRS, compare
-from support import assert_same, binary, multiclass
 
+from benchmarks.performance.pretend_device import CPU, accelerator
+from benchmarks.studies import study_robust
+from benchmarks.studies.study_estimates import PAIRS, compare
+from tests.support import assert_same, binary, multiclass
 from torch_rankece.functional import compare_calibration, multiscale_ece_interval, rank_ece
 
 CLASSES = {"task": "multiclass", "num_classes": 4, "from_logits": True}

@@ -7,8 +7,8 @@ from scipy.special import expit, logit
 from sklearn.isotonic import IsotonicRegression
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import brier_score_loss
-from support import assert_same, binary, feed
 
+from tests.support import assert_same, binary, feed
 from torch_rankece import CalibrationDiagnosis
 from torch_rankece.functional import calibration_diagnosis
 

@@ -4,11 +4,11 @@ import math
 
 import pytest
 import torch
-from scenarios import CURVES, PREDICTIONS, Model, among
 from scipy import stats
-from study_tests import coverage
-from support import assert_same, binary, feed
 
+from benchmarks.studies.scenarios import CURVES, PREDICTIONS, Model, among
+from benchmarks.studies.study_tests import coverage
+from tests.support import assert_same, binary, feed
 from torch_rankece import BinnedECE, RankECE
 from torch_rankece.functional import (
     binned_ece,

@@ -3,11 +3,16 @@
 import numpy as np
 import pytest
 import torch
-from estimation_cases import MILD, WAVE
 from scipy import stats
-from study_estimates import assess, classwise_share, imagenet_order, interval_figures
-from support import SHARED, assert_same, binary, feed, multiclass, needs_shared
 
+from benchmarks.studies.estimation_cases import MILD, WAVE
+from benchmarks.studies.study_estimates import (
+    assess,
+    classwise_share,
+    imagenet_order,
+    interval_figures,
+)
+from tests.support import SHARED, assert_same, binary, feed, multiclass, needs_shared
 from torch_rankece import MultiscaleECE
 from torch_rankece._inputs.options.shared import Options
 from torch_rankece._state.samples import Samples

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from support import assert_same, binary, feed, tie_orderings
 
+from tests.support import assert_same, binary, feed, tie_orderings
 from torch_rankece import SKCE, BinnedECE, CalibrationReport, CalibrationTest, RankECE
 from torch_rankece._tally import chunks
 from torch_rankece.functional import calibration_report, rank_ece

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from scenarios import ALTERNATIVES, NULLS, Model, logits
 from scipy import special, stats
-from study_tests import rejections
-from support import all_labels, as_columns, assert_same, coefficients
 
+from benchmarks.studies.scenarios import ALTERNATIVES, NULLS, Model, logits
+from benchmarks.studies.study_tests import rejections
+from tests.support import all_labels, as_columns, assert_same, coefficients
 from torch_rankece._inputs.options.shared import Options
 from torch_rankece._state.samples import Samples
 from torch_rankece._stats.hypothesis_tests.components import components

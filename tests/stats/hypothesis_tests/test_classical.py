@@ -6,11 +6,11 @@ import mpmath
 import numpy as np
 import pytest
 import torch
-from scenarios import NULLS
 from scipy import stats
-from study_tests import rejections
-from support import assert_same, binary, feed
 
+from benchmarks.studies.scenarios import NULLS
+from benchmarks.studies.study_tests import rejections
+from tests.support import assert_same, binary, feed
 from torch_rankece import CalibrationTest
 from torch_rankece.functional import calibration_test
 

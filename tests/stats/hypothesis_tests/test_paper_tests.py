@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import torch
 from scipy import optimize, stats
-from support import all_labels, as_columns, binary, coefficients
 
+from tests.support import all_labels, as_columns, binary, coefficients
 from torch_rankece._stats.hypothesis_tests.tails import log_pearson_tail
 from torch_rankece.functional import calibration_test, rank_ece, skce_test
 

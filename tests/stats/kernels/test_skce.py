@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from scenarios import NULLS, Model, temperature, uniform
 from scipy import special
 from scipy.spatial.distance import pdist
-from support import assert_same, binary, feed
 
+from benchmarks.studies.scenarios import NULLS, Model, temperature, uniform
+from tests.support import assert_same, binary, feed
 from torch_rankece import SKCE
 from torch_rankece._inputs.options.shared import Options
 from torch_rankece._state.samples import Samples

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import assert_same, binary, feed
 
+from tests.support import assert_same, binary, feed
 from torch_rankece import SmoothECE
 from torch_rankece.functional import smooth_ece
 

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from counter import Counter
-from pretend_device import CPU, accelerator
-from scenarios import Model, calibrated, logistic, temperature
 from scipy import stats
 from sklearn.metrics import brier_score_loss
-from study_robust import independent_coverage, reports, share, simulate
-from support import SHARED, assert_same, binary, needs_shared
 
+from benchmarks.performance.counter import Counter
+from benchmarks.performance.pretend_device import CPU, accelerator
+from benchmarks.studies.scenarios import Model, calibrated, logistic, temperature
+from benchmarks.studies.study_robust import independent_coverage, reports, share, simulate
+from tests.support import SHARED, assert_same, binary, needs_shared
 from torch_rankece import RobustReport
 from torch_rankece._inputs.options.shared import Options
 from torch_rankece._measures.robust_report import RobustMeasure

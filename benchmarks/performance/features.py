@@ -1,0 +1,71 @@
+"""The cost of a temperature and of groups."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from benchmarks.performance import memory
+from benchmarks.performance.timing import Row, Timing, binary, epoch, multiclass
+from torch_rankece import GroupReport, TemperatureFit
+from torch_rankece.functional import calibration_report, group_report
+
+
+def temperature(timing: Timing) -> Iterator[Row]:
+    from sklearn.base import BaseEstimator, ClassifierMixin
+    from sklearn.calibration import CalibratedClassifierCV
+    from sklearn.frozen import FrozenEstimator
+
+    class Logits(ClassifierMixin, BaseEstimator):
+        def fit(self, x: Any, y: Any) -> "Logits":
+            self.classes_ = np.unique(y)
+            return self
+
+        def decision_function(self, x: Any) -> Any:
+            return x
+
+        def predict(self, x: Any) -> Any:
+            return x.argmax(1)
+
+    classes = 1000 // timing.shrink
+    data = multiclass(50_000 // timing.shrink, classes, timing.device)
+    x, y = (part.cpu().numpy() for part in data)
+    one_split = [(np.arange(0), np.arange(len(y)))]
+    peer = CalibratedClassifierCV(
+        FrozenEstimator(Logits().fit(x, y)), method="temperature", cv=one_split
+    )
+    ours = partial(TemperatureFit, task="multiclass", num_classes=classes, from_logits=True)
+    name = f"`TemperatureFit`, {len(y):,} × {classes:,} in batches of 256"
+    yield timing.compare(name, "scikit-learn", epoch(ours, data, 256), partial(peer.fit, x, y))
+
+
+def groups(timing: Timing) -> Iterator[Row]:
+    z, y = binary(10**6 // timing.shrink, timing.device)
+    few, many = (torch.randint(n, y.shape, device=y.device) for n in (50, 1000 // timing.shrink))
+    shares = torch.linspace(0, 7, 50).exp()
+    cases = {
+        "50 groups": few,
+        "50 groups of very unequal size": torch.multinomial(shares, len(y), True).to(y.device),
+        "50 groups, as a list of strings": [f"site {i}" for i in few.tolist()],
+    }
+    for name, given in cases.items():
+        ours, plain = partial(group_report, z, y, given), partial(calibration_report, z, y)
+        yield timing.compare(f"`group_report`, {len(y):,} in {name}", "no groups", ours, plain)
+
+    def loop() -> None:
+        for group in range(1000 // timing.shrink):
+            rows = (many == group).nonzero()[:, 0]
+            calibration_report(z[rows], y[rows])
+
+    name = f"`group_report`, {len(y):,} in {1000 // timing.shrink:,} groups"
+    yield timing.compare(name, "a loop of reports", partial(group_report, z, y, many), loop)
+
+
+LARGE_UPDATES = {
+    "`TemperatureFit.update`": partial(memory.method, TemperatureFit, "update"),
+    "`GroupReport.update`": partial(
+        memory.method, partial(GroupReport, group_names=[0, 1]), "update", groups=[0, 1, 0, 1]
+    ),
+}
