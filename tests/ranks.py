@@ -16,7 +16,7 @@ import torch.distributed as dist
 from torch.multiprocessing import start_processes
 
 from tests.support import ROOT, python
-from torch_rankece._warnings import CalibrationWarning
+from torch_rankece import CalibrationWarning
 
 
 def scenarios(namespace):

@@ -9,6 +9,7 @@ import typing as _typing
 from . import functional
 from ._distributed.padding import unpadded
 from ._scaler import TemperatureScaler
+from ._warnings import CalibrationWarning
 
 if _typing.TYPE_CHECKING:
     from ._lightning.callback import CalibrationCallback
@@ -34,6 +35,7 @@ __all__ = [
     "CalibrationDiagnosis",
     "CalibrationReport",
     "CalibrationTest",
+    "CalibrationWarning",
     "GroupReport",
     "MultiscaleECE",
     "RankECE",

@@ -2,17 +2,24 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
-_BETWEEN = (__package__, "torchmetrics", "torch")  # what lies between a user's call and a warning
+# What lies between a user's call and a warning.
+_BETWEEN = (__package__, "torchmetrics", "torch")
 _LIGHTNING = ("lightning", "pytorch_lightning")
-_WARNED = "warned of "
-SETTLED: ContextVar[set[str] | None] = ContextVar("settled", default=None)
 
 
 class CalibrationWarning(UserWarning):
-    """Lets the tests tell our warnings from those of other libraries."""
+    """The category of every warning that this package gives.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", CalibrationWarning)  # or "ignore"
+    """
 
 
 def warn(message: str) -> None:
@@ -33,42 +40,43 @@ def _library(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__")).partition(".")[0]
 
 
-class WarningScope:
-    """Within it, `warn_once` gives no warning whose topic is in `settled`, and adds those it gives.
+class Warned:
+    """The topics that a metric or a callback has warned of, or has seen to be in order."""
 
-    Whoever takes many batches keeps one set for all of them.
-    """
+    def __init__(self) -> None:
+        self.reset()
 
-    __slots__ = ("_settled", "_token")
+    def reset(self) -> None:
+        self.given: set[str] = set()
+        self.settled: set[str] = set()
 
-    def __init__(self, settled: set[str]) -> None:
-        self._settled = settled
+    def once(self, topic: str, message: str) -> None:
+        if topic not in self.given and topic not in self.settled:
+            warn(message)
+            self.given.add(topic)
 
-    def __enter__(self) -> None:
-        self._token = SETTLED.set(self._settled)
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Within this, the functions below go to this object."""
+        token = ACTIVE.set(self)
+        try:
+            yield
+        finally:
+            ACTIVE.reset(token)
 
-    def __exit__(self, *error: object) -> None:
-        SETTLED.reset(self._token)
+
+ACTIVE: ContextVar[Warned | None] = ContextVar("warned", default=None)
 
 
 def warn_once(topic: str, message: str) -> None:
-    """Outside a `WarningScope` this is `warn`."""
-    if not is_settled(topic):
-        warn(message)
-        if (settled := SETTLED.get()) is not None:
-            settled.update((topic, _WARNED + topic))
+    (ACTIVE.get() or Warned()).once(topic, message)
 
 
 def settle(topic: str) -> None:
-    """Do not warn of this in the present scope, since a batch has shown that all is well."""
-    if (settled := SETTLED.get()) is not None:
-        settled.add(topic)
-
-
-def reopen(settled: set[str]) -> None:
-    """For batches from another source: only the topics that were warned of stay settled."""
-    settled -= {x for x in settled if not x.startswith(_WARNED) and _WARNED + x not in settled}
+    """Do not warn of this, since a batch has shown that all is well."""
+    (ACTIVE.get() or Warned()).settled.add(topic)
 
 
 def is_settled(topic: str) -> bool:
-    return topic in (SETTLED.get() or ())
+    warned = ACTIVE.get()
+    return warned is not None and (topic in warned.settled or topic in warned.given)

@@ -8,8 +8,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.support import multiclass
-from torch_rankece import CalibrationCallback
-from torch_rankece._warnings import CalibrationWarning
+from torch_rankece import CalibrationCallback, CalibrationWarning
 from torch_rankece.functional import calibration_report, robust_report
 
 TASK = {"task": "multiclass", "num_classes": 4}

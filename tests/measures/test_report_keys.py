@@ -9,7 +9,6 @@ from tests.support import assert_same, binary, multiclass
 from torch_rankece._inputs.options.shared import Options
 from torch_rankece._measures.calibration_report import ReportMeasure
 from torch_rankece._measures.rank_ece import RankMeasure
-from torch_rankece._state.samples import Samples
 from torch_rankece._tally.tally import Tally
 
 CLASSES = {"task": "multiclass", "num_classes": 4, "mode": "classwise", "from_logits": True}
@@ -28,7 +27,7 @@ def report(samples, keys=None):
 @pytest.mark.parametrize("case", CASES)
 def test_each_key_alone_has_its_value_in_the_whole_report(case):
     options, data = CASES[case]
-    samples = Samples.of(options, *data)
+    samples = ReportMeasure().samples(options, *data)
     for key, value in report(samples).items():
         alone = report(samples, [key])
         assert_same(alone.pop(key), value)
@@ -36,7 +35,7 @@ def test_each_key_alone_has_its_value_in_the_whole_report(case):
 
 
 def test_no_keys_leave_only_n():
-    samples = Samples.of(Options(), *binary(50))
+    samples = ReportMeasure().samples(Options(), *binary(50))
     ((_, statistics),) = ReportMeasure(15, 0.9, ()).statistics(samples, False)
     assert_same(statistics, {"n": torch.tensor([50.0], dtype=torch.float64)})
     assert report(samples, ()) == {}
@@ -45,7 +44,9 @@ def test_no_keys_leave_only_n():
 @pytest.mark.parametrize("levels", [None, 20])
 def test_rank_ece_alone_takes_the_work_of_its_own_metric(levels):
     with accelerator(CPU) as device:
-        samples = Samples.of(Options(), *(x.to(device) for x in binary(500, levels=levels)))
+        samples = ReportMeasure().samples(
+            Options(), *(x.to(device) for x in binary(500, levels=levels))
+        )
         with Counter() as own:
             RankMeasure("average", 0).value(samples)
         with Counter() as asked:
@@ -58,7 +59,10 @@ def test_rank_ece_alone_takes_the_work_of_its_own_metric(levels):
 def test_the_keys_share_one_pass(keys, monkeypatch):
     passes, windows = [], Tally.windows
     monkeypatch.setattr(Tally, "windows", lambda *args: passes.append(args[0]) or windows(*args))
-    measure, samples = ReportMeasure(15, 0.9, keys), Samples.of(Options(), *binary(500))
+    measure, samples = (
+        ReportMeasure(15, 0.9, keys),
+        ReportMeasure().samples(Options(), *binary(500)),
+    )
     ((tally, _),) = measure.statistics(samples, False)
     # The multiscale estimate cuts its blocks by Σ v, which it must know beforehand.
     expected = (keys != ["n"]) + any("multiscale" in key for key in measure.keys)

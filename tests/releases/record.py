@@ -110,7 +110,7 @@ def draw(name, dtype):
 
 def public_callables():
     for module in torch_rankece, functional, plot:
-        for name in sorted(set(module.__all__) - {"functional"}):
+        for name in sorted(set(module.__all__) - {"functional", "CalibrationWarning"}):
             item = getattr(module, name)
             yield f"{module.__name__}.{name}", item
             for key, method in inspect.getmembers(item, inspect.isfunction):

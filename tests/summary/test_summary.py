@@ -53,7 +53,8 @@ def test_few_right_answers_are_too_little_data(n):
 
 
 def test_many_entries_of_few_clusters_are_too_little_data():
-    text = calibration_summary(*binary(5000, power=2), cluster=torch.arange(5000) % 5)
+    with pytest.warns(UserWarning, match="Too few independent units"):
+        text = calibration_summary(*binary(5000, power=2), cluster=torch.arange(5000) % 5)
     assert "too few independent" in text and "Size" not in text
 
 

@@ -46,7 +46,8 @@ class _CountedStream:
         self.stream, self.count = stream, 0
 
     def __iter__(self) -> Iterator[Any]:
-        for self.count, sample in enumerate(self.stream, 1):  # noqa: B020
+        for count, sample in enumerate(self.stream, 1):
+            self.count = count
             yield sample
 
     def __getattr__(self, name: str) -> Any:

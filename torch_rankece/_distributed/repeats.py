@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._warnings import warn_once
 
-_CHANCE = 1e-6
+_CHANCE = 1e-6  # of dropping a rank that is independent; rare even over a long run's many syncs
 
 
 def equal_ranks(checksums: list[int]) -> list[list[int]]:

@@ -8,14 +8,14 @@ import torch.distributed as dist
 from torch import Tensor
 from torchmetrics.utilities.distributed import gather_all_tensors
 
-from .._state.samples import Samples
+from .._state.samples import S, Samples
 from .backend import is_initialized, sending_device
 from .repeats import equal_ranks, negative_log_likelihood, repeats
 
 Gather = Callable[..., list[Tensor]]
 
 
-def combine(samples: Samples, gather: Gather | None, group: Any) -> Samples:
+def combine(samples: Samples[S], gather: Gather | None, group: Any) -> Samples[S]:
     """The samples of all ranks, those of identical ranks once."""
     device = sending_device(samples.device, group)
     data, extremes = (x.to(device) for x in samples.as_tensor())
@@ -30,7 +30,7 @@ class _Exchange:
     """
 
     def __init__(
-        self, samples: Samples, data: Tensor, extremes: Tensor, gather: Gather, group: Any
+        self, samples: Samples[Any], data: Tensor, extremes: Tensor, gather: Gather, group: Any
     ) -> None:
         self._store, self._data, self.extremes = samples.store, data, extremes
         self._gather, self._group = gather, group

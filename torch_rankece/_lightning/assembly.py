@@ -8,8 +8,9 @@ from .._inputs.options.arguments import check_flag
 from .._inputs.options.names import class_names_of
 from .._inputs.options.shared import Options
 from .._measures.binned_ece import Bins
+from .._measures.evaluation import ADJUSTED
 from .._measures.group_report import OVERALL_KEYS, PER_GROUP_KEYS, GroupMeasure, report_type
-from .._measures.report import ADJUSTED
+from .._measures.report import FINDINGS
 from .logging.names import Names
 from .parts.base import Part
 from .parts.groups import GroupPart
@@ -80,25 +81,25 @@ class Settings:
     def parts(self, names: Names) -> list[Part]:
         """Only those whose results are wanted."""
         options, classes = self.options, class_names_of(self.options, self.class_names)
-        keys = None if self.figures else names.keys  # a diagram's caption shows most of them
-        report = report_type(self.robust)(self.n_bins, self.confidence_level, keys)
-        store, groups = report.store(options, self.resolution), None
-        parts: list[Part] = (
-            [ReportPart(report, store, self.figures, classes)] if report.keys else []
-        )
+        keys = {*names.keys, FINDINGS} if self.summary else set(names.keys)
+        kind, level = report_type(self.robust), self.confidence_level
+        report = kind(self.n_bins, level, {*keys, *kind.offered} if self.figures else keys)
+        store = report.store(options, self.resolution)
+        parts: list[Part] = []
+        if report.keys:
+            parts.append(ReportPart(report, store, self.figures, classes))
         parts += self._temperature_parts(names)
         if self.group_by is not None:
-            measure = GroupMeasure(
-                GroupNames.of(self.group_names), self.robust, self.n_bins, report.level, names.keys
-            )
-            groups = measure.store(options, self.resolution), measure
-            if self.figures or self.summary or {*PER_GROUP_KEYS, *OVERALL_KEYS} & set(names.keys):
-                parts.append(GroupPart(self.group_by, measure, groups[0], options, self.figures))
+            keys |= {FINDINGS} if self.figures else set()
+            groups = GroupNames.of(self.group_names)
+            measure = GroupMeasure(groups, self.robust, self.n_bins, level, keys)
+            store = measure.store(options, self.resolution)
+            if keys & {*PER_GROUP_KEYS, *OVERALL_KEYS, FINDINGS}:
+                parts.append(GroupPart(self.group_by, measure, store, options, self.figures))
         if self.summary:
             if names.stages == ("train",):
                 raise ValueError("summary=True needs 'val' or 'test' among stages.")
-            scaled = self.reads_scaler
-            parts.append(SummaryPart(store, self.robust, report.level, classes, groups, scaled))
+            parts.append(SummaryPart(classes, self.reads_scaler))
         return parts
 
     def _temperature_parts(self, names: Names) -> list[Part]:

@@ -11,11 +11,13 @@ from typing_extensions import Unpack
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, StateOptions
 from .._measures.binned_ece import Bins
-from .._warnings import WarningScope, warn
+from .._warnings import Warned, warn
+from . import workarounds
 from .assembly import Settings
 from .epoch.collector import Collector
 from .logging.names import Stage
 from .reading.outputs import Extract
+from .types import Model, Trainer
 
 
 # Each of Lightning's two namespaces accepts only its own Callback.
@@ -106,7 +108,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         )
         self._names = settings.names(stages, keys, name_format, prog_bar)
         self._per_class = settings.options.unaveraged
-        self._settled_warnings: set[str] = set()
+        self._warned = Warned()  # of the results, in this run
         self._parts = settings.parts(self._names)
         self._collector = Collector(
             settings.reader(), self._names, self._parts, robust, process_group
@@ -117,110 +119,78 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         """Tells several of these callbacks in one Trainer apart."""
         return f"CalibrationCallback{self._names}"
 
-    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        for other in trainer.callbacks[: trainer.callbacks.index(self)]:
+    def setup(self, trainer: Trainer, pl_module: Model, stage: str) -> None:
+        callbacks = workarounds.callbacks(trainer)
+        for other in callbacks[: callbacks.index(self)]:
             alike = isinstance(other, CalibrationCallback) and other._per_class == self._per_class
             if alike and (names := self._names.shared_with(other._names)):
                 warn(
                     f"Two CalibrationCallbacks log {names[0]}, and only the larger value is kept. "
                     "Give one of them another name_format, or other keys."
                 )
+        self._warned.reset()
         for part in self._parts:
             part.setup(trainer)
 
-    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        for part in self._parts:
-            part.teardown(trainer)
+    def teardown(self, trainer: Trainer, pl_module: Model, stage: str) -> None:
+        with self._warned.active():
+            for part in self._parts:
+                part.teardown(trainer)
 
-    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+    def on_exception(self, trainer: Trainer, pl_module: Model, exception: BaseException) -> None:
         self._collector.capture.detach()
         for part in self._parts:
             part.abort()
 
-    def on_before_backward(self, trainer: Any, pl_module: Any, loss: Tensor) -> None:
+    def on_before_backward(self, trainer: Trainer, pl_module: Model, loss: Tensor) -> None:
         self._collector.capture.pause(True)
 
-    def on_after_backward(self, trainer: Any, pl_module: Any) -> None:
+    def on_after_backward(self, trainer: Trainer, pl_module: Model) -> None:
         self._collector.capture.pause(False)
 
-    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: Model) -> None:
         self._collector.forget("train")
 
-    def on_train_batch_start(
-        self, trainer: Any, pl_module: Any, batch: Any = None, *_: Any, **__: Any
+    # The hooks of a batch and of an epoch's end do the same in every stage.
+
+    def _start_epoch(self, trainer: Trainer, pl_module: Model) -> None:
+        self._collector.start_epoch(trainer, _stage(trainer))
+
+    def _start_batch(
+        self, trainer: Trainer, pl_module: Model, batch: Any = None, *_: Any, **__: Any
     ) -> None:
-        self._start_batch(trainer, "train", batch)
+        for part in self._parts:
+            part.before_step(trainer, _stage(trainer))
+        self._collector.start_batch(trainer, _stage(trainer), batch)
 
-    def on_train_batch_end(
-        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
-    ) -> None:
-        self._end_batch(trainer, "train", outputs, batch, 0)
-
-    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        self._end_epoch(trainer, "train")
-
-    def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        self._collector.start_epoch(trainer, "val")
-
-    def on_validation_batch_start(
-        self, trainer: Any, pl_module: Any, batch: Any = None, *_: Any, **__: Any
-    ) -> None:
-        self._start_batch(trainer, "val", batch)
-
-    def on_validation_batch_end(
+    def _end_batch(
         self,
-        trainer: Any,
-        pl_module: Any,
+        trainer: Trainer,
+        pl_module: Model,
         outputs: Any,
         batch: Any,
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        self._end_batch(trainer, "val", outputs, batch, dataloader_idx)
+        with self._warned.active():
+            for part in self._parts:
+                part.after_step(trainer, _stage(trainer))
+        self._collector.end_batch(trainer, _stage(trainer), outputs, batch, dataloader_idx)
 
-    def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        self._end_epoch(trainer, "val")
-
-    def on_test_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        self._collector.start_epoch(trainer, "test")
-
-    def on_test_batch_start(
-        self, trainer: Any, pl_module: Any, batch: Any = None, *_: Any, **__: Any
-    ) -> None:
-        self._start_batch(trainer, "test", batch)
-
-    def on_test_batch_end(
-        self,
-        trainer: Any,
-        pl_module: Any,
-        outputs: Any,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
-    ) -> None:
-        self._end_batch(trainer, "test", outputs, batch, dataloader_idx)
-
-    def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        self._end_epoch(trainer, "test")
-
-    def on_predict_batch_start(self, trainer: Any, pl_module: Any, *_: Any, **__: Any) -> None:
-        self._start_batch(trainer, "predict", None)
-
-    def on_predict_batch_end(self, trainer: Any, pl_module: Any, *_: Any, **__: Any) -> None:
-        self._end_batch(trainer, "predict", None, None, 0)
-
-    def _start_batch(self, trainer: Any, stage: str, batch: Any) -> None:
-        for part in self._parts:
-            part.before_step(trainer, stage)
-        self._collector.start_batch(trainer, stage, batch)
-
-    def _end_batch(self, trainer: Any, stage: str, outputs: Any, batch: Any, loader: int) -> None:
-        for part in self._parts:
-            part.after_step(trainer, stage)
-        self._collector.end_batch(trainer, stage, outputs, batch, loader)
-
-    def _end_epoch(self, trainer: Any, stage: str) -> None:
-        for epoch in self._collector.end_epoch(trainer, stage):
-            with WarningScope(self._settled_warnings):
+    def _end_epoch(self, trainer: Trainer, pl_module: Model) -> None:
+        for epoch in self._collector.end_epoch(trainer, _stage(trainer)):
+            with self._warned.active():
                 for part in self._parts:
                     part.finish(epoch)
+
+    on_validation_epoch_start = on_test_epoch_start = _start_epoch
+    on_train_batch_start = on_validation_batch_start = on_test_batch_start = _start_batch
+    on_train_batch_end = on_validation_batch_end = on_test_batch_end = _end_batch
+    on_predict_batch_start, on_predict_batch_end = _start_batch, _end_batch
+    on_train_epoch_end = on_validation_epoch_end = on_test_epoch_end = _end_epoch
+
+
+def _stage(trainer: Trainer) -> str:
+    if trainer.validating or trainer.sanity_checking:
+        return "val"
+    return "train" if trainer.training else "test" if trainer.testing else "predict"

@@ -8,20 +8,28 @@ from torch import Tensor
 from torch.nn import Module
 from torch.utils import _pytree
 
+from .types import Model, Trainer
 
-def loaders(trainer: Any, stage: str) -> tuple[list[Any], str]:
+
+def loaders(trainer: Trainer, stage: str) -> tuple[list[Any], str]:
     """The loaders and how they are combined. The public attributes give only the first."""
     loop = trainer.fit_loop if stage == "train" else trainer._evaluation_loop
+    assert loop._combined_loader is not None
     return loop._combined_loader.flattened, loop._combined_loader._mode
 
 
-def batches_done(trainer: Any, stage: str) -> int:
+def callbacks(trainer: Trainer) -> list[Any]:
+    """The attribute is public, but a connector sets it, so that type checkers do not see it."""
+    return list(trainer.callbacks)  # type: ignore[union-attr]
+
+
+def batches_done(trainer: Trainer, stage: str) -> int:
     """Of the current run over the data. Above 0 at its start if it was resumed half-way."""
     loop = trainer.fit_loop.epoch_loop if stage == "train" else trainer._evaluation_loop
     return int(loop.batch_progress.current.completed)
 
 
-def batches_fetched(trainer: Any, stage: str) -> int | None:
+def batches_fetched(trainer: Trainer, stage: str) -> int | None:
     """Of the current loader, by a step that takes `dataloader_iter`. None for any other step.
 
     Such a step fetches as many batches as it likes.
@@ -31,17 +39,17 @@ def batches_fetched(trainer: Any, stage: str) -> int | None:
     return None if index is None else int(index) + 1
 
 
-def in_step(pl_module: Any) -> bool:
+def in_step(pl_module: Module) -> bool:
     """Whether a step is running, and not a hook around it that may call the model too."""
     return pl_module._current_fx_name in ("training_step", "validation_step", "test_step")
 
 
-def logger_step(trainer: Any, stage: str) -> int:
+def logger_step(trainer: Trainer, stage: str) -> int:
     """The step at which this epoch's scalars will be logged, which `global_step` is not."""
     return int(trainer.fit_loop.epoch_loop._batches_that_stepped) - (stage == "train")
 
 
-def log_as_it_is(pl_module: Any, name: str, value: Tensor, prog_bar: bool) -> None:
+def log_as_it_is(pl_module: Model, name: str, value: Tensor, prog_bar: bool) -> None:
     """Log a value that covers all ranks already.
 
     Lightning warns without `sync_dist`. With it, each key costs two collectives, over ranks outside

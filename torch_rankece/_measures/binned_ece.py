@@ -15,18 +15,19 @@ from .._inputs.options.arguments import (
 )
 from .._inputs.options.shared import Options
 from .._state.samples import Samples, tally_store
-from .._state.stores.base import Store
+from .._state.stores.base import TallyStore
 from .._state.stores.bins import BinStore
 from .._state.stores.table import MAX_CELLS, check_cells
 from .._stats.estimates import binned_ece as formula
 from .._stats.estimates import intervals
 from .._stats.estimates.binned_ece import BinRule, Norm, Strategy, bin_count, bin_sums
-from .results import Results, evaluate
+from .measure import Measure
+from .results import Results, collect, evaluate
 
 Bins = int | Literal["sqrt", "cbrt"] | Sequence[float]
 
 
-class BinnedMeasure:
+class BinnedMeasure(Measure[BinStore | TallyStore]):
     def __init__(
         self,
         n_bins: Bins,
@@ -47,7 +48,7 @@ class BinnedMeasure:
                 "or leave strategy out."
             )
 
-    def store(self, options: Options, resolution: int | None = None) -> Store:
+    def store(self, options: Options, resolution: int | None = None) -> BinStore | TallyStore:
         """Bins that are known in advance need no samples, and no rounding."""
         store, rule = tally_store(options, resolution), self.rule
         check_total_bins(rule, options)
@@ -55,28 +56,28 @@ class BinnedMeasure:
             return store
         return BinStore.of(store.num_problems, rule)
 
-    def value(self, samples: Samples) -> Tensor:
+    def value(self, samples: Samples[Any]) -> Tensor:
         return self._evaluate(samples).mean("value")
 
-    def interval(self, samples: Samples, level: float) -> tuple[Tensor, Tensor]:
+    def interval(self, samples: Samples[Any], level: float) -> tuple[Tensor, Tensor]:
         check_confidence_level(level)
         if (self.strategy, self.norm, self.debias) != ("uniform", "squared", False):
             raise ValueError(
                 "The interval is proved for strategy='uniform', norm='squared' and debias=False; "
                 f"got {self.strategy!r}, {self.norm!r} and {self.debias}. Use those defaults."
             )
-        results = self._evaluate(samples)
+        results = self._evaluate(samples.independent())
         n = results.values["n"]
         results.values["half"] = intervals.binned_half_width(n, bin_count(self.rule, n), level)
         value, half = results.mean("value"), results.mean("half")
         return value - half, value + half
 
-    def _evaluate(self, samples: Samples) -> Results:
+    def _evaluate(self, samples: Samples[Any]) -> Results:
         def values(bins: Tensor) -> dict[str, Tensor]:
             return {"n": bins[0].sum(1), "value": formula.binned_ece(bins, self.norm, self.debias)}
 
         if isinstance(samples.store, BinStore):
-            return Results(samples, values(samples.checked_data()[0]))
+            return collect(samples, [values(samples.checked_data()[0])])
         return evaluate(samples, lambda tally: values(bin_sums(tally, self.rule, self.strategy)))
 
 

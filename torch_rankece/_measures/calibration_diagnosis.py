@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from .._state.samples import Samples
 from .._stats.estimates.decomposition import decomposition
 from .._stats.fits.logistic import logistic_fit, wrong_certainties
 from .._tally.tally import Tally
 from .._warnings import warn_once
+from .measure import Tallied, TallyMeasure
 from .results import Results, evaluate
 
 _KEYS = ("brier", "miscalibration", "discrimination", "uncertainty", "slope", "intercept")
@@ -19,11 +19,11 @@ _NO_FIT = (
 _MANY_FROM_LOGITS, _MANY_GIVEN = (1, 0.001), (20, 0.01)
 
 
-def diagnose(samples: Samples) -> dict[str, Tensor]:
-    results = evaluate(samples, _statistics)
-    results.explain_nan(("slope", "intercept"), _NO_FIT)
-    _warn_of_wrong_certainties(results, samples.options.from_logits)
-    return {key: results.mean(key) for key in _KEYS}
+class DiagnosisMeasure(TallyMeasure):
+    def value(self, samples: Tallied) -> dict[str, Tensor]:
+        results = evaluate(samples, _statistics).explain_nan(("slope", "intercept"), _NO_FIT)
+        _warn_of_wrong_certainties(results, samples.options.from_logits)
+        return {key: results.mean(key) for key in _KEYS}
 
 
 def _statistics(tally: Tally) -> dict[str, Tensor]:

@@ -2,11 +2,9 @@
 
 from collections.abc import Iterator
 
-from torch import Tensor
-
 from .._inputs.options.shared import Options
-from .._state.samples import Samples, tally_store
-from .._state.stores.base import Store
+from .._state.samples import tally_store
+from .._state.stores.base import TallyStore
 from .._stats import null
 from .._stats.estimates import intervals
 from .._stats.estimates.binned_ece import bin_sums, binned_ece
@@ -17,9 +15,10 @@ from .._stats.hypothesis_tests import components, paper
 from .._stats.hypothesis_tests.adaptive import AdaptiveTest
 from .._tally.tally import Tally, Terms
 from .binned_ece import check_total_bins
-from .multiscale_ece import MULTISCALE_KEYS, multiscale_means, multiscale_statistics
-from .report import Report, Statistics
-from .results import Results
+from .measure import Tallied
+from .multiscale_ece import MULTISCALE_KEYS, multiscale_statistics
+from .report import Report
+from .results import Results, Statistics, tallies
 
 _INTERVAL = ("rank_ece_low", "rank_ece_high")
 _BINNED = ("binned_ece", "ece")
@@ -60,30 +59,21 @@ class ReportMeasure(Report):
         *_SCORES,
     )
 
-    def store(self, options: Options, resolution: int | None = None) -> Store:
+    def store(self, options: Options, resolution: int | None = None) -> TallyStore:
         check_total_bins(self.rule, options)
         return tally_store(options, resolution)
 
-    def statistics(
-        self, samples: Samples, only_smallest: bool
+    def warn_if_invalid(self, results: Results) -> None:
+        if self._asks(*_INTERVAL, *_ADAPTIVE, *_PAPER, *MULTISCALE_KEYS[1:]):
+            results.empty.independent()
+
+    def _statistics(
+        self, samples: Tallied, only_smallest: bool
     ) -> Iterator[tuple[Tally, Statistics]]:
         adaptive = AdaptiveTest(only_smallest)
-        return ((tally, self._statistics(tally, adaptive)) for tally in samples.tallies())
+        return ((tally, self._of_tally(tally, adaptive)) for tally in tallies(samples))
 
-    def _aggregate(self, results: Results) -> dict[str, Tensor]:
-        means = "rank_ece", *_INTERVAL, *_BINNED, *_SCORES
-        report = {key: results.mean(key) for key in means if self._asks(key)}
-        if self._asks(*_ADAPTIVE):
-            report["pvalue"], report["log10_pvalue"] = results.pvalue("log_p")
-        if self._asks("pvalue_asymptotic"):
-            report["pvalue_asymptotic"] = results.pvalue("asymptotic")[0]
-        if self._asks("pvalue_finite"):
-            report["pvalue_finite"] = results.pvalue("finite")[0]
-        if self._asks(*MULTISCALE_KEYS):
-            report |= multiscale_means(results)
-        return report | {"n": results.n}
-
-    def _statistics(self, tally: Tally, adaptive: AdaptiveTest) -> Statistics:
+    def _of_tally(self, tally: Tally, adaptive: AdaptiveTest) -> Statistics:
         found = {"n": tally.n}
         shared = self._shared_terms(tally)
         if self._asks(*_BINNED):

@@ -7,13 +7,13 @@ from typing import Literal, get_args
 from torch import Tensor
 
 from .._inputs.options.arguments import check_choice, check_resamples, check_seed
-from .._state.samples import Samples
 from .._stats.estimates.rank_ece import rank_ece
 from .._stats.hypothesis_tests import classical, paper
 from .._stats.hypothesis_tests.adaptive import AdaptiveTest
 from .._stats.hypothesis_tests.monte_carlo import monte_carlo
 from .._stats.resampling import DEFAULT_RESAMPLES
 from .._tally.tally import Tally
+from .measure import Tallied, TallyMeasure
 from .results import TestOutcome, evaluate, evaluate_rows
 
 TestMethod = Literal[
@@ -34,7 +34,7 @@ _CLASSICAL = {
 
 
 @dataclass(frozen=True)
-class TestMeasure:
+class TestMeasure(TallyMeasure):
     method: TestMethod
     n_resamples: int | None
     seed: int
@@ -44,7 +44,11 @@ class TestMeasure:
         check_resamples(self.n_resamples)
         check_seed(self.seed)
 
-    def result(self, samples: Samples) -> TestOutcome:
+    def value(self, samples: Tallied) -> Tensor:
+        return self.result(samples)[1]
+
+    def result(self, samples: Tallied) -> TestOutcome:
+        samples = samples.independent()
         if test := _CLASSICAL.get(self.method):
             results = evaluate(
                 samples, lambda t: dict(zip(("value", "log_p"), test(t), strict=True))
@@ -60,7 +64,10 @@ class TestMeasure:
             "finite": paper.finite,
             "monte_carlo": lambda row: monte_carlo(row, draws, seed),
         }
-        exact = self.method == "monte_carlo"
-        apply = evaluate_rows if exact else evaluate
-        results = apply(samples, lambda t: {"value": rank_ece(t), "log_p": tests[self.method](t)})
-        return results.test(draws + 1 if exact else None)
+
+        def statistics(tally: Tally) -> dict[str, Tensor]:
+            return {"value": rank_ece(tally), "log_p": tests[self.method](tally)}
+
+        if self.method == "monte_carlo":
+            return evaluate_rows(samples, statistics, ("value", "log_p")).test(draws + 1)
+        return evaluate(samples, statistics).test(None)

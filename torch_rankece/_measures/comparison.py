@@ -18,8 +18,8 @@ from .._stats.estimates import comparison
 from .._stats.robust import comparison as across_units
 from .._stats.robust.neighbours import neighbours_depend
 from .._tally.tally import Tally
-from .report import Statistics
-from .results import Results, collect
+from .measure import Tallied
+from .results import Results, Statistics, collect
 from .robust_report import count_units, warn_of_units
 
 Problems = tuple[BinaryProblems, BinaryProblems]
@@ -32,6 +32,8 @@ def compare(
 ) -> tuple[Tensor, ...]:
     """The fields of `Comparison`, from checked batches with the same units and weights."""
     empty = Samples(options, ExactStore(options.num_problems), batches[0].preds.device)
+    if not robust:
+        empty.with_rows_of(batches[0].entries_per_row).independent()
     a, b = (binary_problems(options, batch).to(empty.compute_device) for batch in batches)
     ignored = None if a.ignored is None or b.ignored is None else a.ignored | b.ignored
     problems = a._replace(ignored=ignored), b._replace(ignored=ignored)
@@ -74,20 +76,21 @@ def _student(results: Results, score: Tensor, level: float) -> tuple[Tensor, Ten
     return quantile, pvalue
 
 
-def _tallies(empty: Samples, problems: Problems) -> Iterator[tuple[tuple[Tally, Tally], Problems]]:
+def _tallies(empty: Tallied, problems: Problems) -> Iterator[tuple[tuple[Tally, Tally], Problems]]:
     start = 0
     for a, b in zip(*(empty.store.tallies([pack(x)]) for x in problems), strict=True):
-        rows, start = slice(start, start + len(a.n)), start + len(a.n)
+        rows = slice(start, start + len(a.n))
+        start = rows.stop
         yield (a, b), (problems[0].select(rows), problems[1].select(rows))
 
 
-def _across_samples(empty: Samples, problems: Problems) -> Iterator[Part]:
+def _across_samples(empty: Tallied, problems: Problems) -> Iterator[Part]:
     for tallies, samples in _tallies(empty, problems):
         value, influence = comparison.difference(tallies, samples)
         yield {"n": tallies[0].n, "value": value}, influence
 
 
-def _across_units(empty: Samples, problems: Problems) -> Iterator[Part]:
+def _across_units(empty: Tallied, problems: Problems) -> Iterator[Part]:
     fold = _folds(problems[0])
     whole_rows = problems[0].cluster is None and problems[0].entries_per_row > 1
     for (a, b), samples in _tallies(empty, problems):
@@ -100,6 +103,7 @@ def _across_units(empty: Samples, problems: Problems) -> Iterator[Part]:
             if sizes.count_nonzero() > 1:
                 value, influence = across_units.difference(*sums)
             found = {"n": a.n[row], "value": value, **count_units(sizes)}
+            found["dependent"] = torch.zeros_like(value)
             if whole_rows:
                 found["dependent"] = neighbours_depend(sums[0].weight, sums[0].residual)
             yield {key: x.reshape(1) for key, x in found.items()}, influence[None]

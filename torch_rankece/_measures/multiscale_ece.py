@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from .._inputs.options.arguments import check_confidence_level
-from .._state.samples import Samples
 from .._stats.estimates.multiscale import multiscale
 from .._tally.tally import Tally
+from .measure import Tallied, TallyMeasure
 from .results import Results, evaluate
 
 MULTISCALE_KEYS = ("multiscale_ece", "multiscale_ece_low", "multiscale_ece_high")
@@ -15,13 +15,18 @@ def multiscale_statistics(tally: Tally, level: float) -> dict[str, Tensor]:
     return dict(zip(MULTISCALE_KEYS, multiscale(tally, level), strict=True))
 
 
-def multiscale_means(results: Results) -> dict[str, Tensor]:
+def multiscale_mean(results: Results, key: str) -> Tensor:
     """Raised to 0 only after averaging, or every class's noise would push the average up."""
-    return {key: results.mean(key).clamp(min=0) for key in MULTISCALE_KEYS}
+    return results.mean(key).clamp(min=0)
 
 
-def estimate_and_interval(samples: Samples, level: float = 0.95) -> tuple[Tensor, Tensor, Tensor]:
-    check_confidence_level(level)
-    results = evaluate(samples, lambda tally: multiscale_statistics(tally, float(level)))
-    value, low, high = multiscale_means(results).values()
-    return value, low, high
+class MultiscaleMeasure(TallyMeasure):
+    def value(self, samples: Tallied) -> Tensor:
+        results = evaluate(samples, lambda tally: multiscale_statistics(tally, 0.95))
+        return multiscale_mean(results, "multiscale_ece")
+
+    def interval(self, samples: Tallied, level: float) -> tuple[Tensor, Tensor]:
+        check_confidence_level(level)
+        results = evaluate(samples.independent(), lambda x: multiscale_statistics(x, float(level)))
+        low, high = (multiscale_mean(results, key) for key in MULTISCALE_KEYS[1:])
+        return low, high

@@ -1,70 +1,97 @@
-"""What the two reports have in common, so that the callback and the diagrams can take either."""
+"""What the two reports have in common: the one way from samples to an evaluation."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator
-from typing import ClassVar
+import math
+from abc import abstractmethod
+from collections.abc import Collection, Iterator
+from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
-from .._inputs.options.arguments import check_confidence_level
-from .._inputs.options.shared import Options
+from .._inputs.options.arguments import check_confidence_level, check_integer
 from .._state.samples import Samples
-from .._state.stores.base import Store
-from .._stats.hypothesis_tests.holm import holm
+from .._state.stores.base import ProblemStore
+from .._stats.estimates.direction import Scores, scores
 from .._tally.fold_sums import FoldSums
 from .._tally.tally import Tally
 from .binned_ece import Bins, bin_rule
-from .results import Results, collect
+from .evaluation import ADJUSTED, Evaluation, Problem
+from .measure import Measure
+from .multiscale_ece import MULTISCALE_KEYS
+from .results import Results, Statistics, collect
 
-Statistics = dict[str, Tensor]  # for each row; "n" is among them, and "log_p" if there is a p-value
-Source = Tally | FoldSums  # what they were computed from
+# Among a report's keys, this asks for all that the summary's findings need.
+FINDINGS = "findings"
+_IMPLIED = {ADJUSTED: ("pvalue",), FINDINGS: (*MULTISCALE_KEYS, "bias", "pvalue", "n")}
 
-ADJUSTED = "pvalue_adjusted"
 
-
-class Report(ABC):
+class Report(Measure[ProblemStore]):
     offered: ClassVar[tuple[str, ...]]
 
     def __init__(
-        self, n_bins: Bins, confidence_level: float, keys: Collection[str] | None = None
+        self, n_bins: Bins = 15, confidence_level: float = 0.95, keys: Collection[str] | None = None
     ) -> None:
         """Only `keys` need be computed; by default all that are offered."""
         wanted = set(self.offered if keys is None else keys)
-        wanted |= {"pvalue"} if ADJUSTED in wanted else set()
+        wanted.update(*(implied for key, implied in _IMPLIED.items() if key in wanted))
         self.keys = tuple(key for key in self.offered if key in wanted)
+        self._findings = FINDINGS in wanted
         check_confidence_level(confidence_level)
         self.rule, self.level = bin_rule(n_bins), float(confidence_level)
 
-    @abstractmethod
-    def store(self, options: Options, resolution: int | None = None) -> Store: ...
+    def for_findings(self) -> "Report":
+        return type(self)(self.rule, self.level, [FINDINGS])
 
-    @abstractmethod
+    def value(self, samples: Samples[ProblemStore]) -> dict[str, Tensor]:
+        return self.evaluate(samples).values()
+
+    def evaluate(
+        self, samples: Samples[ProblemStore], drawn: bool = False, index: int | None = None
+    ) -> Evaluation:
+        """If it is to be `drawn`, it keeps the class `index`, or that of the smallest p-value."""
+        options = samples.options
+        if index is not None and not options.per_class:
+            raise ValueError(f"class_index={index!r} needs mode='classwise' or multilabel.")
+        if index is not None:
+            check_integer("class_index", index, 0, options.num_problems - 1)
+        only_smallest = options.average == "macro" and index is None and not self._findings
+        parts, problem, best, first = [], None, math.nan, 0
+        for source, found in self.statistics(samples, only_smallest):
+            parts.append(found)
+            ranking = _ranking(found, first, index) if drawn else []
+            if ranking and not min(ranking) >= best:
+                row = ranking.index(best := min(ranking))
+                kept = source.row(row) if isinstance(source, Tally) else source
+                problem = Problem(first + row, kept, index is None)
+            first += len(found["n"])
+        results = collect(samples, parts)
+        self.warn_if_invalid(results)
+        return Evaluation(self.keys, self.rule, self.level, results, problem)
+
     def statistics(
-        self, samples: Samples, only_smallest: bool
-    ) -> Iterator[tuple[Source, Statistics]]:
+        self, samples: Samples[Any], only_smallest: bool
+    ) -> Iterator[tuple[Tally | FoldSums, Statistics]]:
         """Some rows at a time. With `only_smallest`, every p-value but the smallest may be 1."""
+        for source, found in self._statistics(samples, only_smallest):
+            if self._findings:
+                found |= zip(Scores._fields, scores(source), strict=True)
+            yield source, found
 
     @abstractmethod
-    def _aggregate(self, results: Results) -> dict[str, Tensor]: ...
+    def _statistics(
+        self, samples: Samples[Any], only_smallest: bool
+    ) -> Iterator[tuple[Tally | FoldSums, Statistics]]: ...
+
+    @abstractmethod
+    def warn_if_invalid(self, results: Results) -> None: ...
 
     def _asks(self, *keys: str) -> bool:
         return any(key in self.keys for key in keys)
 
-    def value(
-        self,
-        samples: Samples,
-        observer: Callable[[Source, Statistics], None] | None = None,
-    ) -> dict[str, Tensor]:
-        parts = []
-        for source, statistics in self.statistics(samples, samples.options.average == "macro"):
-            parts.append(statistics)
-            if observer:
-                observer(source, statistics)
-        report = self.aggregate(collect(samples, parts))
-        if samples.options.unaveraged and "pvalue" in report:
-            report[ADJUSTED] = holm(report["pvalue"])
-        return report
 
-    def aggregate(self, results: Results) -> dict[str, Tensor]:
-        found = self._aggregate(results)
-        return {key: found[key] for key in self.keys}
+def _ranking(found: Statistics, first: int, wanted: int | None) -> list[float]:
+    """A number for each of the rows from `first` on, which is least for the one to show."""
+    n = found["n"]
+    if wanted is None:
+        return found["log_p"].nan_to_num(0).where(n >= 2, torch.inf).tolist()
+    return [abs(row - wanted) for row in range(first, first + len(n))]

@@ -1,81 +1,76 @@
 """How a statistic of each binary problem becomes one result."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from .._state.samples import Samples
+from .._state.stores.base import Store
 from .._tally.tally import Tally
 from .._warnings import warn
+from .measure import Tallied
 
-Statistic = Callable[[Tally], dict[str, Tensor]]
+Statistics = dict[str, Tensor]  # a value for each problem; "n" is among them
+Statistic = Callable[[Tally], Statistics]
 TestOutcome = tuple[Tensor, Tensor, Tensor, Tensor]  # the fields of `CalibrationTestResult`
 
 
-def evaluate(samples: Samples, statistic: Statistic) -> "Results":
+def tallies(samples: Tallied) -> Iterator[Tally]:
+    return samples.store.tallies(samples.checked_data())
+
+
+def evaluate(samples: Tallied, statistic: Statistic) -> "Results":
     """Apply a statistic to many problems at a time."""
-    return collect(samples, [{"n": tally.n, **statistic(tally)} for tally in samples.tallies()])
+    return collect(samples, [{"n": tally.n, **statistic(tally)} for tally in tallies(samples)])
 
 
-def evaluate_rows(samples: Samples, statistic: Statistic) -> "Results":
-    """Apply a statistic to one problem at a time, skipping those of fewer than two samples.
+def evaluate_rows(samples: Tallied, statistic: Statistic, names: tuple[str, ...]) -> "Results":
+    """Apply a statistic to one problem at a time. Those of fewer than two samples get NaN.
 
     Seeded statistics go through here, so that a row's draws do not depend on the other rows.
     """
-    rows = (tally.row(index) for tally in samples.tallies() for index in range(len(tally.n)))
-    parts = [{"n": row.n, **(statistic(row) if row.max_n > 1 else {})} for row in rows]
-    return collect(samples, parts)
+
+    def of_row(row: Tally) -> Statistics:
+        return statistic(row) if row.max_n > 1 else dict.fromkeys(names, row.n * torch.nan)
+
+    rows = (tally.row(index) for tally in tallies(samples) for index in range(len(tally.n)))
+    return collect(samples, [{"n": row.n, **of_row(row)} for row in rows])
 
 
-def collect(samples: Samples, parts: list[dict[str, Tensor]]) -> "Results":
-    return Results(samples, concatenate(parts))
+def collect(samples: Samples[Store], parts: list[Statistics]) -> "Results":
+    """Warns of the problems that have too few samples."""
+    values = concatenate(parts)
+    if short := (values["n"] < 2).nonzero()[:, 0].tolist():
+        message = f"labels {short} have fewer, so they are NaN and left out of the average"
+        if len(short) == len(values["n"]):
+            message = f"got {int(values['n'].max())}, so the result is NaN"
+        warn(f"Calibration needs at least two samples; {message}.")
+    return Results(samples, values)
 
 
-def concatenate(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
-    """A value that a part lacks is NaN."""
-    return {
-        name: torch.cat([part[name] if name in part else part["n"] * torch.nan for part in parts])
-        for name in max(parts, key=len)
-    }
+def concatenate(parts: list[Statistics]) -> Statistics:
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
 class Results:
-    """Named values, with the problems in their last dimension, and their averages over those.
+    """Statistics with the problems in their last dimension, and their averages over those."""
 
-    "n" is among them. With `quiet`, the caller speaks of the problems that have too few samples.
-    """
-
-    def __init__(
-        self,
-        samples: Samples,
-        values: dict[str, Tensor],
-        quiet: bool = False,
-        combine: bool = False,
-    ) -> None:
-        self.to_result_device = samples.to_result_device
-        # If every problem was skipped, the statistic's names are unknown.
-        self.values = defaultdict(lambda: values["n"] * torch.nan, values)
+    def __init__(self, samples: Samples[Store], values: Statistics, combine: bool = False) -> None:
+        self.empty, self.values = samples.emptied(), values  # for its options and its devices
+        self.to_result_device = self.empty.to_result_device
         self._combine = combine or not samples.options.unaveraged
         self._enough = values["n"] >= 2
         self._defined: dict[str, Tensor] = {}  # the rows that count, where those are fewer still
-        if not quiet and (short := (~self._enough).nonzero()[:, 0].tolist()):
-            message = f"labels {short} have fewer, so they are NaN and left out of the average"
-            if len(short) == len(self._enough):
-                message = f"got {int(values['n'].max())}, so the result is NaN"
-            warn(f"Calibration needs at least two samples; {message}.")
 
     def explain_nan(self, names: tuple[str, ...], reason: str) -> "Results":
         """Warn of the problems for which these values are NaN, and leave those out of averages."""
         undefined = self._enough & self.values[names[0]].isnan()
         self._defined |= dict.fromkeys(names, self._enough & ~undefined)
         if rows := undefined.nonzero()[:, 0].tolist():
-            which = f" for the classes {rows!s:.200}, which no average includes" * (
-                len(undefined) > 1
-            )
-            warn(f"{reason}, so that is NaN{which}.")
+            which = f" for the classes {rows!s:.200}, which no average includes"
+            warn(f"{reason}, so that is NaN{which if len(undefined) > 1 else ''}.")
         return self
 
     def mean(self, name: str) -> Tensor:

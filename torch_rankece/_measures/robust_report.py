@@ -15,18 +15,17 @@ from .._stats.robust.estimate import estimate
 from .._stats.robust.neighbours import neighbours_depend
 from .._tally.fold_sums import FoldSums
 from .._warnings import warn
-from .multiscale_ece import MULTISCALE_KEYS, multiscale_means
-from .report import Report, Statistics
-from .results import Results
+from .multiscale_ece import MULTISCALE_KEYS
+from .report import Report
+from .results import Results, Statistics
 
-_LEAST_UNITS, _LEAST_EFFECTIVE_UNITS = 20, 10
-_MEANS: tuple[str, ...] = ("ece", "bias", "brier")
+_LEAST_UNITS, _LEAST_EFFECTIVE_UNITS = 20, 10  # the fewest at which the study shows the level
 _PVALUES = ("pvalue", "log10_pvalue")
 _NEED_UNITS = (*MULTISCALE_KEYS, *_PVALUES)
 
 
 class RobustMeasure(Report):
-    offered = (*MULTISCALE_KEYS, *_MEANS, *_PVALUES, "n")
+    offered = (*MULTISCALE_KEYS, "ece", "bias", "brier", *_PVALUES, "n")
 
     def store(self, options: Options, resolution: int | None = None) -> FoldStore:
         if isinstance(self.rule, str) or BinStore.of(1, self.rule).cells > CELLS:
@@ -44,30 +43,23 @@ class RobustMeasure(Report):
             )
         return FoldStore(options.num_problems, BinStore.of(options.num_problems, self.rule))
 
-    def statistics(
-        self, samples: Samples, only_smallest: bool
+    def warn_if_invalid(self, results: Results) -> None:
+        if self._asks(*_NEED_UNITS):
+            warn_of_units(results)
+
+    def _statistics(
+        self, samples: Samples[FoldStore], only_smallest: bool
     ) -> Iterator[tuple[FoldSums, Statistics]]:
-        assert isinstance(samples.store, FoldStore)
         for sums in samples.store.fold_sums(samples.checked_data()):
             folds = sums.canonical()
-            found = self._statistics(folds)
+            found = self._of_folds(folds)
             if self._asks(*_NEED_UNITS):
                 # Single entries may simply be sorted, by their label for one.
                 whole_rows = (sums.rows_without_id > 0) & (found["n"] >= 2 * sums.rows_without_id)
                 found["dependent"] = neighbours_depend(sums.weight, sums.residual) * whole_rows
             yield folds, {key: value.reshape(1) for key, value in found.items()}
 
-    def _aggregate(self, results: Results) -> dict[str, Tensor]:
-        report = {key: results.mean(key) for key in _MEANS if key in self.keys}
-        if self._asks(*_NEED_UNITS):
-            warn_of_units(results)
-        if self._asks(*MULTISCALE_KEYS):
-            report |= multiscale_means(results)
-        if self._asks(*_PVALUES):
-            report |= zip(_PVALUES, results.pvalue("log_p"), strict=True)
-        return report | {"n": results.n}
-
-    def _statistics(self, folds: FoldSums) -> Statistics:
+    def _of_folds(self, folds: FoldSums) -> Statistics:
         found = {
             "n": folds.entries.sum(),
             "ece": folds.binned.abs().sum(),
@@ -75,6 +67,7 @@ class RobustMeasure(Report):
             "brier": folds.square.sum(),
             **count_units(folds.weight.sum(1)),
         }
+        found |= dict.fromkeys((*MULTISCALE_KEYS, "log_p"), found["n"] * torch.nan)
         if len(folds.weight) < 2:
             return found
         scales = merged_cells.block_memberships(folds)

@@ -8,11 +8,11 @@ import numpy as np
 from torch import Tensor
 
 from .._inputs.options.arguments import check_choice, check_resamples, check_seed
-from .._state.samples import Samples
 from .._stats.kernels.bandwidth import median_distance
 from .._stats.kernels.skce import Kernel, Linear, Quadratic
 from .._stats.resampling import DEFAULT_RESAMPLES
 from .._tally.tally import Tally
+from .measure import Tallied, TallyMeasure
 from .results import TestOutcome, evaluate_rows
 
 Estimator = Literal["quadratic", "linear"]
@@ -20,7 +20,7 @@ Bandwidth = float | Literal["median"]
 
 
 @dataclass(frozen=True)
-class KernelMeasure:
+class KernelMeasure(TallyMeasure):
     kernel: Kernel
     estimator: Estimator
     bandwidth: Bandwidth
@@ -37,10 +37,11 @@ class KernelMeasure:
         if not (0 < float(width) < np.inf if number else width == "median"):
             raise ValueError(f"bandwidth must be 'median' or a positive number; got {width!r}.")
 
-    def value(self, samples: Samples) -> Tensor:
-        return evaluate_rows(samples, lambda row: {"value": self._fit(row).estimate}).mean("value")
+    def value(self, samples: Tallied) -> Tensor:
+        results = evaluate_rows(samples, lambda x: {"value": self._fit(x).estimate}, ("value",))
+        return results.mean("value")
 
-    def result(self, samples: Samples) -> TestOutcome:
+    def result(self, samples: Tallied) -> TestOutcome:
         draws = int(self.n_resamples or DEFAULT_RESAMPLES)
 
         def test(row: Tally) -> dict[str, Tensor]:
@@ -50,7 +51,7 @@ class KernelMeasure:
             return {"value": fit.estimate, "log_p": fit.log_pvalue(draws, int(self.seed))}
 
         denominator = draws + 1 if self.estimator == "quadratic" else None
-        return evaluate_rows(samples, test).test(denominator)
+        return evaluate_rows(samples.independent(), test, ("value", "log_p")).test(denominator)
 
     def _fit(self, row: Tally) -> Quadratic | Linear:
         if self.bandwidth == "median":

@@ -6,14 +6,14 @@ from typing import Any, Literal
 
 from torch import Tensor
 
-from .._state.samples import Samples
 from .._stats.kernels import smooth_ece as formula
+from .measure import Tallied, TallyMeasure
 from .results import evaluate
 
 SmoothBandwidth = float | Literal["auto"]
 
 
-class SmoothMeasure:
+class SmoothMeasure(TallyMeasure):
     def __init__(self, bandwidth: Any) -> None:
         number = isinstance(bandwidth, Real) and not isinstance(bandwidth, bool)
         self.bandwidth = float(bandwidth) if number else None
@@ -23,6 +23,6 @@ class SmoothMeasure:
                 f"{formula.LEAST_BANDWIDTH}; got {bandwidth!r}."
             )
 
-    def value(self, samples: Samples) -> Tensor:
+    def value(self, samples: Tallied) -> Tensor:
         results = evaluate(samples, lambda x: {"value": formula.smooth_ece(x, self.bandwidth)})
         return results.mean("value")

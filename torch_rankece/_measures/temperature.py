@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._budgets import LABELS_FITTED_AT_ONCE
 from .._inputs.batch.conversion import tensor_without_wait
 from .._inputs.options.shared import Options
 from .._state.samples import Samples
@@ -16,12 +17,12 @@ from .._state.stores.weights import check_weights
 from .._stats.fits import platt, temperature
 from .._stats.fits.temperature import MAX_TEMPERATURE
 from .._warnings import warn, warn_once
+from .measure import Measure
 
 PAIR_KEYS = ("temperature", "shift")
 LOSS_KEYS = ("log_loss", "scaled_log_loss")
 KEYS = (*PAIR_KEYS, *LOSS_KEYS, "n")
 
-_LABELS_AT_ONCE = 64
 _IDENTITY = "so the temperature is 1 and the shift 0"
 _WARNINGS = {
     "all right": (
@@ -41,28 +42,28 @@ _WARNINGS = {
 }
 
 
-def temperature_store(options: Options, resolution: int | None = None) -> Store:
-    if resolution is not None:
-        raise ValueError("A temperature's state is constant in size. Leave resolution out.")
-    if options.task == "multiclass":
-        return SoftmaxLossStore(1)
-    if options.num_problems > MAX_LABELS:
-        raise ValueError(
-            f"A temperature keeps 128 KiB for each label, and takes at most {MAX_LABELS:,}; got "
-            f"{options.num_problems:,}. Fit fewer labels at a time."
-        )
-    return LogitGridStore(options.num_problems)
+class TemperatureMeasure(Measure[Store]):
+    def store(self, options: Options, resolution: int | None = None) -> Store:
+        if resolution is not None:
+            raise ValueError("A temperature's state is constant in size. Leave resolution out.")
+        if options.task == "multiclass":
+            return SoftmaxLossStore(1)
+        if options.num_problems > MAX_LABELS:
+            raise ValueError(
+                f"A temperature keeps 128 KiB for each label, and takes at most {MAX_LABELS:,}; "
+                f"got {options.num_problems:,}. Fit fewer labels at a time."
+            )
+        return LogitGridStore(options.num_problems)
 
-
-def fit(samples: Samples) -> dict[str, Tensor]:
-    (state,) = samples.checked_data()
-    values = _multiclass(state) if samples.options.task == "multiclass" else _binary(state)
-    if (n := int(values[-1])) < 2:
-        warn(f"A temperature needs at least two samples; got {n}, so the result is NaN.")
-        values = [*(x * math.nan for x in values[:-1]), values[-1]]
-    if samples.options.task != "multilabel":
-        values = [x.reshape(()) for x in values]
-    return dict(zip(KEYS, map(samples.to_result_device, values), strict=True))
+    def value(self, samples: Samples[Store]) -> dict[str, Tensor]:
+        (state,) = samples.checked_data()
+        values = _multiclass(state) if samples.options.task == "multiclass" else _binary(state)
+        if (n := int(values[-1])) < 2:
+            warn(f"A temperature needs at least two samples; got {n}, so the result is NaN.")
+            values = [*(x * math.nan for x in values[:-1]), values[-1]]
+        if samples.options.task != "multilabel":
+            values = [x.reshape(()) for x in values]
+        return dict(zip(KEYS, map(samples.to_result_device, values), strict=True))
 
 
 def _multiclass(state: Tensor) -> list[Tensor]:
@@ -88,7 +89,7 @@ def _binary(state: Tensor) -> list[Tensor]:
     )
     _check(*torch.stack([bad, sums.weight.sum() + sums.square.sum(), impossible]).tolist())
     n, weight = (x[..., : logit_grid.CERTAIN + 1].sum((1, 2)) for x in (sums.entries, sums.weight))
-    parts = [platt.fit(LogitSums(*part)) for part in state.split(_LABELS_AT_ONCE, dim=1)]
+    parts = [platt.fit(LogitSums(*part)) for part in state.split(LABELS_FITTED_AT_ONCE, dim=1)]
     found = platt.Fit._make(map(torch.cat, zip(*parts, strict=True)))
     if unfitted := (~found.fitted & (n.max() >= 2)).nonzero()[:, 0].tolist():
         which = f" for the labels {unfitted!s:.200}" if len(n) > 1 else ""

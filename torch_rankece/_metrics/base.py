@@ -1,8 +1,7 @@
 """The base class, which holds the state."""
 
-from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,15 +11,23 @@ from typing_extensions import Unpack
 
 from .._distributed import sync
 from .._inputs.batch.shapes import Batch, arrange
-from .._inputs.batch.units import arrange_with_units, warn_of_dependence
+from .._inputs.checks.values import validated
 from .._inputs.options.arguments import UNIT_NAMES, check_keywords
 from .._inputs.options.shared import Options, StateOptions
+from .._measures.measure import Measure
 from .._state import format as stored
 from .._state.queue import enqueued, fits_queue
-from .._state.samples import Samples, tally_store, validated
-from .._state.stores.base import Store
-from .._warnings import WarningScope
-from .workarounds import ListStateMetric, check_wrapper, in_distributed_checkpoint, uncompiled
+from .._state.samples import Samples
+from .workarounds import (
+    ListStateMetric,
+    MarkedList,
+    check_wrapper,
+    in_distributed_checkpoint,
+    uncompiled,
+)
+
+T = TypeVar("T")
+M = TypeVar("M", bound=Measure[Any])
 
 
 class _StateNames(NamedTuple):
@@ -46,19 +53,20 @@ class MetricOptions(StateOptions, total=False):
     sync_on_compute: bool
 
 
-class CalibrationMetric(ListStateMetric):
+class CalibrationMetric(ListStateMetric, Generic[M]):
     """Accumulates predictions and labels. A subclass says what to make of them."""
 
     is_differentiable = False
     higher_is_better: bool | None = False
     full_state_update = False
-    _tests_on_compute = False  # whether `compute` takes the samples to be independent
+    if TYPE_CHECKING:  # TorchScript would try to compile the class of an annotated attribute
+        _measure: M  # which a subclass sets before it calls `__init__`
 
     def __init__(self, **options: Unpack[MetricOptions]) -> None:
         self._options = own = Options.of(type(self).__name__, options, MetricOptions)
         theirs = options.items()
         super().__init__(**{k: v for k, v in theirs if k not in StateOptions.__annotations__})
-        self._store = self._choose_store(options.get("resolution"))
+        self._store = self._measure.store(own, options.get("resolution"))
         # MetricCollection shares states that have equal names, so a name holds every setting that
         # affects `update`.
         settings = f"{own.from_logits} {own.ignore_index} {own.validate_args} {self.compute_on_cpu}"
@@ -66,21 +74,19 @@ class CalibrationMetric(ListStateMetric):
             settings += f" {own.class_dim} {own.next_token}"
         settings = f"{stored.layout(own, self._store)}|{settings}"
         self._names = _StateNames._make(f"{state}|{settings}" for state in _STATES)
-        self._entries_per_row, self._warned = 1, False
         for name in self._names:
             self.add_state(name, default=[], dist_reduce_fx="cat")
 
-    def _choose_store(self, resolution: int | None) -> Store:
-        return tally_store(self._options, resolution)
-
-    @abstractmethod
-    def _value(self, samples: Samples) -> Any: ...
-
     def update(self, preds: Tensor, target: Tensor) -> None:
         """Add a batch. If it is refused, the state stays as it was."""
-        batch = self._validated(arrange(self._options, preds, target))
+        self._check_unsynced()
+        batch = validated(self._options, arrange(self._options, preds, target))
         queue = self.__dict__[self._names.waiting]
-        if fits_queue(queue, batch) and (longer := enqueued(queue, batch)):
+        if (
+            len(batch.shape) == 1
+            and fits_queue(queue, batch)
+            and (longer := enqueued(queue, batch))
+        ):
             # The usual case, which is worth a short cut.
             self.__dict__[self._names.waiting] = longer
         else:
@@ -91,22 +97,23 @@ class CalibrationMetric(ListStateMetric):
     def forward(self, preds: Tensor, target: Tensor, *more: Any, **named: Any) -> Any:
         """Add a batch and return its own value. The cost does not grow with the state."""
         self._check_arguments((preds, target, *more), named)
-        with WarningScope(self._settled_warnings):
-            batch = self._validated(self._arrange(preds, target, *more, **named))
+        units = self._update_signature.bind(preds, target, *more, **named).arguments
+        with self._warned.active():
+            batch = self._batch(**units)
             history = self._local_samples().packed(batch.preds.device)
             own = synced = history.emptied().add(batch)
             if self.dist_sync_on_step and self.distributed_available_fn():
                 synced = sync.combine(own, self.dist_sync_fn, self.process_group)
-            value = self._value(synced)
+            value = self._measure.value(synced)
         check_wrapper(self, value)
         self._forward_cache = value
-        self._set_samples(history.merge(own.data, own.unchecked))
+        self._set_samples(history.merge(own.data, own.unchecked).with_rows_of(own.entries_per_row))
         self._note_update()
         return self._forward_cache
 
     def compute(self) -> Any:
         """The value over all batches and ranks. Every rank must call it."""
-        return self._value(self._synced_samples())
+        return self._measure.value(self._synced_samples())
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
         """Plot one or more results, as torchmetrics does; by default that of `compute()`."""
@@ -120,6 +127,9 @@ class CalibrationMetric(ListStateMetric):
         if not isinstance(states, dict):
             raise ValueError(f"merge_state takes a metric or a dict; got {type(states).__name__}.")
         self._reduce_states(states)
+        if isinstance(incoming_state, CalibrationMetric):
+            entries = incoming_state._local_samples().entries_per_row
+            self._set_samples(self._local_samples().with_rows_of(entries))
 
     @property
     def metric_state(self) -> dict[str, Any]:
@@ -147,57 +157,49 @@ class CalibrationMetric(ListStateMetric):
         surplus = UNIT_NAMES[: max(len(args) - len(known), 0)]  # as RobustReport would read them
         check_keywords(f"{type(self).__name__}.update", [*kwargs, *surplus], known)
 
-    def _arrange(self, preds: Any, target: Any, *more: Any, **named: Any) -> Batch:
-        """From the arguments of `update`."""
-        return arrange_with_units(self._options, preds, target, *more, **named)
-
-    def _add(self, batch: Batch) -> None:
-        self._set_samples(self._local_samples().receive(self._validated(batch)))
-
-    def _validated(self, batch: Batch) -> Batch:
+    def _check_unsynced(self) -> None:
         if self._is_synced:
             raise TorchMetricsUserError("A synced metric takes no batch. Call unsync() first.")
-        batch = validated(self._options, batch)
-        if len(batch.shape) > 1:
-            self._entries_per_row = max(self._entries_per_row, batch.entries_per_row)
-            if self._tests_on_compute:
-                self._warn_once_if_dependent()
-        return batch
 
-    def _warn_once_if_dependent(self) -> None:
-        if self._entries_per_row > 1 and not self._warned:
-            self._warned = True
-            warn_of_dependence(self._entries_per_row)
+    def _batch(self, preds: Any, target: Any, **units: Any) -> Batch:
+        self._check_unsynced()
+        return self._measure.batch(self._options, preds, target, **units)
 
-    def _independent_samples(self) -> Samples:
-        """The synced samples, for a test or an interval."""
-        samples = self._synced_samples()
-        self._warn_once_if_dependent()
-        return samples
+    def _add(self, preds: Any, target: Any, **units: Any) -> None:
+        self._set_samples(self._local_samples().receive(self._batch(preds, target, **units)))
 
-    def _local_samples(self) -> Samples:
+    def _on_samples(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Its result on the samples of all ranks, for the methods beside `compute`."""
+        with self._warned.active():
+            return function(self._synced_samples(), *arguments)
+
+    def _local_samples(self) -> Samples[Any]:
         """The states as they stand."""
         data, unchecked, waiting = map(self.__dict__.__getitem__, self._names)
         # In a MetricCollection, another metric may have received the batches and their device.
         held = waiting or data
         device = held[0].device if held and not held[0].is_cpu else self._device
-        options, store = self._options, self._store
-        return Samples(options, store, device, self.compute_on_cpu, data, unchecked, waiting)
+        options, store, entries = self._options, self._store, getattr(unchecked, "mark", 1)
+        return Samples(
+            options, store, device, self.compute_on_cpu, data, unchecked, waiting, entries
+        )
 
-    def _packed_samples(self) -> Samples:
+    def _packed_samples(self) -> Samples[Any]:
         """This rank's samples, with no batch left waiting."""
         self._set_samples(samples := self._local_samples().packed())
         return samples
 
-    def _synced_samples(self) -> Samples:
+    def _synced_samples(self) -> Samples[Any]:
         if self._is_synced or not self.sync_on_compute:
             return self._packed_samples()
         with self.sync_context(dist_sync_fn=self.dist_sync_fn):
             return self._packed_samples()
 
-    def _set_samples(self, samples: Samples) -> None:
+    def _set_samples(self, samples: Samples[Any]) -> None:
         attributes, (data, unchecked, waiting) = self.__dict__, self._names
         attributes[data], attributes[unchecked] = samples.data, samples.unchecked
+        if samples.entries_per_row > 1:
+            attributes[unchecked] = MarkedList.of(samples.unchecked, samples.entries_per_row)
         attributes[waiting], attributes["_device"] = samples.waiting, samples.device
 
     def _sync_states(self, gather: Callable[..., Any], group: Any) -> None:
@@ -223,7 +225,9 @@ class CalibrationMetric(ListStateMetric):
         names = [name for name in stored.ENTRIES if prefix + name in state_dict]
         if names:
             entries = {name: state_dict.pop(prefix + name) for name in names}
-            self._set_samples(stored.read(_unwrapped(entries), self._local_samples().emptied()))
+            empty = self._local_samples().emptied()._replace(entries_per_row=1)
+            self._set_samples(stored.read(_unwrapped(entries), empty))
+            self._warned.reset()
             self._note_update()
 
 

@@ -5,14 +5,12 @@ from typing_extensions import Unpack
 
 from .._inputs.options.docs import with_option_docs
 from .._measures.binned_ece import BinnedMeasure, Bins
-from .._state.samples import Samples
-from .._state.stores.base import Store
 from .._stats.estimates.binned_ece import Norm, Strategy
 from .base import CalibrationMetric, MetricOptions
 
 
 @with_option_docs
-class BinnedECE(CalibrationMetric):
+class BinnedECE(CalibrationMetric[BinnedMeasure]):
     """Binned ECE. With a fixed number of uniform bins, or edges, it keeps only sums per bin.
 
     Such bins need no `resolution`, and stay exact with one.
@@ -42,12 +40,6 @@ class BinnedECE(CalibrationMetric):
         self._measure = BinnedMeasure(n_bins, strategy, norm, debias)
         super().__init__(**options)
 
-    def _choose_store(self, resolution: int | None) -> Store:
-        return self._measure.store(self._options, resolution)
-
-    def _value(self, samples: Samples) -> Tensor:
-        return self._measure.value(samples)
-
     def confidence_interval(self, confidence_level: float = 0.95) -> tuple[Tensor, Tensor]:
         """`(low, high)`, as `binned_ece_interval` gives. Every rank must call it.
 
@@ -60,4 +52,4 @@ class BinnedECE(CalibrationMetric):
             >>> [round(float(end), 3) for end in metric.confidence_interval()]
             [0.077, 0.243]
         """
-        return self._measure.interval(self._independent_samples(), confidence_level)
+        return self._on_samples(self._measure.interval, confidence_level)

@@ -1,15 +1,12 @@
 """The class `CalibrationDiagnosis`."""
 
-from torch import Tensor
-
 from .._inputs.options.docs import with_option_docs
-from .._measures.calibration_diagnosis import diagnose
-from .._state.samples import Samples
+from .._measures.calibration_diagnosis import DiagnosisMeasure
 from .base import CalibrationMetric
 
 
 @with_option_docs
-class CalibrationDiagnosis(CalibrationMetric):
+class CalibrationDiagnosis(CalibrationMetric[DiagnosisMeasure]):
     """The dict of `calibration_diagnosis`: the Brier score's parts, and the calibration slope.
 
     Args:
@@ -22,6 +19,4 @@ class CalibrationDiagnosis(CalibrationMetric):
     """
 
     higher_is_better = None
-
-    def _value(self, samples: Samples) -> dict[str, Tensor]:
-        return diagnose(samples)
+    _measure = DiagnosisMeasure()

@@ -27,7 +27,6 @@ class CalibrationReport(ReportMetric):
     """
 
     _measure_type = ReportMeasure
-    _tests_on_compute = True
 
     def plot_cumulative(
         self, *, class_index: int | None = None, ax: "Axes | None" = None
@@ -43,7 +42,6 @@ class CalibrationReport(ReportMetric):
             >>> report.update([0.2, 0.4, 0.7, 0.9], [0, 1, 0, 1])
             >>> figure, ax = report.plot_cumulative()
         """
-        from ..plot import _diagram_data, _draw
+        from ..plot import _draw
 
-        data = _diagram_data.diagram_data(self._synced_samples(), self._measure, class_index)
-        return _draw.cumulative(data, ax)
+        return _draw.cumulative(self._on_samples(self._measure.evaluate, True, class_index), ax)

@@ -1,17 +1,15 @@
 """The class `CalibrationTest`."""
 
-from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.options.docs import with_option_docs
 from .._measures.calibration_test import TestMeasure, TestMethod
-from .._state.samples import Samples
 from ..functional._results import CalibrationTestResult
 from .base import CalibrationMetric, MetricOptions
 
 
 @with_option_docs
-class CalibrationTest(CalibrationMetric):
+class CalibrationTest(CalibrationMetric[TestMeasure]):
     """The p-value of the hypothesis that the predictions are calibrated.
 
     Args:
@@ -30,7 +28,6 @@ class CalibrationTest(CalibrationMetric):
     """
 
     higher_is_better = True
-    _tests_on_compute = True
     plot_lower_bound = 0.0
     plot_upper_bound = 1.0
 
@@ -42,11 +39,8 @@ class CalibrationTest(CalibrationMetric):
         seed: int = 0,
         **options: Unpack[MetricOptions],
     ) -> None:
-        super().__init__(**options)
         self._measure = TestMeasure(method, n_resamples, seed)
-
-    def _value(self, samples: Samples) -> Tensor:
-        return CalibrationTestResult(*self._measure.result(samples)).pvalue
+        super().__init__(**options)
 
     def result(self) -> CalibrationTestResult:
         """`statistic`, `pvalue`, `log10_pvalue` and `n`. Every rank must call it.
@@ -57,4 +51,4 @@ class CalibrationTest(CalibrationMetric):
             >>> round(float(metric.result().log10_pvalue))
             -60
         """
-        return CalibrationTestResult(*self._measure.result(self._synced_samples()))
+        return CalibrationTestResult(*self._on_samples(self._measure.result))

@@ -8,15 +8,12 @@ from typing_extensions import Unpack
 
 from .._inputs.batch.conversion import Values
 from .._inputs.batch.groups import GroupNames
-from .._inputs.batch.shapes import Batch
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.names import Name, class_names_of
 from .._measures.binned_ece import Bins
 from .._measures.group_report import GroupMeasure
 from .._state.samples import Samples
-from .._state.stores.base import Store
 from .._state.stores.grouped import GroupedStore
-from .._summary import findings
 from .._summary.wording import summarise
 from .base import CalibrationMetric, MetricOptions
 
@@ -26,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @with_option_docs
-class GroupReport(CalibrationMetric):
+class GroupReport(CalibrationMetric[GroupMeasure]):
     """The dict of `group_report`: the main figures for each hospital, language or subject.
 
     The state is 8 bytes a float32 sample, and all groups are synced together. With `resolution` or
@@ -60,18 +57,6 @@ class GroupReport(CalibrationMetric):
     ) -> None:
         self._measure = GroupMeasure(GroupNames.of(group_names), robust, n_bins, confidence_level)
         super().__init__(**options)
-        self._tests_on_compute = not robust
-
-    def _choose_store(self, resolution: int | None) -> Store:
-        return self._measure.store(self._options, resolution)
-
-    def _value(self, samples: Samples) -> dict[str, Tensor]:
-        return self._measure.value(samples)
-
-    def _arrange(
-        self, preds: Any, target: Any, groups: Any, cluster: Any = None, sample_weight: Any = None
-    ) -> Batch:
-        return self._measure.arrange(self._options, preds, target, groups, cluster, sample_weight)
 
     def update(  # type: ignore[override]
         self,
@@ -94,7 +79,7 @@ class GroupReport(CalibrationMetric):
         Example:
             >>> GroupReport(group_names=["north", "south"]).update([0.2, 0.7], [0, 1], [1, 0])
         """
-        self._add(self._arrange(preds, target, groups, cluster, sample_weight))
+        self._add(preds, target, groups=groups, cluster=cluster, sample_weight=sample_weight)
 
     def summary(self, *, class_names: Sequence[Name] | None = None) -> str:
         """What `calibration_summary` says, in words that may change. Every rank must call it.
@@ -108,12 +93,15 @@ class GroupReport(CalibrationMetric):
             >>> print(metric.summary())  # doctest: +ELLIPSIS
             An error was found within groups, ...
         """
-        names, samples = class_names_of(self._options, class_names), self._synced_samples()
-        store = samples.store
-        assert isinstance(store, GroupedStore)
-        pooled = samples._replace(store=store.ungrouped, data=store.pooled(samples.checked_data()))
-        measure = self._measure
-        return summarise(pooled, measure.robust, measure.report.level, names, (samples, measure))
+        names, measure = class_names_of(self._options, class_names), self._measure.for_findings()
+
+        def summary(samples: Samples[GroupedStore]) -> str:
+            data, store = samples.store.pooled(samples.checked_data()), samples.store.ungrouped
+            pooled: Samples[Any] = samples
+            overall = measure.report.evaluate(pooled._replace(store=store, data=data))
+            return summarise(overall, measure.evaluate(samples), names)
+
+        return self._on_samples(summary)
 
     def plot_groups(self, *, ax: "Axes | None" = None) -> "tuple[Figure, Axes]":
         """Draw what `torch_rankece.plot.plot_groups` does. Every rank must call it.
@@ -128,5 +116,4 @@ class GroupReport(CalibrationMetric):
         """
         from ..plot import _groups
 
-        found = findings.of_groups(self._synced_samples(), self._measure)
-        return _groups.draw(found, self._options, self._measure.report.level, ax)
+        return _groups.draw(self._on_samples(self._measure.for_findings().evaluate), ax)

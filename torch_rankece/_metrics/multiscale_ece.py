@@ -3,13 +3,12 @@
 from torch import Tensor
 
 from .._inputs.options.docs import with_option_docs
-from .._measures.multiscale_ece import estimate_and_interval
-from .._state.samples import Samples
+from .._measures.multiscale_ece import MultiscaleMeasure
 from .base import CalibrationMetric
 
 
 @with_option_docs
-class MultiscaleECE(CalibrationMetric):
+class MultiscaleECE(CalibrationMetric[MultiscaleMeasure]):
     """The squared calibration error, with little noise; see `multiscale_ece`.
 
     Args:
@@ -21,9 +20,7 @@ class MultiscaleECE(CalibrationMetric):
     """
 
     plot_lower_bound = 0.0
-
-    def _value(self, samples: Samples) -> Tensor:
-        return estimate_and_interval(samples)[0]
+    _measure = MultiscaleMeasure()
 
     def confidence_interval(self, confidence_level: float = 0.95) -> tuple[Tensor, Tensor]:
         """`(low, high)`, as `multiscale_ece_interval` gives. Every rank must call it.
@@ -38,4 +35,4 @@ class MultiscaleECE(CalibrationMetric):
             >>> bool(low < metric.compute() < high)
             True
         """
-        return estimate_and_interval(self._independent_samples(), confidence_level)[1:]
+        return self._on_samples(self._measure.interval, confidence_level)

@@ -5,13 +5,12 @@ from typing_extensions import Unpack
 
 from .._inputs.options.docs import with_option_docs
 from .._measures.rank_ece import RankMeasure, Ties
-from .._state.samples import Samples
 from .._stats.estimates.intervals import IntervalMethod
 from .base import CalibrationMetric, MetricOptions
 
 
 @with_option_docs
-class RankECE(CalibrationMetric):
+class RankECE(CalibrationMetric[RankMeasure]):
     """rankECE, an estimate of the squared calibration error that needs no bins. Can be negative.
 
     Args:
@@ -33,11 +32,8 @@ class RankECE(CalibrationMetric):
     def __init__(
         self, *, ties: Ties = "average", seed: int = 0, **options: Unpack[MetricOptions]
     ) -> None:
-        super().__init__(**options)
         self._measure = RankMeasure(ties, seed)
-
-    def _value(self, samples: Samples) -> Tensor:
-        return self._measure.value(samples)
+        super().__init__(**options)
 
     def confidence_interval(
         self, confidence_level: float = 0.95, method: IntervalMethod = "asymptotic"
@@ -54,7 +50,7 @@ class RankECE(CalibrationMetric):
             >>> [round(float(end), 3) for end in metric.confidence_interval()]
             [0.136, 0.185]
         """
-        return self._measure.interval(self._independent_samples(), confidence_level, method)
+        return self._on_samples(self._measure.interval, confidence_level, method)
 
     def excess_risk_bound(
         self, pieces: int = 1, confidence_level: float = 0.95, method: IntervalMethod = "asymptotic"
@@ -72,6 +68,4 @@ class RankECE(CalibrationMetric):
             >>> round(float(metric.excess_risk_bound()), 2)
             0.04
         """
-        return self._measure.excess_risk(
-            self._independent_samples(), pieces, confidence_level, method
-        )
+        return self._on_samples(self._measure.excess_risk, pieces, confidence_level, method)

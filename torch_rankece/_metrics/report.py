@@ -3,15 +3,11 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
 
-from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.options.names import Name, class_names_of
 from .._measures.binned_ece import Bins
 from .._measures.report import Report
-from .._measures.robust_report import RobustMeasure
-from .._state.samples import Samples
-from .._state.stores.base import Store
 from .._stats.estimates.binned_ece import Strategy
 from .._summary.wording import summarise
 from .base import CalibrationMetric, MetricOptions
@@ -21,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class ReportMetric(CalibrationMetric):
+class ReportMetric(CalibrationMetric[Report]):
     """A metric whose value is the dict of a report's measure."""
 
     higher_is_better = None
@@ -32,12 +28,6 @@ class ReportMetric(CalibrationMetric):
     ) -> None:
         self._measure = self._measure_type(n_bins, confidence_level)
         super().__init__(**options)
-
-    def _choose_store(self, resolution: int | None) -> Store:
-        return self._measure.store(self._options, resolution)
-
-    def _value(self, samples: Samples) -> dict[str, Tensor]:
-        return self._measure.value(samples)
 
     def summary(self, *, class_names: Sequence[Name] | None = None) -> str:
         """What `calibration_summary` says, in words that may change. Every rank must call it.
@@ -53,8 +43,7 @@ class ReportMetric(CalibrationMetric):
             An error was found: ...
         """
         names = class_names_of(self._options, class_names)
-        robust = isinstance(self._measure, RobustMeasure)
-        return summarise(self._synced_samples(), robust, self._measure.level, names)
+        return summarise(self._on_samples(self._measure.for_findings().evaluate), None, names)
 
     def plot_reliability(
         self,
@@ -78,7 +67,7 @@ class ReportMetric(CalibrationMetric):
             >>> report.update([0.2, 0.4, 0.7, 0.9], [0, 1, 0, 1])
             >>> figure, ax = report.plot_reliability()
         """
-        from ..plot import _diagram_data, _draw
+        from ..plot import _draw
 
-        data = _diagram_data.diagram_data(self._synced_samples(), self._measure, class_index)
-        return _draw.reliability(data, strategy, ax)
+        evaluation = self._on_samples(self._measure.evaluate, True, class_index)
+        return _draw.reliability(evaluation, strategy, ax)

@@ -49,4 +49,4 @@ class RobustReport(ReportMetric):
         Example:
             >>> RobustReport().update([0.2, 0.7], [0, 1], cluster=[17, 17], sample_weight=[5, 1])
         """
-        self._add(self._arrange(preds, target, cluster, sample_weight))
+        self._add(preds, target, cluster=cluster, sample_weight=sample_weight)

@@ -1,18 +1,16 @@
 """The class `SKCE`."""
 
-from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.options.docs import with_option_docs
 from .._measures.skce import Bandwidth, Estimator, KernelMeasure
-from .._state.samples import Samples
 from .._stats.kernels.skce import Kernel
 from ..functional._results import CalibrationTestResult
 from .base import CalibrationMetric, MetricOptions
 
 
 @with_option_docs
-class SKCE(CalibrationMetric):
+class SKCE(CalibrationMetric[KernelMeasure]):
     """The squared kernel calibration error.
 
     Args:
@@ -38,11 +36,8 @@ class SKCE(CalibrationMetric):
         seed: int = 0,
         **options: Unpack[MetricOptions],
     ) -> None:
-        super().__init__(**options)
         self._measure = KernelMeasure(kernel, estimator, bandwidth, n_resamples, seed)
-
-    def _value(self, samples: Samples) -> Tensor:
-        return self._measure.value(samples)
+        super().__init__(**options)
 
     def result(self) -> CalibrationTestResult:
         """The test that `skce_test` makes. Every rank must call it.
@@ -53,4 +48,4 @@ class SKCE(CalibrationMetric):
             >>> metric.result().pvalue
             tensor(0.0010, dtype=torch.float64)
         """
-        return CalibrationTestResult(*self._measure.result(self._independent_samples()))
+        return CalibrationTestResult(*self._on_samples(self._measure.result))

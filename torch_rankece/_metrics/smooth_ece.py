@@ -1,16 +1,14 @@
 """The class `SmoothECE`."""
 
-from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.options.docs import with_option_docs
 from .._measures.smooth_ece import SmoothBandwidth, SmoothMeasure
-from .._state.samples import Samples
 from .base import CalibrationMetric, MetricOptions
 
 
 @with_option_docs
-class SmoothECE(CalibrationMetric):
+class SmoothECE(CalibrationMetric[SmoothMeasure]):
     """The L1 calibration error after smoothing the residuals; see `smooth_ece`.
 
     Args:
@@ -27,8 +25,5 @@ class SmoothECE(CalibrationMetric):
     def __init__(
         self, *, bandwidth: SmoothBandwidth = "auto", **options: Unpack[MetricOptions]
     ) -> None:
-        super().__init__(**options)
         self._measure = SmoothMeasure(bandwidth)
-
-    def _value(self, samples: Samples) -> Tensor:
-        return self._measure.value(samples)
+        super().__init__(**options)

@@ -1,5 +1,6 @@
 """Every use of a private part of `torchmetrics.Metric` or torch, each with its reason."""
 
+import copy
 import functools
 import sys
 from abc import abstractmethod
@@ -16,7 +17,7 @@ from torchmetrics import Metric
 
 from .._inputs.batch.conversion import has_float64
 from .._state.format import ENTRIES
-from .._warnings import SETTLED, WarningScope
+from .._warnings import ACTIVE, Warned
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -79,12 +80,27 @@ def in_distributed_checkpoint() -> bool:
     return any(module == "torch.distributed.checkpoint.state_dict" for module, _ in _callers())
 
 
+class MarkedList(list[Tensor]):
+    """A state that carries a number to the metrics with which a collection shares it.
+
+    A state of its own would do that too, but `ClasswiseWrapper` would then store it.
+    """
+
+    mark: int
+
+    @classmethod
+    def of(cls, state: list[Tensor], mark: int) -> "MarkedList":
+        marked = cls(state)
+        marked.mark = mark
+        return marked
+
+
 class ListStateMetric(Metric):
     """A metric whose states are lists of tensors. A list is replaced, never changed."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self._settled_warnings: set[str] = set()
+        self._warned = Warned()
 
     @abstractmethod
     def _packed_samples(self) -> object:
@@ -109,11 +125,11 @@ class ListStateMetric(Metric):
         def wrapped(*args: Any, **kwargs: Any) -> None:
             if kwargs or len(args) != 2:  # here, as MetricCollection reads update's own signature
                 self._check_arguments(args, kwargs)
-            token = SETTLED.set(self._settled_warnings)  # a `WarningScope`, without its calls
+            token = ACTIVE.set(self._warned)  # `active()`, without its calls
             try:
                 update(*args, **kwargs)
             finally:
-                SETTLED.reset(token)
+                ACTIVE.reset(token)
             self._note_update()
 
         return wrapped
@@ -132,7 +148,7 @@ class ListStateMetric(Metric):
             cached = self.compute_with_cache and not self.distributed_available_fn()
             value = self._computed if cached else None
             if value is None:
-                with WarningScope(self._settled_warnings):
+                with self._warned.active():
                     value = compute()
             if cached:
                 self._computed = value
@@ -169,7 +185,9 @@ class ListStateMetric(Metric):
         if self.device != before and not self.compute_on_cpu:
             device = self.device if has_float64(self.device) else torch.device("cpu")
             for name in self._defaults:
-                setattr(self, name, [x.to(device) for x in getattr(self, name)])
+                moved = copy.copy(getattr(self, name))  # with its mark
+                moved[:] = [x.to(device) for x in moved]
+                setattr(self, name, moved)
         return self
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -187,7 +205,8 @@ class ListStateMetric(Metric):
         return super().__getattr__(name)
 
     def reset(self) -> None:
-        """Forget all samples."""
+        """Forget all samples, and what was warned of."""
+        self._warned.reset()
         for name in self._defaults:  # the original empties lists that others may still hold
             setattr(self, name, [])
         super().reset()

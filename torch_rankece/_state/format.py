@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._inputs.checks.values import EXTREMES_LENGTH
 from .._inputs.options.shared import Options
-from .samples import Samples
+from .samples import S, Samples
 from .stores.base import Store
 
 VERSION = 1
@@ -24,14 +24,14 @@ def layout(options: Options, store: Store) -> str:
     return f"{task} {options.columns} {store.layout}"
 
 
-def write(samples: Samples) -> dict[str, Tensor]:
+def write(samples: Samples[Store]) -> dict[str, Tensor]:
     text = layout(samples.options, samples.store).encode()
     version = torch.tensor(VERSION, dtype=torch.int64, device="cpu")
     name = torch.tensor(list(text), dtype=torch.uint8, device="cpu")
     return dict(zip(ENTRIES, (version, name, *samples.as_tensor()), strict=True))
 
 
-def read(entries: Mapping[str, Any], into: Samples) -> Samples:
+def read(entries: Mapping[str, Any], into: Samples[S]) -> Samples[S]:
     """Add a copy of a stored state to `into`."""
     if "version" in entries and int(entries["version"]) != VERSION:
         raise ValueError(
@@ -50,7 +50,7 @@ def read(entries: Mapping[str, Any], into: Samples) -> Samples:
     return into.merge([data.detach().clone()], [extremes.detach().float().clone()])
 
 
-def check_layout(found: str, into: Samples) -> None:
+def check_layout(found: str, into: Samples[Store]) -> None:
     if found != (own := layout(into.options, into.store)):
         raise ValueError(
             f"The state was kept as {found!r}, but this metric keeps {own!r}. Create the metric "

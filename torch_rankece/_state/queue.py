@@ -6,14 +6,13 @@ A queue is a list in which preds and target alternate.
 import torch
 from torch import Tensor
 
+from .._budgets import QUEUED_BATCHES, QUEUED_VALUES
 from .._inputs.batch.shapes import Batch
-
-_VALUES, _BATCHES = 2**15, 64
 
 
 def fits_queue(queue: list[Tensor], batch: Batch) -> bool:
     """Whether the batch can be joined to those that wait. Joining would copy a large one."""
-    if not queue or batch.preds.numel() >= _VALUES:
+    if not queue or batch.preds.numel() >= QUEUED_VALUES:
         return False
     first, preds = queue[0], batch.preds
     same_types = first.dtype == preds.dtype and queue[1].dtype == batch.target.dtype
@@ -23,7 +22,11 @@ def fits_queue(queue: list[Tensor], batch: Batch) -> bool:
 def enqueued(queue: list[Tensor], batch: Batch) -> list[Tensor] | None:
     """The queue with a copy of the batch, if there is room and no `kept` would be lost."""
     batches = len(queue) // 2 + 1
-    if batch.kept is None and batches < _BATCHES and batches * batch.preds.numel() < _VALUES:
+    if (
+        batch.kept is None
+        and batches < QUEUED_BATCHES
+        and batches * batch.preds.numel() < QUEUED_VALUES
+    ):
         return [*queue, batch.preds.clone(), batch.target.clone()]
     return None
 

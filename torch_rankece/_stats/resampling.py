@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._tally.chunks import chunk_size
+from .._budgets import draws_at_once
 
 DEFAULT_RESAMPLES = 999
 
@@ -17,7 +17,7 @@ def generator(seed: int, device: torch.device) -> torch.Generator:
 
 def rounds(draws: int, width: int, device: torch.device) -> Iterator[int]:
     """Split draws of `width` values each into rounds of bounded memory."""
-    step = max(4 * chunk_size(device) // width, 1)
+    step = draws_at_once(width, device)
     return (min(step, draws - done) for done in range(0, draws, step))
 
 

@@ -9,17 +9,16 @@ import torch
 from torch import Tensor
 
 from .._inputs.options.names import Name
-from .._measures.group_report import GroupMeasure, report_type
+from .._measures.evaluation import Evaluation
+from .._measures.group_report import GroupEvaluation
 from .._measures.multiscale_ece import MULTISCALE_KEYS
-from .._measures.report import Source, Statistics
-from .._measures.results import Results, concatenate
+from .._measures.results import Results
 from .._measures.robust_report import enough_units
-from .._state.samples import Samples
-from .._stats.estimates.direction import Direction, Scores, direction, scores
+from .._stats.estimates.direction import Direction, Scores, direction
 from .._stats.hypothesis_tests.holm import holm
 
-_KEYS = (*MULTISCALE_KEYS, "bias", "pvalue", "n")
 # "No error was found" needs this many samples, and an upper end of at most this many points.
+# With less, it would reassure of a model that may be plainly off.
 _MIN_SAMPLES, MAX_BOUND = 50, 10.0
 _MIN_BIAS_SHARE = 0.1  # of the error, below which a bias does not describe it
 
@@ -43,24 +42,19 @@ class Finding:
 
 
 def overall_and_classes(
-    samples: Samples, robust: bool, level: float, class_names: Sequence[Name] | None
+    evaluation: Evaluation, class_names: Sequence[Name] | None
 ) -> tuple[Finding, list[Finding]]:
     """There are classes only if the task has several problems."""
-    report = report_type(robust)(1, level, _KEYS)
-    values = concatenate([x | _scores(source) for source, x in report.statistics(samples, False)])
-    (overall,) = _findings(samples, {k: x[None] for k, x in values.items()}, [None], level)
-    if samples.options.num_problems == 1:
+    values, problems = evaluation.results.values, evaluation.options.num_problems
+    (overall,) = _findings(evaluation, {k: x[None] for k, x in values.items()}, [None])
+    if problems == 1:
         return overall, []
-    names = class_names or range(samples.options.num_problems)
-    return overall, _findings(samples, {k: x[:, None] for k, x in values.items()}, names, level)
+    by_class = {k: x[:, None] for k, x in values.items()}
+    return overall, _findings(evaluation, by_class, class_names or range(problems))
 
 
-def of_groups(samples: Samples, measure: GroupMeasure) -> list[Finding]:
-    level = measure.report.level
-    results = GroupMeasure(measure.groups, measure.robust, 1, level, _KEYS).results(
-        samples, _scores
-    )
-    return _findings(samples, results.values, measure.groups.names, level)
+def of_groups(evaluation: GroupEvaluation) -> list[Finding]:
+    return _findings(evaluation, evaluation.results.values, evaluation.groups.names)
 
 
 def worst_first(findings: list[Finding]) -> list[Finding]:
@@ -72,19 +66,15 @@ def worst_first(findings: list[Finding]) -> list[Finding]:
     return sorted(findings, key=badness, reverse=True)
 
 
-def _scores(source: Source) -> Statistics:
-    return dict(zip(Scores._fields, scores(source), strict=True))
-
-
 def _findings(
-    samples: Samples, values: dict[str, Tensor], names: Sequence[Name | None], level: float
+    evaluation: Evaluation, values: dict[str, Tensor], names: Sequence[Name | None]
 ) -> list[Finding]:
     """One for each name, from statistics of shape (names, problems), averaged over the problems."""
     n = values["n"]
     usable = n >= 2
     if "units" in values:
         usable &= enough_units(values["units"], values["effective"])
-    results = Results(samples, values | {"n": n * usable}, quiet=True, combine=True)
+    results = Results(evaluation.results.empty, values | {"n": n * usable}, combine=True)
     points = [100 * results.mean(key).clamp(min=0).sqrt() for key in MULTISCALE_KEYS]
     columns = [holm(results.pvalue("log_p")[0]), *points, 100 * results.mean("bias")]
     sums = torch.stack([values[name] for name in Scores._fields], dim=2).where(usable[..., None], 0)
@@ -95,7 +85,7 @@ def _findings(
         pvalue, size, low, high, bias = numbers
         valid, way = not math.isnan(pvalue), Direction()
         verdict: Verdict = "too little data"
-        if pvalue < 1 - level:
+        if pvalue < 1 - evaluation.level:
             verdict, way = "error", direction([Scores(*x) for x in problems])
             way = way._replace(too_high=way.too_high * (abs(bias) >= _MIN_BIAS_SHARE * size))
         elif valid and count >= _MIN_SAMPLES and high <= MAX_BOUND:

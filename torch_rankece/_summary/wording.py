@@ -6,8 +6,8 @@ from typing import Literal
 
 from .._inputs.options.names import Name
 from .._inputs.options.shared import Options
-from .._measures.group_report import GroupMeasure
-from .._state.samples import Samples
+from .._measures.evaluation import Evaluation
+from .._measures.group_report import GroupEvaluation
 from . import findings
 from .findings import Finding, worst_first
 
@@ -19,16 +19,14 @@ _SLIGHT = 1.0  # points
 
 
 def summarise(
-    samples: Samples,
-    robust: bool,
-    level: float,
+    evaluation: Evaluation,
+    by_group: GroupEvaluation | None = None,
     class_names: Sequence[Name] | None = None,
-    grouped: tuple[Samples, GroupMeasure] | None = None,
     scaling: Scaling = None,
 ) -> str:
-    options = samples.options
-    overall, classes = findings.overall_and_classes(samples, robust, level, class_names)
-    groups = findings.of_groups(*grouped) if grouped else []
+    options, level = evaluation.options, evaluation.level
+    overall, classes = findings.overall_and_classes(evaluation, class_names)
+    groups = findings.of_groups(by_group) if by_group else []
     kind = ("label", "labels") if options.task == "multilabel" else ("class", "classes")
     lines = [
         _verdict(overall, groups),
@@ -46,7 +44,9 @@ def direction_words(x: Finding, options: Options) -> str:
     too_high, too_extreme = x.direction
     confidence = {1: "overconfident", -1: "underconfident", 0: ""}
     if top_class(options):
-        return confidence[too_high] or confidence[too_extreme] + " when surest" * abs(too_extreme)
+        if too_extreme and not too_high:
+            return f"{confidence[too_extreme]} when surest"
+        return confidence[too_high]
     level = {1: "too high", -1: "too low", 0: ""}[too_high]
     if level and too_extreme:
         return f"{confidence[too_extreme]} and on average {level}"

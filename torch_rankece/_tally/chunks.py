@@ -7,19 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._budgets import chunk_size
+
 BEFORE, AFTER = 1, 2  # the columns of context that a window has on each side
 TILE = 32  # consecutive ties, which a plain sum adds up far faster than a scatter
 _LARGE_PRODUCT = 2**14  # elements, below which a temporary costs less than avoiding it
 _LONG_ROW = 10_000  # from which NumPy's BLAS would start threads that compete with torch's
-
-
-def chunk_size(device: torch.device, total: int = 2**27) -> int:
-    """Elements to work on at a time, out of `total`.
-
-    On a CPU they should fit the cache. On an accelerator, fewer chunks mean fewer launches, but the
-    formulas hold up to 240 bytes an element.
-    """
-    return 2**16 if device.type == "cpu" else min(2**18 + total // 32, 2**22)
 
 
 def chunk_bounds(

@@ -33,17 +33,8 @@ class FoldSums(NamedTuple):
         """
         folds, cells = (self.weight.sum(dim).nonzero()[:, 0] for dim in (1, 0))
         weight, residual = (x[folds][:, cells] for x in (self.weight, self.residual))
+        # Any key will do that differs between unlike folds. Irrational factors make a tie unlikely.
         mix = (cells.double() + 2).sqrt()
         order = (weight @ mix.log() + residual @ mix).argsort()
-        prediction, square, entries = (
-            x[cells] for x in (self.prediction, self.square, self.entries)
-        )
-        return FoldSums(
-            weight[order],
-            residual[order],
-            prediction,
-            square,
-            self.binned,
-            entries,
-            self.rows_without_id,
-        )
+        used = {name: getattr(self, name)[cells] for name in ("prediction", "square", "entries")}
+        return self._replace(weight=weight[order], residual=residual[order], **used)

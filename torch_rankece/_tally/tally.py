@@ -8,7 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .chunks import TILE, chunk_size, window_bounds, with_neighbours
+from .._budgets import problems_at_once
+from .chunks import TILE, window_bounds, with_neighbours
 from .repeated import repeated_columns
 from .window import Window
 
@@ -167,7 +168,5 @@ class Tally:
 
 def row_batches(rows: int, width: int, device: torch.device) -> Iterator[slice]:
     """Split the problems into as few tallies as bounded memory allows."""
-    # A tally holds at most 64 chunks, and its windows are at least 256 columns wide.
-    size, width = chunk_size(device), max(width, 1)
-    step = max(min(64 * size // width, size // min(width, 256)), 1)
+    step = problems_at_once(width, device)
     return (slice(start, start + step) for start in range(0, rows, step))

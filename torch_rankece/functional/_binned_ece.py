@@ -7,7 +7,6 @@ from .._inputs.batch.conversion import Values
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.binned_ece import BinnedMeasure, Bins
-from .._state.samples import Samples
 from .._stats.estimates.binned_ece import Norm, Strategy
 
 
@@ -37,7 +36,7 @@ def binned_ece(
     """
     shared = Options.of("binned_ece", options)
     measure = BinnedMeasure(n_bins, strategy, norm, debias)
-    return measure.value(Samples.of(shared, preds, target, measure.store(shared)))
+    return measure.value(measure.samples(shared, preds, target))
 
 
 @with_option_docs
@@ -64,6 +63,4 @@ def binned_ece_interval(
     """
     shared = Options.of("binned_ece_interval", options)
     measure = BinnedMeasure(n_bins)
-    return measure.interval(
-        Samples.of(shared, preds, target, measure.store(shared), independent=True), confidence_level
-    )
+    return measure.interval(measure.samples(shared, preds, target), confidence_level)

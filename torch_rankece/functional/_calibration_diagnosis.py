@@ -6,8 +6,7 @@ from typing_extensions import Unpack
 from .._inputs.batch.conversion import Values
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, SharedOptions
-from .._measures.calibration_diagnosis import diagnose
-from .._state.samples import Samples
+from .._measures.calibration_diagnosis import DiagnosisMeasure
 
 
 @with_option_docs
@@ -30,4 +29,5 @@ def calibration_diagnosis(
         >>> print(f"{found['slope']:.2f} {found['miscalibration']:.4f}")
         0.50 0.0225
     """
-    return diagnose(Samples.of(Options.of("calibration_diagnosis", options), preds, target))
+    shared, measure = Options.of("calibration_diagnosis", options), DiagnosisMeasure()
+    return measure.value(measure.samples(shared, preds, target))

@@ -8,7 +8,6 @@ from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.binned_ece import Bins
 from .._measures.calibration_report import ReportMeasure
-from .._state.samples import Samples
 
 
 @with_option_docs
@@ -40,4 +39,4 @@ def calibration_report(
     """
     shared = Options.of("calibration_report", options)
     measure = ReportMeasure(n_bins, confidence_level)
-    return measure.value(Samples.of(shared, preds, target, measure.store(shared), independent=True))
+    return measure.value(measure.samples(shared, preds, target))

@@ -6,14 +6,15 @@ from dataclasses import replace
 from typing_extensions import Unpack
 
 from .._inputs.batch.conversion import Values
-from .._inputs.batch.units import arrange_with_units, warn_of_dependence
-from .._inputs.options.arguments import check_flag
+from .._inputs.batch.groups import GroupNames
+from .._inputs.batch.units import is_robust
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.names import Name, class_names_of
 from .._inputs.options.shared import Options, SharedOptions
-from .._measures.group_report import grouped_samples, report_type
-from .._state.samples import Samples, validated
+from .._measures.group_report import GroupMeasure, report_type
+from .._measures.report import FINDINGS
 from .._summary.wording import summarise
+from .._warnings import Warned
 
 
 @with_option_docs
@@ -56,21 +57,19 @@ def calibration_summary(
         Next step: fit a temperature and a shift on held-out data, ...
     """
     shared = replace(Options.of("calibration_summary", options), average="macro")
-    names, grouped = class_names_of(shared, class_names), None
-    check_flag("robust", robust)
-    robust = robust or cluster is not None or sample_weight is not None
-    store = report_type(robust)(1, confidence_level).store(shared)
-    if groups is not None:
-        data = preds, target, groups, cluster, sample_weight
-        measure, by_group, batch = grouped_samples(
-            shared, data, group_names, robust, 1, confidence_level
-        )
-        grouped, batch = (by_group, measure), batch._replace(group=None)
-    elif group_names is not None:
+    classes = class_names_of(shared, class_names)
+    units = {"cluster": cluster, "sample_weight": sample_weight}
+    robust = is_robust(robust, **units)
+    report = report_type(robust)(confidence_level=confidence_level, keys=[FINDINGS])
+    if groups is None and group_names is not None:
         raise ValueError("group_names was given without groups. Pass the group of each row too.")
-    else:
-        batch = validated(shared, arrange_with_units(shared, preds, target, cluster, sample_weight))
-        if not robust and batch.entries_per_row > 1:
-            warn_of_dependence(batch.entries_per_row)
-    samples = Samples(shared, store, batch.preds.device).add(batch)
-    return summarise(samples, robust, float(confidence_level), names, grouped)
+    with Warned().active():  # what holds for the groups and for all the data is said once
+        if groups is None:
+            batch, by_group = report.batch(shared, preds, target, **units), None
+        else:
+            names, groups = GroupNames.read(groups, group_names)
+            measure = GroupMeasure(names, robust, report.rule, report.level, [FINDINGS])
+            batch = measure.batch(shared, preds, target, groups=groups, **units)
+            by_group = measure.evaluate(measure.samples_of(shared, batch))
+        overall = report.evaluate(report.samples_of(shared, batch))
+    return summarise(overall, by_group, classes)

@@ -6,7 +6,6 @@ from .._inputs.batch.conversion import Values
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.calibration_test import TestMeasure, TestMethod
-from .._state.samples import Samples
 from ._results import CalibrationTestResult
 
 
@@ -37,5 +36,5 @@ def calibration_test(
         True
     """
     measure = TestMeasure(method, n_resamples, seed)
-    samples = Samples.of(Options.of("calibration_test", options), preds, target, independent=True)
+    samples = measure.samples(Options.of("calibration_test", options), preds, target)
     return CalibrationTestResult(*measure.result(samples))

@@ -6,12 +6,13 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.batch.conversion import Values
+from .._inputs.batch.units import is_robust
 from .._inputs.checks.pairs import paired_batches
-from .._inputs.options.arguments import check_confidence_level, check_flag
+from .._inputs.options.arguments import check_confidence_level
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.comparison import compare
-from .._warnings import WarningScope, warn
+from .._warnings import Warned
 
 
 class Comparison(NamedTuple):
@@ -69,15 +70,8 @@ def compare_calibration(
     """
     shared = Options.of("compare_calibration", options)
     check_confidence_level(confidence_level)
-    check_flag("robust", robust)
-    robust = robust or cluster is not None or sample_weight is not None
+    robust = is_robust(robust, cluster, sample_weight)
     targets = target, target if target_b is None else target_b
-    with WarningScope(set()):  # what holds for both models is said once
+    with Warned().active():  # what holds for both models is said once
         batches = paired_batches(shared, (preds_a, preds_b), targets, cluster, sample_weight)
-    if not robust and (entries := batches[0].entries_per_row) > 1:
-        warn(
-            f"Each row of the batch holds {entries:,} entries, such as pixels or tokens, but this "
-            "p-value and interval are only valid for independent samples. Pass robust=True. If "
-            "the entries are independent, flatten them."
-        )
     return Comparison(*compare(shared, batches, float(confidence_level), robust))

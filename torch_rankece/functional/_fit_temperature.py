@@ -4,11 +4,9 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.batch.conversion import Values
-from .._inputs.batch.units import arrange_with_units
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, SharedOptions
-from .._measures import temperature
-from .._state.samples import Samples, validated
+from .._measures.temperature import TemperatureMeasure
 
 
 @with_option_docs
@@ -43,7 +41,5 @@ def fit_temperature(
         >>> print(f"{fit['temperature']:.2f} {fit['log_loss']:.2f} {fit['scaled_log_loss']:.2f}")
         2.00 0.65 0.56
     """
-    shared = Options.of("fit_temperature", options)
-    store = temperature.temperature_store(shared)
-    batch = validated(shared, arrange_with_units(shared, preds, target, None, sample_weight))
-    return temperature.fit(Samples(shared, store, batch.preds.device).add(batch))
+    shared, measure = Options.of("fit_temperature", options), TemperatureMeasure()
+    return measure.value(measure.samples(shared, preds, target, sample_weight=sample_weight))

@@ -6,11 +6,13 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.batch.conversion import Values
+from .._inputs.batch.groups import GroupNames
+from .._inputs.batch.units import is_robust
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.names import Name
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.binned_ece import Bins
-from .._measures.group_report import grouped_samples
+from .._measures.group_report import GroupMeasure
 
 
 @with_option_docs
@@ -58,11 +60,8 @@ def group_report(
         >>> print(f"{report['bias_group_north']:.1f} {report['bias_group_south']:.1f}")
         -0.2 0.2
     """
-    shared, data = (
-        Options.of("group_report", options),
-        (preds, target, groups, cluster, sample_weight),
-    )
-    measure, samples, _ = grouped_samples(
-        shared, data, group_names, robust, n_bins, confidence_level
-    )
-    return measure.value(samples)
+    shared = Options.of("group_report", options)
+    names, groups = GroupNames.read(groups, group_names)
+    units = {"cluster": cluster, "sample_weight": sample_weight}
+    measure = GroupMeasure(names, is_robust(robust, **units), n_bins, confidence_level)
+    return measure.value(measure.samples(shared, preds, target, groups=groups, **units))

@@ -6,8 +6,7 @@ from typing_extensions import Unpack
 from .._inputs.batch.conversion import Values
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, SharedOptions
-from .._measures.multiscale_ece import estimate_and_interval
-from .._state.samples import Samples
+from .._measures.multiscale_ece import MultiscaleMeasure
 
 
 @with_option_docs
@@ -25,8 +24,8 @@ def multiscale_ece(preds: Values, target: Values, **options: Unpack[SharedOption
         >>> print(f"{multiscale_ece([0.9] * 1000, [1, 0] * 500).sqrt():.2f}")
         0.40
     """
-    samples = Samples.of(Options.of("multiscale_ece", options), preds, target)
-    return estimate_and_interval(samples)[0]
+    shared, measure = Options.of("multiscale_ece", options), MultiscaleMeasure()
+    return measure.value(measure.samples(shared, preds, target))
 
 
 @with_option_docs
@@ -50,7 +49,5 @@ def multiscale_ece_interval(
         >>> bool(low < 0.4**2 < high)
         True
     """
-    samples = Samples.of(
-        Options.of("multiscale_ece_interval", options), preds, target, independent=True
-    )
-    return estimate_and_interval(samples, confidence_level)[1:]
+    shared, measure = Options.of("multiscale_ece_interval", options), MultiscaleMeasure()
+    return measure.interval(measure.samples(shared, preds, target), confidence_level)

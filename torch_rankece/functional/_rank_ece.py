@@ -7,7 +7,6 @@ from .._inputs.batch.conversion import Values
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.rank_ece import RankMeasure, Ties
-from .._state.samples import Samples
 from .._stats.estimates.intervals import IntervalMethod
 
 
@@ -33,7 +32,8 @@ def rank_ece(
         >>> rank_ece([0.1, 0.3, 0.6, 0.9], [1, 1, 0, 0])
         tensor(0.1875, dtype=torch.float64)
     """
-    return RankMeasure(ties, seed).value(Samples.of(Options.of("rank_ece", options), preds, target))
+    measure = RankMeasure(ties, seed)
+    return measure.value(measure.samples(Options.of("rank_ece", options), preds, target))
 
 
 @with_option_docs
@@ -61,8 +61,9 @@ def rank_ece_interval(
         >>> print(f"{low:.3f} to {high:.3f}")
         0.136 to 0.185
     """
-    samples = Samples.of(Options.of("rank_ece_interval", options), preds, target, independent=True)
-    return RankMeasure(ties, seed).interval(samples, confidence_level, method)
+    measure = RankMeasure(ties, seed)
+    samples = measure.samples(Options.of("rank_ece_interval", options), preds, target)
+    return measure.interval(samples, confidence_level, method)
 
 
 @with_option_docs
@@ -94,5 +95,6 @@ def excess_risk_bound(
         >>> print(f"{excess_risk_bound([0.5] * 10_000, [1, 0] * 5000):.2f}")
         0.04
     """
-    samples = Samples.of(Options.of("excess_risk_bound", options), preds, target, independent=True)
-    return RankMeasure(ties, seed).excess_risk(samples, pieces, confidence_level, method)
+    measure = RankMeasure(ties, seed)
+    samples = measure.samples(Options.of("excess_risk_bound", options), preds, target)
+    return measure.excess_risk(samples, pieces, confidence_level, method)

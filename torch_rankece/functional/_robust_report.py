@@ -4,12 +4,10 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.batch.conversion import Values
-from .._inputs.batch.units import arrange_with_units
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.binned_ece import Bins
 from .._measures.robust_report import RobustMeasure
-from .._state.samples import Samples, validated
 
 
 @with_option_docs
@@ -49,5 +47,5 @@ def robust_report(
     """
     shared = Options.of("robust_report", options)
     measure = RobustMeasure(n_bins, confidence_level)
-    batch = validated(shared, arrange_with_units(shared, preds, target, cluster, sample_weight))
-    return measure.value(Samples(shared, measure.store(shared), batch.preds.device).add(batch))
+    units = {"cluster": cluster, "sample_weight": sample_weight}
+    return measure.value(measure.samples(shared, preds, target, **units))

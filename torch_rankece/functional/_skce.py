@@ -7,7 +7,6 @@ from .._inputs.batch.conversion import Values
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.skce import Bandwidth, Estimator, KernelMeasure
-from .._state.samples import Samples
 from .._stats.kernels.skce import Kernel
 from ._results import CalibrationTestResult
 
@@ -38,7 +37,7 @@ def skce(
         tensor(1.1250, dtype=torch.float64)
     """
     measure = KernelMeasure(kernel, estimator, bandwidth, None, seed)
-    return measure.value(Samples.of(Options.of("skce", options), preds, target))
+    return measure.value(measure.samples(Options.of("skce", options), preds, target))
 
 
 @with_option_docs
@@ -68,5 +67,5 @@ def skce_test(
         tensor(0.0010, dtype=torch.float64)
     """
     measure = KernelMeasure(kernel, estimator, bandwidth, n_resamples, seed)
-    samples = Samples.of(Options.of("skce_test", options), preds, target, independent=True)
+    samples = measure.samples(Options.of("skce_test", options), preds, target)
     return CalibrationTestResult(*measure.result(samples))

@@ -7,7 +7,6 @@ from .._inputs.batch.conversion import Values
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.smooth_ece import SmoothBandwidth, SmoothMeasure
-from .._state.samples import Samples
 
 
 @with_option_docs
@@ -29,6 +28,5 @@ def smooth_ece(
         >>> print(f"{smooth_ece([0.9] * 1000, [1, 0] * 500):.3f}")
         0.400
     """
-    return SmoothMeasure(bandwidth).value(
-        Samples.of(Options.of("smooth_ece", options), preds, target)
-    )
+    measure = SmoothMeasure(bandwidth)
+    return measure.value(measure.samples(Options.of("smooth_ece", options), preds, target))

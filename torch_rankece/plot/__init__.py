@@ -5,17 +5,17 @@ from collections.abc import Sequence
 from typing_extensions import Unpack
 
 from .._inputs.batch.conversion import Values
+from .._inputs.batch.groups import GroupNames
+from .._inputs.batch.units import is_robust
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.names import Name
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.binned_ece import Bins
 from .._measures.calibration_report import ReportMeasure
-from .._measures.group_report import grouped_samples
-from .._state.samples import Samples
+from .._measures.group_report import GroupMeasure
+from .._measures.report import FINDINGS
 from .._stats.estimates.binned_ece import Strategy
-from .._summary import findings
 from . import _draw, _groups
-from ._diagram_data import diagram_data
 from ._draw import Axes, Figure
 
 __all__ = ["plot_cumulative", "plot_groups", "plot_reliability"]
@@ -50,8 +50,8 @@ def plot_reliability(
     """
     shared = Options.of("plot_reliability", options)
     report = ReportMeasure(n_bins, confidence_level)
-    samples = Samples.of(shared, preds, target, report.store(shared), independent=True)
-    return _draw.reliability(diagram_data(samples, report, class_index), strategy, ax)
+    evaluation = report.evaluate(report.samples(shared, preds, target), True, class_index)
+    return _draw.reliability(evaluation, strategy, ax)
 
 
 @with_option_docs
@@ -81,9 +81,9 @@ def plot_cumulative(
         'Cumulative residuals'
     """
     shared = Options.of("plot_cumulative", options)
-    report = ReportMeasure(1, confidence_level)
-    samples = Samples.of(shared, preds, target, report.store(shared), independent=True)
-    return _draw.cumulative(diagram_data(samples, report, class_index), ax)
+    report = ReportMeasure(confidence_level=confidence_level)
+    evaluation = report.evaluate(report.samples(shared, preds, target), True, class_index)
+    return _draw.cumulative(evaluation, ax)
 
 
 @with_option_docs
@@ -120,9 +120,10 @@ def plot_groups(
         >>> ax.get_title()
         'Calibration error by group'
     """
-    shared, data = (
-        Options.of("plot_groups", options),
-        (preds, target, groups, cluster, sample_weight),
-    )
-    measure, samples, _ = grouped_samples(shared, data, group_names, robust, 1, confidence_level)
-    return _groups.draw(findings.of_groups(samples, measure), shared, measure.report.level, ax)
+    shared = Options.of("plot_groups", options)
+    names, groups = GroupNames.read(groups, group_names)
+    units = {"cluster": cluster, "sample_weight": sample_weight}
+    robust = is_robust(robust, **units)
+    measure = GroupMeasure(names, robust, confidence_level=confidence_level, keys=[FINDINGS])
+    samples = measure.samples(shared, preds, target, groups=groups, **units)
+    return _groups.draw(measure.evaluate(samples), ax)

@@ -1,16 +1,20 @@
 """Draw the diagrams. The other modules get matplotlib through this one."""
 
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
 import torch
 
+from .._inputs.options.names import Name
+from .._inputs.options.shared import Options
 from .._measures.binned_ece import BinnedMeasure
+from .._measures.evaluation import Evaluation
 from .._stats.estimates.binned_ece import Strategy
 from .._summary.wording import top_class
-from .._warnings import warn
+from .._tally.tally import Tally
 from . import _prepare as prepare
-from ._diagram_data import HISTOGRAM_BINS, DiagramData, TallyDiagramData
+from ._caption import Caption
 
 try:
     from matplotlib.axes import Axes as Axes
@@ -32,18 +36,22 @@ def new_axes(pyplot: bool = True, size: tuple[float, float] = (5.6, 5.2)) -> Axe
     return plt.figure(figsize=size, layout="constrained").add_subplot()
 
 
-def reliability(data: DiagramData, strategy: Strategy, ax: Axes | None) -> tuple[Figure, Axes]:
-    BinnedMeasure(data.measure.rule, strategy)  # checks the two together
-    level, (x_name, y_name) = data.measure.level, _axis_names(data)
+def reliability(
+    evaluation: Evaluation, strategy: Strategy, ax: Axes | None, names: Sequence[Name] | None = None
+) -> tuple[Figure, Axes]:
+    assert evaluation.problem is not None
+    BinnedMeasure(evaluation.rule, strategy)  # checks the two together
+    data, source = Caption.of(evaluation, names), evaluation.problem.source
+    level, (x_name, y_name) = evaluation.level, _axis_names(evaluation.options)
     ax = _start(data, "Reliability", ax)
     ax.set(xlabel=x_name, ylabel=y_name, xlim=(-0.02, 1.02), ylim=(-0.25, 1.02))
     ax.set_yticks(np.linspace(0, 1, 6))
     ax.plot([0, 1], [0, 1], "--", color=_GREY, linewidth=1, label="Calibrated")
     if data.n > 1:
-        x, y, low, high = _arrays(data.reliability(strategy))
+        x, y, low, high = _arrays(prepare.reliability(source, evaluation.rule, strategy, level))
         ax.vlines(x, low, high, color=_INK, alpha=0.45, linewidth=2)
         ax.plot(x, y, "o", color=_INK, markersize=4, label=f"Bins, {100 * level:g}% intervals")
-        _histogram(data, ax)
+        _histogram(prepare.histogram(source).cpu().numpy(), ax)
         # The figures go into the corner that the points leave free.
         crowded = ((x < 0.55) & (y > 0.7)).sum() > ((x > 0.45) & (y < 0.3)).sum()
         corners: Any = ("upper left", (0, 1)), ("lower right", (1, 0.2))
@@ -51,7 +59,7 @@ def reliability(data: DiagramData, strategy: Strategy, ax: Axes | None) -> tuple
         ax.legend(
             loc=corner,
             bbox_to_anchor=anchor,
-            title=data.caption(),
+            title=data.text(),
             title_fontsize="small",
             fontsize="small",
             alignment="left",
@@ -59,16 +67,19 @@ def reliability(data: DiagramData, strategy: Strategy, ax: Axes | None) -> tuple
     return cast(Figure, ax.figure), ax
 
 
-def cumulative(data: DiagramData, ax: Axes | None) -> tuple[Figure, Axes]:
-    assert isinstance(data, TallyDiagramData)
-    x_name = _axis_names(data)[0]
+def cumulative(
+    evaluation: Evaluation, ax: Axes | None, names: Sequence[Name] | None = None
+) -> tuple[Figure, Axes]:
+    row = evaluation.problem and evaluation.problem.source
+    assert isinstance(row, Tally)
+    data, x_name = Caption.of(evaluation, names), _axis_names(evaluation.options)[0]
     ax = _start(data, "Cumulative residuals", ax)
     ax.set(xlabel=f"Share of samples, by rising {x_name.lower()}", xlim=(0, 1))
     ax.set_ylabel("Running sum of (outcome − prediction) / n")
     ax.axhline(0, color=_GREY, linewidth=1, linestyle="--")
     if data.n > 1:
-        level = data.measure.level
-        share, z, residual, pointwise, overall = _arrays(prepare.cumulative(data.row, level))
+        level = evaluation.level
+        share, z, residual, pointwise, overall = _arrays(prepare.cumulative(row, level))
         band: dict[str, Any] = {"color": _GREY, "linewidth": 0}
         label = f"If calibrated, {100 * level:g}%: "
         ax.fill_between([0, 1], -overall, overall, alpha=0.15, label=label + "whole curve", **band)
@@ -83,21 +94,19 @@ def cumulative(data: DiagramData, ax: Axes | None) -> tuple[Figure, Axes]:
     return cast(Figure, ax.figure), ax
 
 
-def _start(data: DiagramData, title: str, ax: Axes | None) -> Axes:
+def _start(data: Caption, title: str, ax: Axes | None) -> Axes:
     ax = ax or new_axes()
     ax.set_title(title + data.name, parse_math=False, usetex=False)
     if data.n < 2:
         message = f"Calibration needs at least two samples; got {data.n}."
-        warn(message)
         ax.text(0.5, 0.5, message, transform=ax.transAxes, ha="center", fontsize="small")
     return ax
 
 
-def _histogram(data: DiagramData, ax: Axes) -> None:
+def _histogram(counts: np.ndarray, ax: Axes) -> None:
     """Counts on a log scale: a confident network has nearly all of them in one bar."""
-    counts = data.histogram().cpu().numpy()
     strip = ax.inset_axes((0, 0, 1, 0.17), xlim=ax.get_xlim(), xticks=[], yscale="log")
-    edges = np.linspace(0, 1, HISTOGRAM_BINS + 1)
+    edges = np.linspace(0, 1, len(counts) + 1)
     strip.stairs(counts.clip(0.5), edges, baseline=0.5, fill=True, color=_GREY, alpha=0.6)
     strip.set_ylim(0.5, 2 * counts.max())
     strip.set_yticks([1, counts.max()], ["1", f"{counts.max():,.0f}"], fontsize="small")
@@ -107,11 +116,9 @@ def _histogram(data: DiagramData, ax: Axes) -> None:
     strip.set_ylabel("Samples\n(log scale)", fontsize="small")
 
 
-def _axis_names(data: DiagramData) -> tuple[str, str]:
+def _axis_names(options: Options) -> tuple[str, str]:
     return (
-        ("Confidence", "Accuracy")
-        if top_class(data.options)
-        else ("Prediction", "Share of positives")
+        ("Confidence", "Accuracy") if top_class(options) else ("Prediction", "Share of positives")
     )
 
 

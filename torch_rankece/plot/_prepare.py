@@ -15,6 +15,7 @@ from .._tally.chunks import at
 from .._tally.fold_sums import FoldSums
 from .._tally.tally import Tally
 
+HISTOGRAM_BINS = 50
 _POINTS = 4000  # more than a figure has pixels across
 
 
@@ -37,8 +38,20 @@ class Cumulative(NamedTuple):
     overall: Tensor
 
 
-def reliability(row: Tally, rule: BinRule, strategy: Strategy, level: float) -> Reliability:
+def histogram(source: Tally | FoldSums) -> Tensor:
+    if isinstance(source, Tally):
+        return bin_sums(source, HISTOGRAM_BINS)[0, 0]
+    bins = BinStore.of(1, HISTOGRAM_BINS).cell_of(source.value)
+    return source.entries.new_zeros(HISTOGRAM_BINS).index_add(0, bins, source.entries)
+
+
+def reliability(
+    row: Tally | FoldSums, rule: BinRule, strategy: Strategy, level: float
+) -> Reliability:
     """Each bin's mean prediction, and its share of positives with Wilson's interval."""
+    if isinstance(row, FoldSums):
+        assert not isinstance(rule, str)  # which the robust report refuses
+        return _clustered(row, rule, strategy, level)
     sums = bin_sums(
         row,
         rule,
@@ -49,7 +62,7 @@ def reliability(row: Tally, rule: BinRule, strategy: Strategy, level: float) -> 
     return _wilson(total / count, positives / count, count, NormalDist().inv_cdf((1 - level) / 2))
 
 
-def clustered_reliability(
+def _clustered(
     folds: FoldSums, rule: int | tuple[float, ...], strategy: Strategy, level: float
 ) -> Reliability:
     """Wilson's interval at the sample size that the folds' spread implies (Korn and Graubard).

@@ -151,7 +151,7 @@ def test_soft_labels_are_found_later_without_validation():
 def test_an_unknown_option_is_named_with_its_caller():
     for module in torch_rankece, functional, plot:
         without_options = {"functional", "unpadded", "CalibrationTestResult", "TemperatureScaler"}
-        for name in set(module.__all__) - without_options:
+        for name in set(module.__all__) - without_options - {"CalibrationWarning"}:
             data = arguments_of(name, Z, Y) if name.islower() else []
             needed = {"group_names": ["all"]} if name == "GroupReport" else {}
             with pytest.raises(

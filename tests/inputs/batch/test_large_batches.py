@@ -8,8 +8,7 @@ import torch
 from benchmarks.performance.counter import Counter
 from benchmarks.performance.pretend_device import CPU, accelerator
 from tests.support import assert_same
-from torch_rankece import BinnedECE, RankECE, RobustReport
-from torch_rankece._inputs.batch import chunking
+from torch_rankece import BinnedECE, RankECE, RobustReport, _budgets
 from torch_rankece._inputs.batch.units import arrange_with_units
 from torch_rankece._inputs.options.shared import Options
 
@@ -21,8 +20,8 @@ def split_from(monkeypatch):
     """Makes small batches count as large."""
 
     def set_limit(values):
-        monkeypatch.setattr(chunking, "_ON_CPU", values)
-        monkeypatch.setattr(chunking, "_ON_ACCELERATOR", values)
+        monkeypatch.setattr(_budgets, "_LARGE_ON_CPU", values)
+        monkeypatch.setattr(_budgets, "_LARGE_ON_ACCELERATOR", values)
 
     return set_limit
 

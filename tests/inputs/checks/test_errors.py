@@ -142,10 +142,9 @@ def test_too_few_samples_for_groups_or_a_summary(n, robust):
         report = functional.group_report(*data, **options)
     assert report.pop("n_group_a") == n
     assert all(value.isnan() for value in report.values())
-    for text in (
-        functional.calibration_summary(*data, **options),
-        functional.calibration_summary(*data[:2], robust=robust),
-    ):
+    for given, more in (data, options), (data[:2], {"robust": robust}):
+        with pytest.warns(UserWarning, match="at least two samples"):
+            text = functional.calibration_summary(*given, **more)
         assert text.startswith("There is too little data")
 
 

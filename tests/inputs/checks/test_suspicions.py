@@ -13,8 +13,7 @@ from torch.nn.functional import one_hot
 from benchmarks.performance.counter import Counter
 from benchmarks.performance.pretend_device import CPU, accelerator
 from tests.support import SHARED, assert_same, feed, multiclass, needs_shared
-from torch_rankece import BinnedECE, CalibrationDiagnosis, CalibrationReport, RobustReport
-from torch_rankece._inputs.batch import chunking
+from torch_rankece import BinnedECE, CalibrationDiagnosis, CalibrationReport, RobustReport, _budgets
 from torch_rankece.functional import (
     binned_ece,
     calibration_diagnosis,
@@ -59,7 +58,7 @@ def test_a_single_row_and_a_large_batch_of_probabilities(monkeypatch):
     logits, y = multiclass(60)
     with warns_once("look like probabilities"):
         feed(BinnedECE(**FOUR, **LOGITS), logits.softmax(1), y, batch_size=1)
-    monkeypatch.setattr(chunking, "_ON_CPU", 50)
+    monkeypatch.setattr(_budgets, "_LARGE_ON_CPU", 50)
     probs = torch.randn(3, 40, 20).softmax(1).half()
     with warns_once("look like probabilities"):
         binned_ece(probs, y.view(3, 20), task="multiclass", num_classes=40, **LOGITS)

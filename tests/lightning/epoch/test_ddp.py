@@ -30,8 +30,7 @@ from tests.lightning.models import (
     visits,
 )
 from tests.support import assert_same, multiclass
-from torch_rankece import CalibrationCallback
-from torch_rankece._warnings import CalibrationWarning
+from torch_rankece import CalibrationCallback, CalibrationWarning
 from torch_rankece.functional import robust_report
 
 

@@ -56,7 +56,7 @@ def test_silencing_lightning_or_torchmetrics_does_not_silence_us():
         warnings.simplefilter("always")
         warnings.filterwarnings("ignore", module="lightning|torchmetrics")
         validate(Visits(), visits()[0])
-        CalibrationReport().update(torch.rand(3, 5), torch.ones(3, 5))
+        CalibrationReport()(torch.rand(3, 5), torch.ones(3, 5))
     ours = [x.filename for x in caught if "robust=True" in str(x.message)]
     assert len(ours) == 2 and ours[1] == __file__
 

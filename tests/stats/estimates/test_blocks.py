@@ -58,7 +58,7 @@ def test_ties_and_tiles_give_the_definition(name, by_tiles, chunk, monkeypatch):
 
 
 def statistics(keys):
-    return ReportMeasure(15, 0.95)._statistics(tally_of(keys), AdaptiveTest())
+    return ReportMeasure(15, 0.95)._of_tally(tally_of(keys), AdaptiveTest())
 
 
 def test_a_rows_report_depends_on_neither_the_other_rows_nor_its_padding():

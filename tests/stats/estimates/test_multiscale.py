@@ -15,7 +15,8 @@ from benchmarks.studies.study_estimates import (
 from tests.support import SHARED, assert_same, binary, feed, multiclass, needs_shared
 from torch_rankece import MultiscaleECE
 from torch_rankece._inputs.options.shared import Options
-from torch_rankece._state.samples import Samples
+from torch_rankece._measures.calibration_report import ReportMeasure
+from torch_rankece._measures.results import tallies
 from torch_rankece._stats.estimates.blocks import nested_blocks
 from torch_rankece._stats.estimates.multiscale import scale_estimates
 from torch_rankece._stats.estimates.refinement import refined_blocks
@@ -36,7 +37,7 @@ def matrix(z, blocks):
 @pytest.mark.parametrize("levels", [None, 200, 7])
 def test_each_scale_is_its_quadratic_form(levels):
     z, y = (x.numpy() for x in binary(600, levels=levels, dtype=torch.float64))
-    found, r = scale_estimates(next(Samples.of(Options(), z, y).tallies())), y - z
+    found, r = scale_estimates(next(tallies(ReportMeasure().samples(Options(), z, y)))), y - z
     matrices = [matrix(z, blocks) for blocks in (2, 8, 32, 128, None)]
     np.testing.assert_allclose(found.estimate[0], [r @ a @ r / 1200 for a in matrices], 1e-9)
     expected = [r**2 @ a**2 @ r**2 / 2 / 600**2 for a in matrices]
@@ -122,7 +123,7 @@ def test_only_the_blocks_around_a_narrow_error_are_split():
     y = (z.double().cumsum(0) + 0.5).floor().diff(prepend=torch.zeros(1))  # as calibrated as can be
     sizes = []
     for labels in y, y.where(z < 0.99, 0):
-        tally = next(Samples.of(Options(), z, labels).tallies())
+        tally = next(tallies(ReportMeasure().samples(Options(), z, labels)))
         refined = refined_blocks(nested_blocks(tally), tally.n, torch.zeros(1, dtype=torch.int64))
         assert refined.r.sum() == pytest.approx(float((labels - z).sum()), abs=1e-9)
         sizes.append(refined.count[refined.count > 0].tolist())

@@ -9,7 +9,8 @@ from benchmarks.studies.scenarios import ALTERNATIVES, NULLS, Model, logits
 from benchmarks.studies.study_tests import rejections
 from tests.support import all_labels, as_columns, assert_same, coefficients
 from torch_rankece._inputs.options.shared import Options
-from torch_rankece._state.samples import Samples
+from torch_rankece._measures.calibration_report import ReportMeasure
+from torch_rankece._measures.results import tallies
 from torch_rankece._stats.hypothesis_tests.components import components
 from torch_rankece._stats.hypothesis_tests.poisson_times import PoissonTimes
 from torch_rankece._stats.hypothesis_tests.unlikely_labels import NullSampler
@@ -22,7 +23,7 @@ SMALL = [
 
 
 def tally(z):
-    return next(Samples.of(Options(), z, np.arange(len(z)) % 2).tallies())
+    return next(tallies(ReportMeasure().samples(Options(), z, np.arange(len(z)) % 2)))
 
 
 def simulated(z, draws):

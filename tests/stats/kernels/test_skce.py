@@ -10,7 +10,8 @@ from benchmarks.studies.scenarios import NULLS, Model, temperature, uniform
 from tests.support import assert_same, binary, feed
 from torch_rankece import SKCE
 from torch_rankece._inputs.options.shared import Options
-from torch_rankece._state.samples import Samples
+from torch_rankece._measures.calibration_report import ReportMeasure
+from torch_rankece._measures.results import tallies
 from torch_rankece._stats.kernels.bandwidth import median_distance
 from torch_rankece.functional import skce, skce_test
 
@@ -45,7 +46,7 @@ def test_the_quadratic_estimate_is_the_double_sum(name, bandwidth, kernel):
 
 def test_the_median_of_many_predictions_is_close():
     z = np.random.default_rng(0).permutation(200_000) / 200_000
-    row = next(Samples.of(Options(), z, z > 0.5).tallies())
+    row = next(tallies(ReportMeasure().samples(Options(), z, z > 0.5)))
     assert median_distance(row) == pytest.approx(1 - 0.5**0.5, rel=3e-4)
 
 

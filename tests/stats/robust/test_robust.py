@@ -14,7 +14,6 @@ from tests.support import SHARED, assert_same, binary, needs_shared
 from torch_rankece import RobustReport
 from torch_rankece._inputs.options.shared import Options
 from torch_rankece._measures.robust_report import RobustMeasure
-from torch_rankece._state.samples import Samples
 from torch_rankece.functional import calibration_report, robust_report
 
 
@@ -182,7 +181,7 @@ def test_sorted_rows_are_not_taken_for_dependent_ones():
 
 def measured(keys, *data):
     measure, options = RobustMeasure(15, 0.9, keys), Options()
-    samples = Samples.of(options, *data, measure.store(options))
+    samples = measure.samples(options, *data)
     with Counter() as counter:
         return measure.value(samples), counter.launches
 

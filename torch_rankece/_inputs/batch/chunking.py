@@ -6,17 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-_ON_CPU, _ON_ACCELERATOR = 2**20, 2**22  # values that are not worth splitting
-_CHUNKS = 48  # on an accelerator; three float32 copies of one take 1/8 of bfloat16 logits
-
-
-def chunk_values(x: Tensor) -> int:
-    """How many of its values to work on at a time: for the cache, or for few launches."""
-    return _ON_CPU if x.is_cpu else max(_ON_ACCELERATOR, x.numel() // _CHUNKS)
-
-
-def is_large(x: Tensor) -> bool:
-    return x.numel() > (_ON_CPU if x.is_cpu else _ON_ACCELERATOR)
+from ..._budgets import chunk_values, is_large
 
 
 def blocks(x: Tensor, entry_dims: int, entries: int) -> Iterator[Tensor]:

@@ -21,9 +21,10 @@ def convert(preds: Any, target: Any) -> tuple[Tensor, Tensor]:
     if preds.dtype not in _PREDS:
         if not preds.is_floating_point():
             whole = preds.dtype != torch.bool and not preds.is_complex()
+            percentages = " If they are percentages, pass preds / 100." if whole else ""
             raise ValueError(
                 f"preds must be floating point; got {preds.dtype}. Pass probabilities or logits, "
-                f"not predicted classes.{' If they are percentages, pass preds / 100.' * whole}"
+                f"not predicted classes.{percentages}"
             )
         preds = preds.float()
     if target.dtype not in _LABELS:
@@ -116,7 +117,7 @@ def _container_advice(name: str, values: Any) -> str:
     """For a container that holds the numbers, but not as one array."""
     if isinstance(values, Mapping):
         key = {"preds": "logits", "target": "labels"}.get(name.partition("_")[0], name)
-        return f" Pass one of its entries, such as {name}[{key!r}]." * (key in values)
+        return f" Pass one of its entries, such as {name}[{key!r}]." if key in values else ""
     if not isinstance(values, list | tuple) and str(getattr(values, "dtype", "")) != "object":
         return ""
     shapes = [_shape(item) for item in values] if _shape(values) else []

@@ -47,9 +47,11 @@ class GroupNames:
         return cls(names)
 
     @classmethod
-    def found_in(cls, groups: Any) -> "GroupNames":
-        """The distinct entries, sorted."""
+    def read(cls, groups: Any, given: Any) -> tuple["GroupNames", Any]:
+        """The names that were `given`, or else the distinct entries; and the entries, read once."""
         entries = read_groups(groups)
+        if given is not None:
+            return cls.of(given), entries
         distinct = _distinct(entries.cpu()) if isinstance(entries, Tensor) else entries.distinct
         names = set(map(plain, distinct))
         for name in names:
@@ -57,7 +59,7 @@ class GroupNames:
         if len({isinstance(name, str) for name in names}) != 1:
             found = "both strings and numbers" if names else "nothing"
             raise ValueError(f"groups holds {found}, so their names are unclear. Pass group_names.")
-        return cls.of(sorted(names))
+        return cls.of(sorted(names)), entries
 
     def __len__(self) -> int:
         return len(self.names)
@@ -98,7 +100,9 @@ class GroupNames:
 
     def _refusal(self, entry: Any) -> ValueError:
         _check_kind(entry)
-        index = ", nor an index into them" * (isinstance(self.names[0], str) and type(entry) is int)
+        index = ""
+        if isinstance(self.names[0], str) and type(entry) is int:
+            index = ", nor an index into them"
         return ValueError(
             f"groups holds {entry!r}, which is not one of group_names{index}: "
             f"{list(self.names)!r:.300}. Add it to group_names."

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._budgets import is_large
 from ..._warnings import warn_once
 from ..options.shared import Options
-from .chunking import blocks, flat_floats, is_large
+from .chunking import blocks, flat_floats
 from .conversion import convert
 
 NOT_ONE_HOT = 2**62  # the label of a row that should have been one-hot, for the check of values
@@ -56,7 +57,8 @@ class Batch(NamedTuple):
         entry_dims = max(self.preds.ndim - 1, 1)
         for block in blocks(self.preds, entry_dims, max(values * n // self.preds.numel(), 1)):
             preds = flat_floats(block, max(block.ndim - 2, 0))
-            span = slice(start, start := start + len(preds))
+            span = slice(start, start + len(preds))
+            start = span.stop
             weight, cluster = (x if x is None else x[span] for x in (self.weight, self.cluster))
             yield Batch(preds, self.target[span], (len(preds),), weight, cluster)
 
@@ -193,7 +195,7 @@ def _remedies(options: Options, preds: torch.Size, target: torch.Size, dim: int)
         if options.task == "multilabel":
             resized = replace(options, num_labels=size)
         if _fits(resized, preds, target, other):
-            change = f"{name}={size}" + f" and class_dim={other}" * (other != dim)
+            change = f"{name}={size}" if other == dim else f"{name}={size} and class_dim={other}"
             if options.task == "binary":
                 yield f" For {size} classes pass task='multiclass' and {change}."
             elif options.task == "multiclass" and size > options.columns:

@@ -1,16 +1,28 @@
 """Clusters and weights: which entries are independent of which, and how much each counts."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._warnings import settle, warn, warn_once
+from ..._warnings import settle, warn_once
+from ..options.arguments import check_flag
 from ..options.shared import Options
 from .conversion import as_tensor, convert, has_float64, to_device_of
 from .ids import cluster_ids
 from .shapes import Batch, arrange, without
+
+ONLY_INDEPENDENT = (
+    "these p-values and intervals are only valid for independent, unweighted samples. Pass "
+    "robust=True where that is an option, as in the callback, or else use RobustReport or "
+    "robust_report."
+)
+
+
+def is_robust(robust: bool, cluster: Any, sample_weight: Any) -> bool:
+    """For the functions, in which clusters and weights imply it."""
+    check_flag("robust", robust)
+    return robust or cluster is not None or sample_weight is not None
 
 
 def arrange_with_units(
@@ -43,19 +55,6 @@ def arrange_with_units(
             )
         batch = batch._replace(group=to_device_of(group, preds))
     return batch
-
-
-def warn_of_dependence(entries: int, unused: Sequence[str] = ()) -> None:
-    """`unused` names the clusters or weights that came with the batch."""
-    cause = f"Each row of the batch holds {entries:,} entries, such as pixels or tokens"
-    otherwise = " If the entries are independent, flatten them."
-    if unused:
-        cause, otherwise = f"The batch comes with {' and '.join(unused)}", ""
-    warn(
-        f"{cause}, but these p-values and intervals are only valid for independent, unweighted "
-        "samples. Pass robust=True where that is an option, as in the callback, or else use "
-        f"RobustReport or robust_report.{otherwise}"
-    )
 
 
 def _weights(sample_weight: Any, device: torch.device) -> Tensor:

@@ -75,10 +75,11 @@ def bad_row_sum(options: Options, value: float) -> str:
         " If the rows hold only the classes that can be the label, such as a question's options "
         f"among a vocabulary, pass preds / preds.sum({dim}, keepdims=True)."
     )
+    some = some if value < 1 else ""
     return (
         f"A row of preds sums to {value:.6g}, but class probabilities must sum to 1. Check that "
         f"the softmax ran over dimension {dim}. Pass from_logits=True for logits, or "
-        f"{_multilabel(options)} for a probability of its own in each column.{some * (value < 1)}"
+        f"{_multilabel(options)} for a probability of its own in each column.{some}"
     )
 
 

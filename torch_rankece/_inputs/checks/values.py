@@ -35,6 +35,15 @@ class NaNPredictionsError(ValueError):
     """The one kind of bad input that the callback survives."""
 
 
+def validated(options: Options, batch: Batch) -> Batch:
+    """Check an arranged batch's values if `validate_args` is set, and else only its shape."""
+    if options.validate_args:
+        return check_batch(options, batch)
+    if len(batch.shape) > 1:
+        suspicions.warn_of_shapes(options, batch)
+    return batch
+
+
 def check_batch(options: Options, batch: Batch) -> Batch:
     """Waits for the device once. What it learns of the entries to keep comes back in the batch."""
     if _is_plainly_good(options, batch):
@@ -106,13 +115,6 @@ def batch_extremes(options: Options, batch: Batch) -> Tensor:
     return torch.stack(
         [seen[name].float() * sign if name in seen else absent for name, sign in _SIGNS.items()]
     )
-
-
-def check_shape_alone(options: Options, batch: Batch) -> Batch:
-    """What can be said of a batch whose values may not be read."""
-    if len(batch.shape) > 1:
-        suspicions.warn_of_shapes(options, batch)
-    return batch
 
 
 def empty_extremes(device: torch.device) -> Tensor:

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..._warnings import warn_once
 
-_BATCHES = 20  # of each epoch
+_BATCHES = 20  # of each epoch, which is enough to see mixing that is applied to some batches only
+_SHARE = 0.1  # of those, so that a single one that looks mixed by chance draws no warning
 _POINTS = 8  # along each dimension of a row
 _NEGLIGIBLE = 1e-4  # a ratio of squares, which leaves room for the rounding of bfloat16
 
@@ -42,7 +43,7 @@ class MixingCheck:
                 return
 
     def warn(self, source: str) -> None:
-        if self._mixed and 10 * int(torch.stack(self._mixed).sum()) >= len(self._mixed):
+        if self._mixed and int(torch.stack(self._mixed).sum()) >= _SHARE * len(self._mixed):
             warn_once(
                 "mixed inputs",
                 f"training_step mixes the samples of a batch, as mixup or CutMix does, before "

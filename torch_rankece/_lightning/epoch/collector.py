@@ -3,15 +3,16 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ..._inputs.batch.units import warn_of_dependence
+from ..._inputs.batch.units import ONLY_INDEPENDENT
 from ..._state.samples import Samples
-from ..._warnings import WarningScope, reopen, warn_once
+from ..._warnings import Warned, warn_once
 from .. import workarounds
 from ..checks.mixing import MixingCheck
 from ..logging.names import Names
 from ..parts.base import Epoch, Part
 from ..reading.capture import OutputCapture
 from ..reading.outputs import STEPS, StepData, StepReader, is_nothing, units
+from ..types import Trainer
 from .loaders import LoaderSamples, open_loaders
 from .ranks import TrainerRanks, gathered
 
@@ -26,28 +27,28 @@ class Collector:
         process_group: Any,
     ) -> None:
         self._reader, self._names, self._parts = reader, names, parts
-        self._robust, self._warned, self._process_group = robust, robust, process_group
+        self._robust, self._process_group = robust, process_group
         self._loaders: dict[str, list[LoaderSamples]] = {}
         self._mixing: MixingCheck | None = None
-        self._settled_warnings: set[str] = set()
+        self._warned = Warned()  # of the batches
         self.capture = OutputCapture(reader)
 
     def forget(self, stage: str) -> None:
         self._loaders.pop(stage, None)
 
-    def start_epoch(self, trainer: Any, stage: str) -> None:
+    def start_epoch(self, trainer: Trainer, stage: str) -> None:
         if stage in self._names.stages:
             stores = dict.fromkeys(store for part in self._parts for store in part.stores(stage))
             device = trainer.strategy.root_device
             empty = [Samples(self._reader.options, store, device) for store in stores]
-            reopen(self._settled_warnings)
-            with WarningScope(self._settled_warnings):
+            self._warned.settled.clear()  # these batches may come from another source
+            with self._warned.active():
                 self._loaders[stage] = open_loaders(trainer, stage, empty)
             # A scaler gets logits, which do not show whether the inputs were mixed.
             if stage == "train" and self._reader.named_by == "output_of":
                 self._mixing = MixingCheck()
 
-    def start_batch(self, trainer: Any, stage: str, batch: Any) -> None:
+    def start_batch(self, trainer: Trainer, stage: str, batch: Any) -> None:
         if stage not in self._names.stages:
             return
         if stage not in self._loaders:  # a resumed epoch has no on_train_epoch_start
@@ -58,7 +59,7 @@ class Collector:
             if mixing is not None:
                 mixing.start_batch(batch)
 
-    def end_batch(self, trainer: Any, stage: str, outputs: Any, batch: Any, index: int) -> None:
+    def end_batch(self, trainer: Trainer, stage: str, outputs: Any, batch: Any, index: int) -> None:
         if stage not in self._names.stages:
             return
         loaders, captured = self._loaders[stage], self.capture.detach()
@@ -72,10 +73,10 @@ class Collector:
             return
         if stage == "train" and self._mixing is not None:
             self._mixing.end_batch(captured.inputs)
-        with WarningScope(self._settled_warnings):
+        with self._warned.active():
             self._add(loader, step, outputs, batch)
 
-    def end_epoch(self, trainer: Any, stage: str) -> Iterator[Epoch]:
+    def end_epoch(self, trainer: Trainer, stage: str) -> Iterator[Epoch]:
         """Each loader that gave predictions. There are none in the sanity check."""
         self.capture.detach()  # on_train_batch_start can end an epoch before its step
         loaders = self._loaders.pop(stage, [])
@@ -87,24 +88,25 @@ class Collector:
         may_skip = stage == "train" and trainer.lightning_module.automatic_optimization
         if all(unread) and not may_skip:
             raise ValueError(self._reader.no_predictions(stage))
-        with WarningScope(self._settled_warnings):
+        with self._warned.active():
             self._warn(stage, loaders, 0 if may_skip else sum(skipped for _, skipped in counts))
         several = len(loaders) > 1
         for index, loader in enumerate([] if trainer.sanity_checking else loaders):
             if not (several and unread[index]):
-                with WarningScope(self._settled_warnings):
+                with self._warned.active():
                     samples = {x.store: ranks.combine(x) for x in loader.pop_samples()}
                 yield Epoch(trainer, stage, index if several else None, samples, self._names)
 
     def _add(self, loader: LoaderSamples, step: StepData, outputs: Any, batch: Any) -> None:
         step = step._replace(preds=gathered(step.preds), target=gathered(step.target))
-        given = units(outputs, batch) if self._robust or not self._warned else {}
+        given = units(outputs, batch)
         for part in self._parts:
             step = part.complete(step, outputs, batch)
         loader.add(step._replace(**given) if self._robust else step, batch)
-        if not self._warned and (given or loader.entries_per_row > 1):
-            self._warned = True
-            warn_of_dependence(loader.entries_per_row, unused=list(given))
+        if given and not self._robust:
+            warn_once(
+                "units", f"The batch comes with {' and '.join(given)}, but {ONLY_INDEPENDENT}"
+            )
 
     def _warn(self, stage: str, loaders: list[LoaderSamples], skipped: int) -> None:
         """Of what an epoch has shown."""

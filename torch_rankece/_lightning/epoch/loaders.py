@@ -7,30 +7,30 @@ from typing import Any
 from ..._distributed import padding
 from ..._distributed.padding import Padding
 from ..._inputs.batch.units import arrange_with_units
-from ..._inputs.checks.values import NaNPredictionsError, batch_extremes, check_batch
+from ..._inputs.checks.values import NaNPredictionsError, batch_extremes, check_batch, validated
 from ..._inputs.options.shared import Options
-from ..._state.samples import Samples, validated
+from ..._state.samples import Samples
 from ..._warnings import warn, warn_once
 from .. import workarounds
 from ..checks.labels import LabelChecks
 from ..reading.outputs import StepData
+from ..types import Trainer
 
 
 @dataclass
 class LoaderSamples:
     """One epoch of one loader on this rank."""
 
-    empty: list[Samples]  # one for each store
+    empty: list[Samples[Any]]  # one for each store
     padding: Padding | None  # None once it was dealt with
     checks: LabelChecks
     batches: int = 0  # one for each step
     skipped: int = 0
-    entries_per_row: int = 1
     _fetched: int = 0
     _one_a_step: bool = True  # whether each step so far fetched one batch
     _returned: int = 0  # rows
     # By from_logits and shifted, which are only known once a step has returned.
-    _samples: dict[tuple[bool, bool], list[Samples]] = field(default_factory=dict)
+    _samples: dict[tuple[bool, bool], list[Samples[Any]]] = field(default_factory=dict)
 
     def count_step(self, skipped: bool, fetched: int | None) -> None:
         """`fetched` is the number of batches so far, if the step fetches its own."""
@@ -65,7 +65,6 @@ class LoaderSamples:
             options, step.preds, step.target, step.cluster, step.sample_weight, step.group
         )
         batch = self.checks.apply(options, step, batch, found)
-        self.entries_per_row = max(self.entries_per_row, batch.entries_per_row)
         try:
             batch = validated(options, batch) if known else check_batch(options, batch)
         except NaNPredictionsError:  # recorded, so that every rank learns of it at the epoch's end
@@ -82,12 +81,15 @@ class LoaderSamples:
                 "the steps that take dataloader_iter did not return one row for each sample"
             )
 
-    def pop_samples(self) -> list[Samples]:
+    def pop_samples(self) -> list[Samples[Any]]:
         """All its samples in each store, which it then no longer holds."""
         merged = self.empty
         while self._samples:
             parts = [samples.packed() for samples in self._samples.popitem()[1]]
-            merged = [a.merge(b.data, b.unchecked) for a, b in zip(merged, parts, strict=True)]
+            merged = [
+                a.merge(b.data, b.unchecked).with_rows_of(b.entries_per_row)
+                for a, b in zip(merged, parts, strict=True)
+            ]
         return merged
 
     def _real_rows(self, step: StepData) -> int | None:
@@ -111,7 +113,7 @@ class LoaderSamples:
         return None
 
 
-def open_loaders(trainer: Any, stage: str, empty: list[Samples]) -> list[LoaderSamples]:
+def open_loaders(trainer: Trainer, stage: str, empty: list[Samples[Any]]) -> list[LoaderSamples]:
     """One for each `dataloader_idx`, the same on every rank."""
 
     def opened(located: Padding | None) -> LoaderSamples:

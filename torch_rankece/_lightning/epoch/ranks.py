@@ -7,13 +7,14 @@ import torch.distributed as dist
 
 from ..._distributed import sync
 from ..._distributed.backend import is_initialized, sending_device
-from ..._state.samples import Samples
+from ..._state.samples import S, Samples
+from ..types import Trainer
 
 
 class TrainerRanks:
     """The ranks that hold different samples. A single-device Trainer waits for nobody."""
 
-    def __init__(self, trainer: Any, group: Any) -> None:
+    def __init__(self, trainer: Trainer, group: Any) -> None:
         self._several, self._device = trainer.world_size > 1, trainer.strategy.root_device
         if self._several and not is_initialized():
             raise RuntimeError(
@@ -28,7 +29,7 @@ class TrainerRanks:
         dist.all_reduce(total, group=self._group)
         return total.tolist()
 
-    def combine(self, samples: Samples) -> Samples:
+    def combine(self, samples: Samples[S]) -> Samples[S]:
         return sync.combine(samples, None, self._group) if self._several else samples
 
 
@@ -47,9 +48,9 @@ def gathered(values: Any) -> Any:
         return values.redistribute(placements=placements).to_local()
 
 
-def _data_parallel_group(trainer: Any) -> Any:
+def _data_parallel_group(trainer: Trainer) -> Any:
     """That of ModelParallelStrategy; else None, for all ranks."""
-    mesh = getattr(trainer.strategy, "device_mesh", None)
+    mesh: Any = getattr(trainer.strategy, "device_mesh", None)
     if "data_parallel" in (getattr(mesh, "mesh_dim_names", None) or ()):
-        return trainer.strategy.device_mesh["data_parallel"].get_group()
+        return mesh["data_parallel"].get_group()
     return None

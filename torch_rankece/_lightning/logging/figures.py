@@ -2,33 +2,23 @@
 
 import os
 import re
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from lightning.fabric.utilities.cloud_io import get_filesystem
 
 from .. import workarounds
-from ..parts.base import Epoch
+from ..types import Trainer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ...plot._diagram_data import DiagramData
 
-
-def log_diagrams(epoch: Epoch, data: "DiagramData") -> None:
-    from ...plot import _diagram_data, _draw
-
-    log_figure(epoch, "reliability", _draw.reliability(data, "uniform", _draw.new_axes(False))[0])
-    if isinstance(data, _diagram_data.TallyDiagramData):  # its bands are for independent samples
-        log_figure(epoch, "cumulative", _draw.cumulative(data, _draw.new_axes(False))[0])
-
-
-def log_figure(epoch: Epoch, key: str, figure: "Figure") -> None:
-    trainer, name = epoch.trainer, epoch.name(key)
-    step = workarounds.logger_step(trainer, epoch.stage)
+def log_figure(trainer: Trainer, stage: str, name: str, figure: "Figure") -> None:
+    step = workarounds.logger_step(trainer, stage)
     # The name is the user's text, so nothing in it may act as a path.
     file = f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[-200:]}_step_{step}.png"
-    for logger in trainer.loggers or [None]:
+    loggers: list[Any] = trainer.loggers or [None]
+    for logger in loggers:
         # By name, since each logger exists in both of Lightning's namespaces.
         kinds = {kind.__name__ for kind in type(logger).__mro__}
         if "TensorBoardLogger" in kinds:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._inputs.options.arguments import check_choice
 from ..._inputs.options.names import Name
-from ..._measures.report import ADJUSTED
+from ..._measures.evaluation import ADJUSTED
 
 Stage = Literal["train", "val", "test"]
 Scalar = tuple[str, Tensor, bool]  # a key, its value, and whether the progress bar shows it

@@ -7,24 +7,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._measures.evaluation import Evaluation
+from ..._measures.group_report import GroupEvaluation
 from ..._state.samples import Samples
 from ..._state.stores.base import Store
-from ..._warnings import warn
+from ..._warnings import warn_once
 from .. import workarounds
+from ..logging.figures import log_figure
 from ..logging.names import Names, Scalar
 from ..reading.outputs import StepData
+from ..types import Trainer
 
 
 @dataclass
 class Epoch:
     """One loader's finished epoch."""
 
-    trainer: Any
+    trainer: Trainer
     stage: str
     loader: int | None  # None if there is only one
-    samples: dict[Store, Samples]  # of all ranks
+    samples: dict[Store, Samples[Any]]  # of all ranks
     names: Names
-    _warned: bool = False
+    # What the parts have made of them so far. None if the predictions hold NaN.
+    report: Evaluation | None = None
+    groups: GroupEvaluation | None = None
 
     def name(self, key: str) -> str:
         return self.names.name(self.stage, key, self.loader)
@@ -37,13 +43,15 @@ class Epoch:
         """Likewise, with a value for each group."""
         self._log(self.names.group_scalars(columns))
 
+    def log_figure(self, key: str, figure: Any) -> None:
+        log_figure(self.trainer, self.stage, self.name(key), figure)
+
     def nan(
-        self, keys: Iterable[str], samples: Samples, size: int | None = None
+        self, keys: Iterable[str], samples: Samples[Any], size: int | None = None
     ) -> dict[str, Tensor]:
         """The values of an epoch whose predictions hold NaN, of which it warns once."""
-        if not self._warned:
-            self._warned = True
-            warn(f"The predictions hold NaN, so {self.name(self.names.keys[0])} is NaN.")
+        name = self.name(self.names.keys[0])
+        warn_once(f"NaN in {name}", f"The predictions hold NaN, so {name} is NaN.")
         shape = () if size is None else (size,)
         nan = torch.full(shape, torch.nan, dtype=torch.float64, device=samples.compute_device)
         return dict.fromkeys(keys, samples.to_result_device(nan))
@@ -56,17 +64,17 @@ class Epoch:
 class Part:
     """One job of the callback. Every rank calls each method, and a part overrides what it needs."""
 
-    def setup(self, trainer: Any) -> None:
+    def setup(self, trainer: Trainer) -> None:
         """Before `fit`, `validate`, `test` or `predict`."""
 
     def stores(self, stage: str) -> list[Store]:
         """Where this stage's batches should be kept for it. Parts share equal stores."""
         return []
 
-    def before_step(self, trainer: Any, stage: str) -> None:
+    def before_step(self, trainer: Trainer, stage: str) -> None:
         """In any stage, including "predict"."""
 
-    def after_step(self, trainer: Any, stage: str) -> None:
+    def after_step(self, trainer: Trainer, stage: str) -> None:
         """Likewise."""
 
     def complete(self, step: StepData, outputs: Any, batch: Any) -> StepData:
@@ -76,7 +84,7 @@ class Part:
     def finish(self, epoch: Epoch) -> None:
         """Not called for the sanity check."""
 
-    def teardown(self, trainer: Any) -> None:
+    def teardown(self, trainer: Trainer) -> None:
         """After a run that raised nothing."""
 
     def abort(self) -> None:

@@ -6,8 +6,6 @@ from ..._inputs.checks.values import NaNPredictionsError
 from ..._inputs.options.shared import Options
 from ..._measures.group_report import OVERALL_KEYS, PER_GROUP_KEYS, GroupMeasure
 from ..._state.stores.base import Store
-from ..._summary import findings
-from ..logging.figures import log_figure
 from ..reading.outputs import StepData, find_entry
 from .base import Epoch, Part
 
@@ -41,18 +39,18 @@ class GroupPart(Part):
     def finish(self, epoch: Epoch) -> None:
         samples = epoch.samples[self._store]
         try:
-            columns, overall = self._measure.columns(samples)
+            epoch.groups = self._measure.evaluate(samples)
         except NaNPredictionsError:
             epoch.log_groups(epoch.nan(PER_GROUP_KEYS, samples, len(self._measure.groups)))
             epoch.log(epoch.nan(OVERALL_KEYS, samples))
             return
+        columns, overall = epoch.groups.columns()
         epoch.log_groups(columns)
         epoch.log(overall)
         if self._figures and epoch.trainer.is_global_zero:
             from ...plot import _groups
 
-            found, level = findings.of_groups(samples, self._measure), self._measure.report.level
-            log_figure(epoch, "groups", _groups.draw(found, self._options, level, None, False)[0])
+            epoch.log_figure("groups", _groups.draw(epoch.groups, None, pyplot=False)[0])
 
     def _find(self, outputs: Any, batch: Any) -> Any:
         key, is_tuple = self._group_by, isinstance(batch, tuple | list)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from ..._inputs.checks.values import NaNPredictionsError
 from ..._inputs.options.names import Name
-from ..._measures.report import ADJUSTED, Report
+from ..._measures.evaluation import ADJUSTED
+from ..._measures.report import Report
 from ..._state.stores.base import Store
-from ..logging.figures import log_diagrams
 from .base import Epoch, Part
 
 
@@ -24,18 +24,22 @@ class ReportPart(Part):
         return [self._store]
 
     def finish(self, epoch: Epoch) -> None:
-        samples, selector = epoch.samples[self._store], None
-        options = samples.options
-        if self._figures and epoch.trainer.is_global_zero:
-            from ...plot._diagram_data import ProblemSelector
-
-            selector = ProblemSelector(self._report, options, class_names=self._class_names)
+        samples, report = epoch.samples[self._store], self._report
+        drawn = self._figures and epoch.trainer.is_global_zero
         try:
-            values = self._report.value(samples, observer=selector)
+            epoch.report = report.evaluate(samples, drawn)
         except NaNPredictionsError:
-            classes = options.num_problems if options.unaveraged else None
-            keys = (*self._report.keys, ADJUSTED) if classes else self._report.keys
-            values, selector = epoch.nan(keys, samples, classes), None
-        epoch.log(values)
-        if selector:
-            log_diagrams(epoch, selector.data)
+            classes = samples.options.num_problems if samples.options.unaveraged else None
+            keys = (*report.keys, ADJUSTED) if classes else report.keys
+            epoch.log(epoch.nan(keys, samples, classes))
+            return
+        epoch.log(epoch.report.values())
+        if drawn:
+            from ...plot._draw import cumulative, new_axes, reliability
+
+            found, names = epoch.report, self._class_names
+            epoch.log_figure(
+                "reliability", reliability(found, "uniform", new_axes(False), names)[0]
+            )
+            if "rank_ece" in report.keys:  # its bands are for independent samples
+                epoch.log_figure("cumulative", cumulative(found, new_axes(False), names)[0])

@@ -10,8 +10,10 @@ from torch.optim.swa_utils import AveragedModel
 
 from ..._inputs.options.shared import Options
 from ..._scaler import TemperatureScaler
-from ..._warnings import warn
+from ..._warnings import warn, warn_once
+from .. import workarounds
 from ..reading.outputs import STEPS, StepData
+from ..types import Trainer
 from .base import Epoch, Part
 
 _VALIDATE_AGAIN = (
@@ -32,23 +34,23 @@ class ScalerPart(Part):
         self._labels_dim = options.class_dim or 1
         self._called: dict[str, bool] = {}  # in any step so far, by stage
         self._averaged_at_fit: list[int] | None = None
-        self._warned: set[str] = set()
 
-    def setup(self, trainer: Any) -> None:
+    def setup(self, trainer: Trainer) -> None:
         self._called, self._averaged_at_fit = {}, None
 
-    def before_step(self, trainer: Any, stage: str) -> None:
+    def before_step(self, trainer: Trainer, stage: str) -> None:
         scaler = self._in_step = self._find(trainer.lightning_module)
         scaler._paused, scaler._called = stage in ("train", "val"), False
 
-    def after_step(self, trainer: Any, stage: str) -> None:
+    def after_step(self, trainer: Trainer, stage: str) -> None:
         scaler = self._find(trainer.lightning_module)
         self._called[stage] = self._called.get(stage, False) or scaler._called
         if scaler.training and not scaler._paused:
-            self._warn_once(
+            warn_once(
+                f"training mode in {stage}",
                 f"scaler={self._name!r} is in training mode during {_step(stage)}, so it scales "
                 "nothing. After switching the model to training mode, call "
-                f"self.{self._name}.eval()."
+                f"self.{self._name}.eval().",
             )
         scaler._paused = False
 
@@ -61,12 +63,12 @@ class ScalerPart(Part):
     def finish(self, epoch: Epoch) -> None:
         self._warn_if_never_called(epoch.stage)
 
-    def teardown(self, trainer: Any) -> None:
+    def teardown(self, trainer: Trainer) -> None:
         self.abort()
         self._warn_if_never_called("predict")
         if trainer.state.fn != "fit":
             return
-        kinds = {kind.__name__ for x in trainer.callbacks for kind in type(x).__mro__}
+        kinds = {kind.__name__ for x in workarounds.callbacks(trainer) for kind in type(x).__mro__}
         if self._averaged_at_fit is None:
             warn(f"No validation fitted scaler={self._name!r} during this run. {_VALIDATE_AGAIN}")
         elif "StochasticWeightAveraging" in kinds or self._averaged_at_fit != _updates(trainer):
@@ -80,7 +82,7 @@ class ScalerPart(Part):
             self._in_step._paused = False
         self._in_step = None
 
-    def set(self, trainer: Any, fit: dict[str, Tensor]) -> None:
+    def set(self, trainer: Trainer, fit: dict[str, Tensor]) -> None:
         # WeightAveraging swaps buffers with its copy of the model, before or after this hook, and
         # saves that copy. With the fit in both, neither the order nor the averaging matters.
         for model in trainer.lightning_module, *(x.module for x in _averages(trainer)):
@@ -138,27 +140,23 @@ class ScalerPart(Part):
 
     def _warn_if_never_called(self, stage: str) -> None:
         if stage != "train" and self._called.get(stage) is False:
-            self._warn_once(
+            warn_once(
+                f"never called in {stage}",
                 f"{_step(stage)} never called scaler={self._name!r}, so it scales nothing there. "
-                f"Pass the logits through it, as in `return self.{self._name}(logits)`."
+                f"Pass the logits through it, as in `return self.{self._name}(logits)`.",
             )
-
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warn(message)
 
 
 def _step(stage: str) -> str:
     return STEPS.get(stage, "predict_step")
 
 
-def _averages(trainer: Any) -> Iterator[AveragedModel]:
+def _averages(trainer: Trainer) -> Iterator[AveragedModel]:
     """The averaged copies of the model that callbacks hold."""
-    held = (x for callback in trainer.callbacks for x in vars(callback).values())
+    held = (x for callback in workarounds.callbacks(trainer) for x in vars(callback).values())
     kind = type(trainer.lightning_module)
     return (x for x in held if isinstance(x, AveragedModel) and isinstance(x.module, kind))
 
 
-def _updates(trainer: Any) -> list[int]:
+def _updates(trainer: Trainer) -> list[int]:
     return [int(average.n_averaged) for average in _averages(trainer)]

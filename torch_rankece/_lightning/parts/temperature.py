@@ -2,8 +2,7 @@
 
 from ..._inputs.checks.values import NaNPredictionsError
 from ..._inputs.options.shared import Options
-from ..._measures import temperature
-from ..._measures.temperature import LOSS_KEYS, PAIR_KEYS
+from ..._measures.temperature import LOSS_KEYS, PAIR_KEYS, TemperatureMeasure
 from ..._state.stores.base import Store
 from .base import Epoch, Part
 from .scaler import ScalerPart
@@ -17,7 +16,8 @@ def temperature_keys(options: Options) -> tuple[str, ...]:
 
 class TemperaturePart(Part):
     def __init__(self, options: Options, logged: bool, scaler: ScalerPart | None) -> None:
-        self._store = temperature.temperature_store(options)
+        self._measure = TemperatureMeasure()
+        self._store = self._measure.store(options)
         self._options, self._logged, self._scaler = options, logged, scaler
 
     def stores(self, stage: str) -> list[Store]:
@@ -27,7 +27,7 @@ class TemperaturePart(Part):
         if (samples := epoch.samples.get(self._store)) is None:
             return
         try:
-            fit = temperature.fit(samples)
+            fit = self._measure.value(samples)
         except NaNPredictionsError:
             fit = epoch.nan(PAIR_KEYS, samples, self._options.num_labels)
             fit |= epoch.nan(LOSS_KEYS, samples)

@@ -13,6 +13,8 @@ from ..._inputs.batch.shapes import Batch
 from ..._inputs.options.shared import Options
 from ..._tally.tally import Tally
 
+Data = list[Tensor]
+
 
 class Collectives(Protocol):
     """The collectives from which a store builds its sync."""
@@ -21,12 +23,12 @@ class Collectives(Protocol):
 
     def total(self, tensor: Tensor) -> Tensor: ...
 
-    def gather(self, tensor: Tensor) -> list[Tensor]: ...
+    def gather(self, tensor: Tensor) -> Data: ...
 
 
 @dataclass(frozen=True)
 class Store(ABC):
-    """A way to keep binary problems. Its `data`, a list of tensors, is held elsewhere."""
+    """A way to keep binary problems. Its `data` is held elsewhere."""
 
     num_problems: int
     keeps_units: ClassVar[bool] = False  # whether it reads a batch's rows, clusters and weights
@@ -36,32 +38,24 @@ class Store(ABC):
     def layout(self) -> str:
         """Equal for stores whose data can be merged."""
 
+    @abstractmethod
     def add_batch(
-        self,
-        data: list[Tensor],
-        options: Options,
-        batch: Batch,
-        device: torch.device,
-        in_place: bool,
-    ) -> list[Tensor]:
-        """The data with the batch added, on `device`. Most stores only need its binary problems."""
-        return self.add(data, binary_problems(options, batch).to(device), in_place)
-
-    def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]:
-        raise NotImplementedError(f"The store {self.layout!r} needs the batch itself.")
+        self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
+    ) -> Data:
+        """The data with the batch added, on `device`."""
 
     @abstractmethod
-    def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]: ...
+    def merge(self, data: Data, other: Data) -> Data: ...
 
     @abstractmethod
-    def as_tensor(self, data: list[Tensor], device: torch.device) -> Tensor:
+    def as_tensor(self, data: Data, device: torch.device) -> Tensor:
         """The data as one new tensor."""
 
     @abstractmethod
     def fits(self, state: Tensor) -> bool: ...
 
     @abstractmethod
-    def combine(self, state: Tensor, ranks: Collectives) -> list[Tensor]:
+    def combine(self, state: Tensor, ranks: Collectives) -> Data:
         """The data of all ranks. Every rank must take the same steps, whatever it holds."""
 
     @abstractmethod
@@ -72,8 +66,22 @@ class Store(ABC):
     def frequencies(self, state: Tensor) -> Tensor:
         """How often each outcome that the store tells apart occurs, in one of the problems."""
 
-    def tallies(self, data: list[Tensor]) -> Iterator[Tally]:
-        raise NotImplementedError(f"The store {self.layout!r} does not determine a tally.")
+
+class ProblemStore(Store):
+    """A store that needs only a batch's binary problems."""
+
+    def add_batch(
+        self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
+    ) -> Data:
+        return self.add(data, binary_problems(options, batch).to(device), in_place)
+
+    @abstractmethod
+    def add(self, data: Data, batch: BinaryProblems, in_place: bool) -> Data: ...
+
+
+class TallyStore(ProblemStore):
+    @abstractmethod
+    def tallies(self, data: Data) -> Iterator[Tally]: ...
 
 
 def group_of_entries(batch: BinaryProblems, start: int, stop: int) -> Tensor:

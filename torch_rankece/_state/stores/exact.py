@@ -14,7 +14,7 @@ from ..._tally.chunks import chunk_bounds
 from ..._tally.counting import FLOAT_OF_KEY, tally_of
 from ..._tally.sorting import check_sortable
 from ..._tally.tally import Tally, row_batches
-from .base import Collectives, Store
+from .base import Collectives, Data, TallyStore
 from .hashing import splitmix64
 
 _KEY_OF = {value: key for key, value in FLOAT_OF_KEY.items()}
@@ -23,18 +23,18 @@ _JOIN_PIECES, _JOIN_BELOW = 16, 2**18
 _SUBSAMPLE = 2**12  # samples, which are plenty to tell a repeat from chance
 
 
-class ExactStore(Store):
+class ExactStore(TallyStore):
     """Keeps a list of key tensors of shape (problems, samples). Never changes one in place."""
 
     layout = "keys"
 
-    def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]:
+    def add(self, data: Data, batch: BinaryProblems, in_place: bool) -> Data:
         keys = pack(batch)
         if batch.ignored is not None and len(batch.ignored) == 1:
             keys = _without(keys, batch.ignored[0], batch.kept)
         return self.merge(data, [keys])
 
-    def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]:
+    def merge(self, data: Data, other: Data) -> Data:
         data = data + other
         if other and other[0].is_cuda:  # now, rather than at the end of the epoch
             check_sortable(sum(piece.shape[1] for piece in data), other[0].device)
@@ -43,7 +43,7 @@ class ExactStore(Store):
             data[-_JOIN_PIECES:] = [join(tail)]
         return data
 
-    def as_tensor(self, data: list[Tensor], device: torch.device) -> Tensor:
+    def as_tensor(self, data: Data, device: torch.device) -> Tensor:
         return (
             join(data)
             if data
@@ -53,7 +53,7 @@ class ExactStore(Store):
     def fits(self, state: Tensor) -> bool:
         return state.dtype in FLOAT_OF_KEY and state.shape[:-1] == (self.num_problems,)
 
-    def combine(self, state: Tensor, ranks: Collectives) -> list[Tensor]:
+    def combine(self, state: Tensor, ranks: Collectives) -> Data:
         wide = ranks.total(state.new_full((1,), state.dtype == torch.int64, dtype=torch.int64))
         return ranks.gather(widen(state) if wide else state)
 
@@ -72,7 +72,7 @@ class ExactStore(Store):
         counts: Tensor = keys[keys != torch.iinfo(keys.dtype).max].unique(return_counts=True)[1]
         return counts
 
-    def tallies(self, data: list[Tensor]) -> Iterator[Tally]:
+    def tallies(self, data: Data) -> Iterator[Tally]:
         n = sum(piece.shape[1] for piece in data)
         for rows in row_batches(self.num_problems, n, data[0].device):
             yield tally_of(join([piece[rows] for piece in data]))
@@ -105,7 +105,7 @@ def widen(keys: Tensor) -> Tensor:
     return pack(BinaryProblems(z, (keys & 1).bool(), keys == torch.iinfo(torch.int32).max))
 
 
-def join(pieces: list[Tensor]) -> Tensor:
+def join(pieces: Data) -> Tensor:
     if any(piece.dtype == torch.int64 and piece.numel() for piece in pieces):
         return torch.cat([widen(piece) for piece in pieces], dim=1)
     return torch.cat([piece.int() for piece in pieces], dim=1)

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from ..._inputs.batch.problems import BinaryProblems
 from ..._tally.chunks import chunk_bounds
 from ..._tally.fold_sums import FoldSums
-from .base import Collectives, group_of_entries
+from .base import Collectives, Data, ProblemStore, group_of_entries
 from .bins import BinStore
 from .grid import grid_cell
 from .hashing import splitmix64, weighted_checksum
@@ -41,11 +41,21 @@ class TableViews(NamedTuple):
     @classmethod
     def of(cls, table: Tensor) -> "TableViews":
         folds, cells, counters = table[:, :, :FOLDS], table[:, :, FOLDS:-1], table[0, :, -1]
-        return cls._make([*folds, *cells[:, :, 0], *cells[:, :, 1], *counters[:, :3].unbind(1)])
+        return cls(
+            weight=folds[0],
+            residual=folds[1],
+            prediction=cells[0, :, 0],
+            square=cells[1, :, 0],
+            entries=cells[0, :, 1],
+            binned=cells[1, :, 1],
+            rows_without_id=counters[:, 0],
+            entries_with_id=counters[:, 1],
+            bad_weights=counters[:, 2],
+        )
 
 
 @dataclass(frozen=True)
-class FoldStore(SumStore):
+class FoldStore(SumStore, ProblemStore):
     bins: BinStore
     keeps_units = True
 
@@ -57,7 +67,7 @@ class FoldStore(SumStore):
     def shape(self) -> tuple[int, ...]:
         return 2, self.num_problems, FOLDS + 3, CELLS
 
-    def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]:
+    def add(self, data: Data, batch: BinaryProblems, in_place: bool) -> Data:
         """If the table has more problems than the batch, they are those of each group."""
         table = writable(self, data, in_place, batch.z.device)
         views, (problems, n) = TableViews.of(table), batch.z.shape
@@ -114,12 +124,12 @@ class FoldStore(SumStore):
         ):
             half[:, row * CELLS :].scatter_add_(1, index, values.expand_as(index))
 
-    def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]:
+    def merge(self, data: Data, other: Data) -> Data:
         if not (data and other):
             return data or other
         return [_rotated(other[0], TableViews.of(data[0]).rows_without_id.long()).add_(data[0])]
 
-    def combine(self, state: Tensor, ranks: Collectives) -> list[Tensor]:
+    def combine(self, state: Tensor, ranks: Collectives) -> Data:
         start = state.new_full(
             (self.num_problems,), int(ranks.relative_rank * FOLDS), dtype=torch.int64
         )
@@ -134,7 +144,7 @@ class FoldStore(SumStore):
         entries = TableViews.of(state).entries
         return entries[entries.count_nonzero(1).argmax()]
 
-    def fold_sums(self, data: list[Tensor]) -> Iterator[FoldSums]:
+    def fold_sums(self, data: Data) -> Iterator[FoldSums]:
         """Each problem's sums."""
         views = TableViews.of(data[0])
         totals = views.weight.sum((1, 2))

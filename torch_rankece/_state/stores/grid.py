@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._tally.tally import Tally, row_batches
+from .base import Data, TallyStore
 from .hashing import weighted_checksum
 from .table import TableStore
 
@@ -18,7 +19,7 @@ def grid_cell(z: Tensor, cells: int) -> Tensor:
     return z.sqrt().asin_().mul_(2 * cells / math.pi).floor_().clamp_(max=cells - 1)
 
 
-class GridStore(TableStore):
+class GridStore(TableStore, TallyStore):
     """The count, the positives and the summed positions of the predictions in each grid cell.
 
     Cells are equally wide in arcsin √z, so each is the same small fraction of a label's standard
@@ -50,7 +51,7 @@ class GridStore(TableStore):
         count, positives, _ = state[:, state[0].count_nonzero(1).argmax()]
         return torch.cat([positives, count - positives])
 
-    def tallies(self, data: list[Tensor]) -> Iterator[Tally]:
+    def tallies(self, data: Data) -> Iterator[Tally]:
         table = data[0]
         if int(table[0].max()) >= 2**63 // _STEPS:
             raise OverflowError(f"A grid cell can hold fewer than {2**63 // _STEPS:,} samples.")

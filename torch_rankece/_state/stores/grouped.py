@@ -15,22 +15,24 @@ from torch import Tensor
 from ..._inputs.batch.conversion import tensor_without_wait
 from ..._inputs.batch.groups import GroupNames
 from ..._inputs.batch.problems import BinaryProblems
-from .base import Collectives, Store, group_of_entries
+from .base import Collectives, Data, ProblemStore, group_of_entries
 from .exact import ExactStore, join
 from .folds import MAX_PROBLEMS, FoldStore, TableViews
 from .grid import GridStore
 from .table import MAX_TOTAL_CELLS
 
 _DENOMINATOR = 1024  # group g is kept as the key of the prediction g / 1024
+# Groups are evaluated together while they fill this share of their padded rows. Up to so many slots
+# of padding are free, as they cost less than another pass.
 _FILL, _SMALL = 0.8, 2**15
 
 # Some groups, a store with the problems of each, and its data. The groups vary fastest.
-Subset = tuple[list[int], Store, list[Tensor]]
+Subset = tuple[list[int], ProblemStore, Data]
 
 
-def grouped_store(ungrouped: Store, groups: GroupNames) -> "GroupedStore":
+def grouped_store(ungrouped: ProblemStore, groups: GroupNames) -> "GroupedStore":
     problems = ungrouped.num_problems
-    total, each = problems * (len(groups) + 1), f" of {problems:,} classes" * (problems > 1)
+    total, each = problems * (len(groups) + 1), f" of {problems:,} classes" if problems > 1 else ""
     if isinstance(ungrouped, ExactStore):
         return _GroupedKeys(total, groups, ungrouped, ExactStore(problems + 1))
     if isinstance(ungrouped, GridStore) and total * ungrouped.cells > MAX_TOTAL_CELLS:
@@ -48,10 +50,10 @@ def grouped_store(ungrouped: Store, groups: GroupNames) -> "GroupedStore":
 
 
 @dataclass(frozen=True)
-class GroupedStore(Store):
+class GroupedStore(ProblemStore):
     groups: GroupNames
-    ungrouped: Store
-    inner: Store  # which holds the data
+    ungrouped: ProblemStore
+    inner: ProblemStore  # which holds the data
     keeps_units = True
 
     @property
@@ -59,30 +61,30 @@ class GroupedStore(Store):
         return f"{self.ungrouped.layout},groups={len(self.groups)}:{self.groups.digest}"
 
     @abstractmethod
-    def subsets(self, data: list[Tensor]) -> Iterator[Subset]:
+    def subsets(self, data: Data) -> Iterator[Subset]:
         """Every group once, the unknown one too."""
 
     @abstractmethod
-    def pooled(self, data: list[Tensor]) -> list[Tensor]:
+    def pooled(self, data: Data) -> Data:
         """The data of the store without groups."""
 
-    def weights(self, data: list[Tensor]) -> Tensor | None:
+    def weights(self, data: Data) -> Tensor | None:
         """Each named group's total weight, if entries can have any."""
         if not isinstance(self.inner, FoldStore):
             return None
         totals = TableViews.of(data[0]).weight.sum((1, 2))
         return totals.view(self.ungrouped.num_problems, -1).sum(0)[:-1]
 
-    def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]:
+    def merge(self, data: Data, other: Data) -> Data:
         return self.inner.merge(data, other)
 
-    def as_tensor(self, data: list[Tensor], device: torch.device) -> Tensor:
+    def as_tensor(self, data: Data, device: torch.device) -> Tensor:
         return self.inner.as_tensor(data, device)
 
     def fits(self, state: Tensor) -> bool:
         return self.inner.fits(state)
 
-    def combine(self, state: Tensor, ranks: Collectives) -> list[Tensor]:
+    def combine(self, state: Tensor, ranks: Collectives) -> Data:
         return self.inner.combine(state, ranks)
 
     def checksum(self, state: Tensor) -> Tensor:
@@ -95,13 +97,13 @@ class GroupedStore(Store):
 class _GroupedTable(GroupedStore):
     """A table with a problem for each class and group. Tables read a batch's groups themselves."""
 
-    def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]:
+    def add(self, data: Data, batch: BinaryProblems, in_place: bool) -> Data:
         return self.inner.add(data, batch, in_place)
 
-    def subsets(self, data: list[Tensor]) -> Iterator[Subset]:
+    def subsets(self, data: Data) -> Iterator[Subset]:
         yield list(range(len(self.groups) + 1)), self.inner, data
 
-    def pooled(self, data: list[Tensor]) -> list[Tensor]:
+    def pooled(self, data: Data) -> Data:
         tables = data[0].unflatten(1, (self.ungrouped.num_problems, -1)).unbind(2)
         return reduce(self.ungrouped.merge, ([table] for table in tables))
 
@@ -109,7 +111,7 @@ class _GroupedTable(GroupedStore):
 class _GroupedKeys(GroupedStore):
     """The exact store with one more row, whose keys say the group."""
 
-    def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]:
+    def add(self, data: Data, batch: BinaryProblems, in_place: bool) -> Data:
         def with_group_row(flags: Tensor) -> Tensor:
             return torch.cat([flags, torch.zeros_like(flags[:1])])
 
@@ -123,10 +125,10 @@ class _GroupedKeys(GroupedStore):
         )
         return self.inner.add(data, batch, in_place)
 
-    def pooled(self, data: list[Tensor]) -> list[Tensor]:
+    def pooled(self, data: Data) -> Data:
         return [keys[:-1] for keys in data]
 
-    def subsets(self, data: list[Tensor]) -> Iterator[Subset]:
+    def subsets(self, data: Data) -> Iterator[Subset]:
         """Groups of similar size go together, since each is padded to the largest among them."""
         keys = join(data)
         padding, groups = torch.iinfo(keys.dtype).max, len(self.groups) + 1

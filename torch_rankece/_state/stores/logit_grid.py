@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._budgets import chunk_size
 from ..._inputs.batch.shapes import Batch
 from ..._inputs.options.shared import Options
-from ..._tally.chunks import chunk_size
+from .base import Data
 from .hashing import weighted_checksum
 from .softmax_loss import INFINITE_FROM
 from .table import SumStore, writable
@@ -44,13 +45,8 @@ class LogitGridStore(SumStore):
         return len(LogitSums._fields), self.num_problems, 2, _COLUMNS
 
     def add_batch(
-        self,
-        data: list[Tensor],
-        options: Options,
-        batch: Batch,
-        device: torch.device,
-        in_place: bool,
-    ) -> list[Tensor]:
+        self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
+    ) -> Data:
         state = writable(self, data, in_place, device)
         for chunk in batch.chunks(chunk_size(device, 0)):
             w, counted, bad = entry_weights(options, chunk, device)

@@ -13,9 +13,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._budgets import softmax_values
 from ..._inputs.batch.conversion import tensor_without_wait
 from ..._inputs.batch.shapes import Batch
 from ..._inputs.options.shared import Options
+from .base import Data
 from .hashing import weighted_checksum
 from .table import SumStore, writable
 from .weights import entry_weights
@@ -57,18 +59,10 @@ class SoftmaxLossStore(SumStore):
         return (len(LOG2_TEMPERATURES) + 5 + _LOSS_CELLS,)
 
     def add_batch(
-        self,
-        data: list[Tensor],
-        options: Options,
-        batch: Batch,
-        device: torch.device,
-        in_place: bool,
-    ) -> list[Tensor]:
+        self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
+    ) -> Data:
         state = writable(self, data, in_place, device)
-        # On a CPU the temporaries should fit the cache. Elsewhere, large chunks save launches.
-        budget = 2**21 if batch.preds.is_cpu else 3 * 2**24
-        per_entry = 7 * max(batch.preds.element_size(), 4) * options.columns + 800
-        for chunk in batch.chunks(max(budget // per_entry, 1) * options.columns):
+        for chunk in batch.chunks(softmax_values(batch.preds, options.columns)):
             _add(state, options, chunk)
         return [state]
 
@@ -103,7 +97,7 @@ def _add(state: Tensor, options: Options, chunk: Batch) -> None:
     sums.impossible.add_((counted * ~possible).sum())
     sums.bad_weights.add_(bad.sum())
     loss = log_partition[LOG2_TEMPERATURES.index(0)] - label_logit
-    cell = (32 * loss.clamp(2**-24, 2**7).log2() + 32 * 24).long()
+    cell = (32 * loss.clamp(2**-24, 2**7).log2() + 32 * 24).long()  # 32 cells an octave
     sums.entries.scatter_add_(0, cell, counted * possible)
 
 

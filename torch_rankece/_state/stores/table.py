@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._inputs.batch.problems import BinaryProblems
 from ..._inputs.options.arguments import check_integer
 from ..._tally.chunks import chunk_bounds
-from .base import Collectives, Store, group_of_entries
+from .base import Collectives, Data, ProblemStore, Store, group_of_entries
 
 MAX_CELLS = 2**24  # bins or grid values of one problem
 MAX_TOTAL_CELLS = 2**27  # of all problems together: 3 GiB
@@ -26,7 +26,7 @@ def check_cells(name: str, cells: int, num_problems: int, least: int) -> None:
         )
 
 
-def writable(store: Store, data: list[Tensor], in_place: bool, device: torch.device) -> Tensor:
+def writable(store: Store, data: Data, in_place: bool, device: torch.device) -> Tensor:
     """A store's one tensor, or a copy of it where it may not be changed."""
     # A tensor made under inference mode cannot be changed outside it.
     frozen = data and data[0].is_inference() and not torch.is_inference_mode_enabled()
@@ -42,10 +42,10 @@ class SumStore(Store):
     @abstractmethod
     def shape(self) -> tuple[int, ...]: ...
 
-    def merge(self, data: list[Tensor], other: list[Tensor]) -> list[Tensor]:
+    def merge(self, data: Data, other: Data) -> Data:
         return [data[0] + other[0]] if data and other else data or other
 
-    def as_tensor(self, data: list[Tensor], device: torch.device) -> Tensor:
+    def as_tensor(self, data: Data, device: torch.device) -> Tensor:
         if data:
             return data[0].clone(memory_format=torch.contiguous_format)
         return torch.zeros(self.shape, dtype=self.dtype, device=device)
@@ -53,12 +53,12 @@ class SumStore(Store):
     def fits(self, state: Tensor) -> bool:
         return state.dtype == self.dtype and state.shape == self.shape
 
-    def combine(self, state: Tensor, ranks: Collectives) -> list[Tensor]:
+    def combine(self, state: Tensor, ranks: Collectives) -> Data:
         return [ranks.total(state)]
 
 
 @dataclass(frozen=True)
-class TableStore(SumStore):
+class TableStore(SumStore, ProblemStore):
     """Keeps three sums for each problem and cell.
 
     If it has more problems than a batch, they are those of each group, which vary fastest.
@@ -74,7 +74,7 @@ class TableStore(SumStore):
     def _entries(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each sample's cell, and what it adds to the second and third sum. The first counts."""
 
-    def add(self, data: list[Tensor], batch: BinaryProblems, in_place: bool) -> list[Tensor]:
+    def add(self, data: Data, batch: BinaryProblems, in_place: bool) -> Data:
         table = writable(self, data, in_place, batch.z.device)
         for start, stop in chunk_bounds(len(batch.z), batch.z.shape[1], table.device):
             z = batch.z[:, start:stop].nan_to_num().contiguous()  # NaN is ignored or raises later

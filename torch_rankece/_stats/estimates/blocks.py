@@ -16,7 +16,7 @@ from ..._tally.window import Window
 
 BLOCK_COUNTS = tuple(2 * 4**scale for scale in range(6))
 MIN_BLOCK_SIZE = 4  # samples a block on average, below which a scale is no better than rankECE
-_BY_VARIANCE = 0.8
+_BY_VARIANCE = 0.8  # the rest goes by count, so that near-certain predictions get blocks too
 _TILES_A_BLOCK = 2  # on average, from which a CPU gains by adding up whole tiles
 CUT_OFFSET = 1e-9 * 2**0.5  # keeps a position that is exactly on a cut from depending on rounding
 

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._budgets import chunk_size
 from ..._inputs.batch.problems import BinaryProblems
-from ..._tally.chunks import chunk_bounds, chunk_size, dot
+from ..._tally.chunks import chunk_bounds, dot
 from ..._tally.tally import Tally
 from . import blocks, multiscale
 

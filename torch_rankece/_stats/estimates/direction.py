@@ -17,6 +17,10 @@ from ..._tally.window import Window
 from ..hypothesis_tests.components import temperature_score
 
 _SIGNIFICANT = 2.24  # standard deviations: 5% over both sides of both scores
+_BY_CHANCE = 2  # about the mean of the larger of two squared normal scores, with a margin
+_FAIR_SHARE = 1 / 4  # of the evidence against all problems, below which no direction describes them
+# A score this much smaller than the other is a side effect of that, however significant it is.
+_LEVEL_BESIDE_CONFIDENCE, _CONFIDENCE_BESIDE_LEVEL = 0.5, 0.3
 
 
 class Scores(NamedTuple):
@@ -77,15 +81,16 @@ def _of_folds(folds: FoldSums) -> Tensor:
 def direction(problems: list[Scores]) -> Direction:
     """What the problems have in common, if that is a fair share of all that is wrong with them."""
     level, confidence, correlation = Scores(*map(sum, zip(*problems, strict=True))).standardised()
-    evidence = sum(max(a**2, b**2) - 2 for a, b, _ in map(Scores.standardised, problems))
-    if max(level**2, confidence**2) < evidence / 4:
+    evidence = sum(max(a**2, b**2) - _BY_CHANCE for a, b, _ in map(Scores.standardised, problems))
+    if max(level**2, confidence**2) < _FAIR_SHARE * evidence:
         return Direction()
-    too_high = _sign(level, max(_SIGNIFICANT, abs(confidence) / 2))
+    too_high = _sign(level, max(_SIGNIFICANT, _LEVEL_BESIDE_CONFIDENCE * abs(confidence)))
     too_extreme = _sign(confidence, _SIGNIFICANT)
     # Where most predictions lie on one side of 1/2, a shift moves both scores. So beside a shift,
     # only that part of the second score counts which the first does not explain.
     rest = (confidence - correlation * level) / math.sqrt(max(1 - correlation**2, 1e-6))
-    if too_high and _sign(rest, max(_SIGNIFICANT, 0.3 * abs(level))) != too_extreme:
+    needed = max(_SIGNIFICANT, _CONFIDENCE_BESIDE_LEVEL * abs(level))
+    if too_high and _sign(rest, needed) != too_extreme:
         too_extreme = 0
     return Direction(too_high, too_extreme)
 

@@ -28,7 +28,7 @@ from .scores import score_terms
 # many in an average, where noise cancels and bias does not. So each of these values of E[z²] /
 # E[z]² that a row passes makes its coarsest scale one finer.
 _CONCENTRATIONS = (4.0, 16.0)
-_THRESHOLD = (6.0, 3.2)  # λ², as a constant plus so much for each scale
+_THRESHOLD = (6.0, 3.2)  # λ², as a constant plus so much for each scale; tuned in the study
 
 
 class ScaleEstimates(NamedTuple):

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._budgets import rows_at_once
 from ..._inputs.batch.conversion import tensor_without_wait
-from ..._tally.chunks import chunk_size
 from ..._tally.tally import Tally
 from .components import Components, approximate, components
 from .poisson_times import PoissonTimes
 from .unlikely_labels import NullSampler, log_chernoff_bound
 
-_SIMULATE_BELOW_VARIANCE = 10.0  # Σ v
+_SIMULATE_BELOW_VARIANCE = 10.0  # Σ v; with fewer unlikely labels the smooth tails are too rough
 _SIMULATE_BELOW_PVALUE = 0.5  # larger p-values decide nothing
 # Besag and Clifford's sequential rule: stop at this many draws as extreme as the sample.
 _ENOUGH_HITS = 100
@@ -50,12 +50,10 @@ class AdaptiveTest:
         queue = [row for row, flag in enumerate(flags) if flag]
         queue.sort(key=lambda row: (floors[row], approximate_p[row]))
         # The most promising row goes alone, as it then cuts the others short.
-        rows_at_once = max(
-            2 * chunk_size(tally.n.device, tally.value.numel()) // tally.value.shape[1], 1
-        )
-        size = 1 if self._only_smallest else rows_at_once
+        at_once = rows_at_once(tally.value.shape[1], tally.n.device, tally.value.numel())
+        size = 1 if self._only_smallest else at_once
         while queue := [row for row in queue if floors[row] < self._smallest]:
-            rows, queue, size = queue[:size], queue[size:], rows_at_once
+            rows, queue, size = queue[:size], queue[size:], at_once
             index = tensor_without_wait(rows, torch.int64, tally.n.device)
             own = Components._make(x[index] for x in parts)
             for row, found in zip(rows, self._simulate(tally.select(index), own), strict=True):

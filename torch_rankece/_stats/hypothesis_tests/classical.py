@@ -14,7 +14,7 @@ from ..._tally.chunks import at, dot
 from ..._tally.tally import Tally
 from ..._tally.window import Window
 
-_TERMS = 40
+_TERMS = 40  # of the series, which has converged by then for every x above `one_below`
 
 
 def kolmogorov_smirnov(tally: Tally) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..._tally.chunks import chunk_bounds, chunk_size
+from ..._budgets import chunk_size
+from ..._tally.chunks import chunk_bounds
 from ..._tally.tally import Tally
 from .. import resampling
 from ..estimates.rank_ece import neighbour_products

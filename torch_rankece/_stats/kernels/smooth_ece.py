@@ -10,7 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..._tally.chunks import at, chunk_size
+from ..._budgets import rows_at_once
+from ..._tally.chunks import at
 from ..._tally.tally import Tally
 from ..._tally.window import Window
 
@@ -47,7 +48,7 @@ def _bounds(window: Window) -> Tensor:
 
 
 def _parts(tally: Tally, steps: int) -> list[Tally]:
-    rows = max(2 * chunk_size(tally.n.device) // steps, 1)
+    rows = rows_at_once(steps, tally.n.device)
     return [tally.select(slice(start, start + rows)) for start in range(0, len(tally.n), rows)]
 
 

@@ -24,7 +24,7 @@ from .. import resampling
 from ..hypothesis_tests.components import LINEAR, simes, temperature_score
 from ..hypothesis_tests.tails import log_pearson_tail
 
-_DRAWS, _TAIL = 1999, 40
+_DRAWS, _TAIL = 1999, 40  # the largest 2% of the draws are enough to fit a tail to
 # The most by which the short tail of t may be shorter than the normal one. Folds that are nearly
 # all alike give draws that say nothing of either tail.
 _SHORTER = 1.5

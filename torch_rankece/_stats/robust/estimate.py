@@ -43,6 +43,8 @@ def moments(w: Tensor, s: Tensor) -> Tensor:
 
     influence = 2 * left @ mean + (w - w.sum(1, keepdim=True) * share) @ mean**2
     c = ((influence**2).sum() / (share @ mean**2)).nan_to_num(0)
+    # Without signal the line above is noise. B equal blocks whose means have the variance s give
+    # V = 2 s² / B and c = 4 s / B, so c = 4 √(V / 2B), which serves as a floor.
     c = c.maximum(4 * (v / 2 / len(share)).sqrt())
     freedom = (2 * effective_number(influence**2)).nan_to_num(folds).clamp(1, folds - 1)
     return torch.stack([t, v, c, freedom])
