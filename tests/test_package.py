@@ -74,6 +74,20 @@ def test_help_and_the_reference_show_every_option_of_every_public_name():
             assert options <= set(re.findall(r"^ +(\w+): ", item.__doc__, re.MULTILINE)), name
 
 
+def assert_shown(shown, printed):
+    """The lines of a training run, whose last digits depend on the machine."""
+    number = r"\d[\d,]*\.?\d*(?:e-\d+)?"
+    lines = iter(printed.splitlines())
+    for line in filter(None, shown.splitlines()):
+        words = re.sub(number, "#", line)
+        found = next((x for x in lines if re.sub(number, "#", x) == words), None)
+        assert found is not None, f"{line}\nis not in\n{printed}"
+        ours, theirs = (
+            [float(x.replace(",", "")) for x in re.findall(number, text)] for text in (line, found)
+        )
+        assert theirs == pytest.approx(ours, rel=0.1), found
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_links_to_what_exists_and_its_code_prints_what_it_shows(page, capsys):
     text = page.read_text(encoding="utf-8")
@@ -90,9 +104,8 @@ def test_a_page_links_to_what_exists_and_its_code_prints_what_it_shows(page, cap
         printed = capsys.readouterr().out
         if kind == "text":
             assert printed == shown
-        elif kind == "console":  # of a training run, whose digits depend on the machine
-            printed, shown = (re.sub(r"\d[\d.,]*", "#", x) for x in (printed, shown))
-            assert shown and set(shown.splitlines()) <= set(printed.splitlines())
+        elif kind == "console":
+            assert_shown(shown, printed)
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
@@ -118,17 +131,24 @@ def test_an_installed_copy_runs_an_example_outside_the_checkout(source, tmp_path
 
 
 def test_imports_point_one_way():
-    order = ["_warnings", "_inputs", "_tally", "_state", "_stats", "_distributed", "_measures"]
-    order += ["_scaler", "functional", "plot", "_metrics", "_lightning"]
-    for rank, folder in enumerate(order):
-        for path in (ROOT / "torch_rankece" / folder).rglob("*.py"):
-            depth = len(path.relative_to(ROOT / "torch_rankece").parts)
-            used = re.findall(rf"from \.{{{depth}}}(\w+)", path.read_text(encoding="utf-8"))
-            assert set(used) <= set(order[: rank + 1]), path
+    command = "import sys; from importlinter.cli import lint_imports; "
+    command += f"sys.exit(lint_imports({str(ROOT / 'pyproject.toml')!r}, no_cache=True))"
+    assert "0 broken" in python("-c", command)
+
+
+def test_the_tests_mirror_the_package():
+    def folders(root):
+        found = {path.parent.relative_to(root) for path in root.rglob("*.py")}
+        return {tuple(name.lstrip("_") for name in path.parts) for path in found}
+
+    tests, package = folders(ROOT / "tests"), folders(ROOT / "torch_rankece")
+    assert tests - package == {("benchmarks",), ("examples",), ("releases",), ("scaler",)}
+    assert {path[:1] for path in package} <= {path[:1] for path in tests}
 
 
 def test_type_checkers_see_the_shared_options_everywhere():
-    names = [x for x in torch_rankece.__all__ if x[0].isupper() and x != "TemperatureScaler"]
+    names = [x for x in torch_rankece.__all__ if x[0].isupper()]
+    names = set(names) - {"TemperatureScaler", "CalibrationWarning"}
     calls = [f"torch_rankece.{name}(from_logits='yes')" for name in names]
     for name in filter(str.islower, functional.__all__):
         parameters = inspect.signature(getattr(functional, name)).parameters.values()

@@ -1,6 +1,7 @@
-"""Values worked out elsewhere."""
+"""Values worked out elsewhere. The small inputs are here; the real predictions may be absent."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,9 +9,8 @@ import pytest
 from tests.support import SHARED, needs_shared
 from torch_rankece.functional import binned_ece, calibration_report
 
-pytestmark = needs_shared
-REFERENCE = json.loads((SHARED / "reference.json").read_text()) if SHARED.is_dir() else {}
-CASES = {**REFERENCE.get("small", {}), **REFERENCE.get("data", {})}
+REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
+CASES = REFERENCE["small"] | REFERENCE["data"]
 DENSENET = "cifar10_densenet40_top1.npz"
 
 
@@ -19,7 +19,9 @@ def load(name):
     return np.array(data["preds"]), np.array(data["target"])
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [*REFERENCE["small"], *(pytest.param(x, marks=needs_shared) for x in REFERENCE["data"])]
+)
 def test_reference_values(name):
     preds, target = load(name)
     options = {"task": "multiclass", "num_classes": preds.shape[1]} if preds.ndim == 2 else {}
@@ -29,6 +31,7 @@ def test_reference_values(name):
         assert float(report[key]) == pytest.approx(expected[key], rel=tolerance, abs=0), key
 
 
+@needs_shared
 @pytest.mark.parametrize(
     ("name", "n_bins", "norm", "published", "within"),
     [
@@ -42,6 +45,7 @@ def test_published_figures(name, n_bins, norm, published, within):
     assert abs(binned_ece(*load(name), n_bins=n_bins, norm=norm) - published) < within
 
 
+@needs_shared
 def test_published_brier_score():
     """Binned ECE on one bin, less its debiased form, is the Brier score over n."""
     data = load("niamey_rain_ens.npz")
@@ -49,6 +53,7 @@ def test_published_brier_score():
     assert abs(92 * difference - 0.266) < 5e-4
 
 
+@needs_shared
 def test_a_small_broad_error_has_a_tiny_pvalue_and_a_rank_ece_near_zero():
     report = calibration_report(*load("nba_538.npz"))
     assert report["pvalue"] < 1e-15 and report["rank_ece_low"] < 0 < report["rank_ece_high"]
