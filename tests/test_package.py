@@ -142,7 +142,7 @@ def test_the_tests_mirror_the_package():
         return {tuple(name.lstrip("_") for name in path.parts) for path in found}
 
     tests, package = folders(ROOT / "tests"), folders(ROOT / "torch_rankece")
-    assert tests - package == {("benchmarks",), ("examples",), ("releases",), ("scaler",)}
+    assert tests - package == {("benchmarks",), ("examples",), ("releases",)}
     assert {path[:1] for path in package} <= {path[:1] for path in tests}
 
 

@@ -17,6 +17,7 @@ _SOFTMAX_COPIES, _SOFTMAX_BYTES_AN_ENTRY = 7, 800
 _SOFTMAX_BYTES_ON_CPU, _SOFTMAX_BYTES_ON_ACCELERATOR = 2**21, 3 * 2**24
 
 QUEUED_VALUES, QUEUED_BATCHES = 2**15, 64  # beyond which joining small batches saves no more time
+SAMPLE_SLACK = 4  # a sample of logits is thinned once it is a quarter over its limit
 LABELS_FITTED_AT_ONCE = 64  # each has 8,192 points in float64, of which a fit holds some copies
 
 
@@ -29,6 +30,12 @@ def chunk_values(preds: Tensor) -> int:
     if preds.is_cpu:
         return _LARGE_ON_CPU
     return max(_LARGE_ON_ACCELERATOR, preds.numel() // _CHUNKS_OF_BATCH)
+
+
+def newton_rows(logits: Tensor) -> int:
+    """The rows of a fit with class shifts to take at a time. Its matrix product needs many."""
+    values = 2**18 if logits.is_cpu else 2**24
+    return max(values // logits.shape[1], 512)
 
 
 def softmax_values(preds: Tensor, classes: int) -> int:

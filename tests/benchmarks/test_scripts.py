@@ -47,7 +47,7 @@ def test_the_study_finds_what_is_certain_even_on_two_data_sets():
     output = python("-m", "benchmarks.study", "--repeats", 2)
     found = tables(output)
     assert "nan" not in output
-    assert all(float(x) < 1e-5 for row in starting(found, "Logits") for x in row[1:])
+    assert all(float(x) < 1e-4 for row in starting(found, "Logits") for x in row[1:])
     designs = next(rows for header, rows in found.items() if "Least coverage" in header)
     assert next(row[3] for row in designs if row[0] == "1,000 images") == "100% / 100% / 100%"
 

@@ -5,14 +5,24 @@ import io
 
 import pytest
 import torch
-from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.tensor import Replicate, Shard, distribute_tensor
+from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
+from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDataset
 
 from benchmarks.performance.counter import Counter
 from tests import ranks
 from tests.lightning.models import TASK, Model, logged, trainer
 from tests.lightning.scaled_models import check_training_and_checkpoints
+from tests.stats.fits.test_class_shifts import FIVE, assert_same_fit, biased, loss_of
 from tests.support import assert_same, binary, multiclass
-from torch_rankece import CalibrationCallback, GroupReport, TemperatureFit, unpadded
+from torch_rankece import (
+    CalibrationCallback,
+    GroupReport,
+    TemperatureFit,
+    TemperatureScaler,
+    unpadded,
+)
 from torch_rankece.functional import calibration_summary, fit_temperature, group_report
 
 outcomes = ranks.outcomes_on(1, 2, 3)
@@ -46,13 +56,56 @@ def on_ranks_the_temperature(rank, world):
         assert_same(fed(TemperatureFit(**options), last_alone).compute(), expected, 1e-6)
 
 
+def on_ranks_class_shifts(rank, world):
+    logits, y = biased(401 * 3)
+    y[y == 4], y[::9] = 0, -100  # an absent class, and ignored entries
+    logits[:, 3].masked_fill_((y != 3) & (torch.arange(len(y)) % 2 == 0), -torch.inf)
+    order, options = y.argsort(), FIVE | {"ignore_index": -100}
+    pixels = logits[order].view(401, 3, 5).movedim(2, 1), y[order].view(401, 3)
+    weight = torch.arange(401) % 3 + 1.0
+    expected = fit_temperature(*pixels, sample_weight=weight, **options)
+    for batches in shard((*pixels, weight), rank, world), [(*pixels, weight)] * (rank == world - 1):
+        assert_same_fit(fed(TemperatureFit(**options), batches).compute(), expected)
+
+    scaler, data = TemperatureScaler(num_classes=5), TensorDataset(logits[order], y[order])
+    run = trainer(CalibrationCallback(**options, scaler=scaler), devices=world, strategy="ddp")
+    run.validate(Model(), DataLoader(Subset(data, range(1201)), 64), verbose=False)
+    expected = fit_temperature(*data[:1201], **options)
+    assert_same_fit(scaler.shift.double(), expected["shift"])
+
+
+def on_ranks_class_shifts_beyond_the_limit(rank, world):
+    (logits, y), fresh = biased(20_000), biased(20_000, seed=1)
+    full, order = fit_temperature(logits, y, **FIVE), y.argsort().tensor_split(world)[rank]
+    with pytest.MonkeyPatch.context() as patch, pytest.warns(UserWarning, match="uniform sample"):
+        patch.setattr("torch_rankece._measures.temperature.MAX_LOGITS", 5 * 3000)
+        fit = fed(TemperatureFit(**FIVE), [(logits[order], y[order])]).compute()
+    assert fit["n"] == 20_000 and loss_of(fit, *fresh) < 1.01 * loss_of(full, *fresh)
+    shifts = [None] * world
+    torch.distributed.all_gather_object(shifts, fit["shift"].tolist())
+    assert shifts == [shifts[0]] * world
+
+
+def on_ranks_a_scaler_takes_a_dtensor_and_a_sharded_layer_takes_no_fit(rank, world):
+    mesh, logits = init_device_mesh("cpu", (world,)), multiclass(6)[0]
+    scaler = TemperatureScaler(num_classes=4).eval()
+    scaler.set({"temperature": 2, "shift": [1, 0, -1, 0]})
+    for placement in Replicate(), Shard(0), Shard(1):
+        found = scaler(distribute_tensor(logits, mesh, [placement]))
+        assert_same(found.full_tensor(), scaler(logits))
+    with pytest.raises(ValueError, match="sharded"):
+        scaler.fold_into(parallelize_module(torch.nn.Linear(3, 4), mesh, ColwiseParallel()))
+
+
 def on_ranks_identical_ranks_count_once(rank, world):
     metrics = (
         fed(TemperatureFit(**OPTIONS), [DATA[:2]]),
+        fed(TemperatureFit(**OPTIONS, class_shifts=True), [DATA[:2]]),
         fed(GroupReport(group_names=NAMES, **OPTIONS), [DATA]),
     )
     expected = (
         fit_temperature(*DATA[:2], **OPTIONS),
+        fit_temperature(*DATA[:2], **OPTIONS, class_shifts=True),
         group_report(*DATA, group_names=NAMES, **OPTIONS),
     )
     for metric, values in zip(metrics, expected, strict=True):

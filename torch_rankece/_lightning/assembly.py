@@ -11,9 +11,12 @@ from .._measures.binned_ece import Bins
 from .._measures.evaluation import ADJUSTED
 from .._measures.group_report import OVERALL_KEYS, PER_GROUP_KEYS, GroupMeasure, report_type
 from .._measures.report import FINDINGS
+from .._measures.temperature import TemperatureMeasure
+from .._scaler import TemperatureScaler
 from .logging.names import Names
 from .parts.base import Part
 from .parts.groups import GroupPart
+from .parts.inner_scaler import InnerScalerPart
 from .parts.report import ReportPart
 from .parts.scaler import ScalerPart
 from .parts.summary import SummaryPart
@@ -34,15 +37,21 @@ class Settings:
     output_of: str | None
     figures: bool
     temperature: bool
-    scaler: str | None
+    class_shifts: bool
+    scaler: str | TemperatureScaler | None
     group_by: str | int | None
     group_names: Any
     class_names: Any
     summary: bool
 
     def __post_init__(self) -> None:
-        for name in "robust", "figures", "temperature", "summary":
+        for name in "robust", "figures", "temperature", "class_shifts", "summary":
             check_flag(name, getattr(self, name))
+        if not isinstance(self.scaler, str | TemperatureScaler | None):
+            raise ValueError(
+                "scaler must be a TemperatureScaler, or the name of the model's own, such as "
+                f"'scaler'; got a {type(self.scaler).__name__}."
+            )
         if (self.group_by is None) != (self.group_names is None):
             raise ValueError(
                 "group_by and group_names go together: the first says where each row's group is, "
@@ -55,28 +64,33 @@ class Settings:
     def reads_scaler(self) -> bool:
         """Whether the predictions are the scaler's output."""
         return (
-            self.scaler is not None
+            isinstance(self.scaler, str)
             and self.extract is None
             and self.output_of in (None, self.scaler)
         )
+
+    @property
+    def shifts_classes(self) -> bool:
+        return TemperatureMeasure(self.class_shifts).shifts_classes(self.options)
 
     def names(self, stages: Any, keys: Any, name_format: str, prog_bar: Any) -> Names:
         offered = report_type(self.robust).offered
         if self.options.unaveraged or self.group_by is not None:
             offered += (ADJUSTED,)
-        if self.temperature or self.scaler is not None:
-            offered += temperature_keys(self.options)
+        if self.temperature or self.class_shifts or self.scaler is not None:
+            offered += temperature_keys(self.options, self.shifts_classes)
         if self.group_by is not None:
             offered += OVERALL_KEYS
         classes = class_names_of(self.options, self.class_names)
         groups = () if self.group_names is None else GroupNames.of(self.group_names).names
-        classes = classes if self.options.unaveraged else None
+        classes = classes if self.options.average is None else None
         return Names(stages, keys, name_format, offered, prog_bar, classes, groups)
 
     def reader(self) -> StepReader:
         if self.reads_scaler:
-            return StepReader(replace(self.options, from_logits=True), None, self.scaler, "scaler")
-        return StepReader(self.options, self.extract, self.output_of)
+            options = replace(self.options, from_logits=True)
+            return StepReader(options, None, str(self.scaler), "scaler", self.group_by)
+        return StepReader(self.options, self.extract, self.output_of, group_by=self.group_by)
 
     def parts(self, names: Names) -> list[Part]:
         """Only those whose results are wanted."""
@@ -103,12 +117,17 @@ class Settings:
         return parts
 
     def _temperature_parts(self, names: Names) -> list[Part]:
-        logged = bool(set(temperature_keys(self.options)) & set(names.keys))
+        logged = bool(set(temperature_keys(self.options, self.shifts_classes)) & set(names.keys))
         if self.scaler is None:
-            return [TemperaturePart(self.options, True, None)] if logged else []
+            return (
+                [TemperaturePart(self.options, self.shifts_classes, True, None)] if logged else []
+            )
         if "val" not in names.stages:
             raise ValueError(
                 "The scaler is fitted during validation, so stages must include 'val'."
             )
-        scaler = ScalerPart(self.scaler, self.options, self.reads_scaler)
-        return [TemperaturePart(self.options, logged, scaler), scaler]
+        given = self.options, self.shifts_classes
+        scaler = ScalerPart(self.scaler, *given)
+        if isinstance(self.scaler, str):
+            scaler = InnerScalerPart(self.scaler, *given, self.reads_scaler)
+        return [TemperaturePart(self.options, self.shifts_classes, logged, scaler), scaler]

@@ -1,6 +1,7 @@
 """The callback."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import lightning.pytorch
@@ -11,11 +12,13 @@ from typing_extensions import Unpack
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, StateOptions
 from .._measures.binned_ece import Bins
+from .._scaler import TemperatureScaler
 from .._warnings import Warned, warn
 from . import workarounds
 from .assembly import Settings
 from .epoch.collector import Collector
 from .logging.names import Stage
+from .parts.inner_scaler import find_scaler
 from .reading.outputs import Extract
 from .types import Model, Trainer
 
@@ -46,10 +49,14 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
             With `group_by`, the groups are drawn too. Needs matplotlib.
         temperature: Also log `temperature`, `shift`, `log_loss` and `scaled_log_loss`, as
             `fit_temperature` gives them.
-        scaler: The name of the model's `TemperatureScaler`, which is then fitted at the end of each
-            validation and used in testing and prediction. It implies `temperature`. Unless
-            `output_of` or `extract` is given, its output is the predictions, so the step may return
-            anything. The `val_` keys describe the raw model, and the `test_` keys the scaled one.
+        class_shifts: Also fit a shift for each class of a multiclass task, which can change the top
+            answer. It implies `temperature`, and a scaler then needs `num_classes`. The shifts are
+            logged only with `average=None`.
+        scaler: A `TemperatureScaler`, which is fitted at the end of each validation. It implies
+            `temperature`. Nothing applies one that is outside the model: fold it in afterwards. One
+            inside the model, which may be given by its name, is used in testing and prediction.
+            Unless `output_of` or `extract` is given, its output is the predictions. The `val_` keys
+            then describe the raw model, and the `test_` keys the scaled one.
         group_by: Where each row's group is: a key or attribute of what the step returns or of the
             batch, or a position in a tuple batch. The keys of `group_report` are then logged too.
         group_names: All groups, which `group_by` needs. Where they are strings, the batch may hold
@@ -81,7 +88,8 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         prog_bar: bool | Sequence[str] = False,
         figures: bool = False,
         temperature: bool = False,
-        scaler: str | None = None,
+        class_shifts: bool = False,
+        scaler: str | TemperatureScaler | None = None,
         group_by: str | int | None = None,
         group_names: Sequence[str | int | bool] | None = None,
         class_names: Sequence[str] | None = None,
@@ -91,7 +99,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
     ) -> None:
         super().__init__()
         settings = Settings(
-            options=Options.of(type(self).__name__, options, StateOptions),
+            options=Options.of(type(self).__name__, options, StateOptions, class_shifts is True),
             resolution=options.get("resolution"),
             n_bins=n_bins,
             confidence_level=confidence_level,
@@ -100,6 +108,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
             output_of=output_of,
             figures=figures,
             temperature=temperature,
+            class_shifts=class_shifts,
             scaler=scaler,
             group_by=group_by,
             group_names=group_names,
@@ -109,10 +118,23 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         self._names = settings.names(stages, keys, name_format, prog_bar)
         self._per_class = settings.options.unaveraged
         self._warned = Warned()  # of the results, in this run
-        self._parts = settings.parts(self._names)
-        self._collector = Collector(
-            settings.reader(), self._names, self._parts, robust, process_group
-        )
+        self._given_scaler, self._process_group = scaler, process_group
+        self._assemble(settings)
+
+    def _assemble(self, settings: Settings) -> None:
+        self._settings, self._parts = settings, settings.parts(self._names)
+        reader, group = settings.reader(), self._process_group
+        self._collector = Collector(reader, self._names, self._parts, settings.robust, group)
+
+    def _locate_scaler(self, model: Model) -> None:
+        """One that is a submodule goes by its name, then also in a reloaded copy of the model."""
+        if not isinstance(given := self._given_scaler, TemperatureScaler):
+            return
+        found = next((name for name, x in model.named_modules() if x is given), given)
+        before = self._settings.scaler
+        reloaded = found is given and isinstance(before, str) and find_scaler(model, before)
+        if found != before and not reloaded:
+            self._assemble(replace(self._settings, scaler=found))
 
     @property
     def state_key(self) -> str:
@@ -129,8 +151,10 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
                     "Give one of them another name_format, or other keys."
                 )
         self._warned.reset()
+
+    def on_validation_end(self, trainer: Trainer, pl_module: Model) -> None:
         for part in self._parts:
-            part.setup(trainer)
+            part.after_validation(trainer)
 
     def teardown(self, trainer: Trainer, pl_module: Model, stage: str) -> None:
         with self._warned.active():
@@ -148,10 +172,13 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
     def on_after_backward(self, trainer: Trainer, pl_module: Model) -> None:
         self._collector.capture.pause(False)
 
-    def on_train_start(self, trainer: Trainer, pl_module: Model) -> None:
-        self._collector.forget("train")
+    # These hooks do the same in every stage.
 
-    # The hooks of a batch and of an epoch's end do the same in every stage.
+    def _start(self, trainer: Trainer, pl_module: Model) -> None:
+        self._locate_scaler(pl_module)
+        self._collector.forget(_stage(trainer))
+        for part in self._parts:
+            part.start(trainer, _stage(trainer))
 
     def _start_epoch(self, trainer: Trainer, pl_module: Model) -> None:
         self._collector.start_epoch(trainer, _stage(trainer))
@@ -183,10 +210,14 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
                 for part in self._parts:
                     part.finish(epoch)
 
+    def on_predict_batch_end(self, trainer: Trainer, pl_module: Model, *_: Any, **__: Any) -> None:
+        self._end_batch(trainer, pl_module, None, None, 0)
+
+    on_train_start = on_validation_start = on_test_start = on_predict_start = _start
     on_validation_epoch_start = on_test_epoch_start = _start_epoch
     on_train_batch_start = on_validation_batch_start = on_test_batch_start = _start_batch
     on_train_batch_end = on_validation_batch_end = on_test_batch_end = _end_batch
-    on_predict_batch_start, on_predict_batch_end = _start_batch, _end_batch
+    on_predict_batch_start = _start_batch
     on_train_epoch_end = on_validation_epoch_end = on_test_epoch_end = _end_epoch
 
 

@@ -1,13 +1,18 @@
 """Every use that the callback makes of a private part of Lightning or torch, with its reason."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import Module
 from torch.utils import _pytree
+from torch.utils.data import WeightedRandomSampler
 
+from .._scaler import TemperatureScaler
+from .._scaler.checksum import Checksum
+from .._warnings import warn
 from .types import Model, Trainer
 
 
@@ -21,6 +26,14 @@ def loaders(trainer: Trainer, stage: str) -> tuple[list[Any], str]:
 def callbacks(trainer: Trainer) -> list[Any]:
     """The attribute is public, but a connector sets it, so that type checkers do not see it."""
     return list(trainer.callbacks)  # type: ignore[union-attr]
+
+
+def resamples(loader: Any) -> bool:
+    """Whether it has a `WeightedRandomSampler`, which under DDP Lightning has wrapped."""
+    batcher = getattr(loader, "batch_sampler", None)
+    sampler = getattr(loader if batcher is None else batcher, "sampler", None)
+    sampler = getattr(getattr(sampler, "dataset", None), "_sampler", sampler)
+    return isinstance(sampler, WeightedRandomSampler)
 
 
 def batches_done(trainer: Trainer, stage: str) -> int:
@@ -41,7 +54,8 @@ def batches_fetched(trainer: Trainer, stage: str) -> int | None:
 
 def in_step(pl_module: Module) -> bool:
     """Whether a step is running, and not a hook around it that may call the model too."""
-    return pl_module._current_fx_name in ("training_step", "validation_step", "test_step")
+    steps = "training_step", "validation_step", "test_step", "predict_step"
+    return pl_module._current_fx_name in steps
 
 
 def logger_step(trainer: Trainer, stage: str) -> int:
@@ -85,18 +99,36 @@ def tree_map(function: Callable[[Any], Any], tree: Any) -> Any:
     return _pytree.tree_map(function, tree)
 
 
-def copy_on_write(tensor: Tensor) -> Tensor | None:
+def copy_on_write(tensor: Tensor, model: Module) -> Tensor | None:
     """A clone that takes no memory until either side is written, or None if there can be none.
 
-    torch has no public one, and under inference mode no version counter would show a change.
+    torch has no public one, and under inference mode no version counter would show a change. A
+    write moves the written side to new memory, so nothing else may hold the memory: a CUDA graph,
+    for one, would go on writing to the old address.
     """
     if tensor.device.type not in ("cpu", "cuda"):
         return None
     try:
-        # Memory that NumPy or a CUDA graph points to is not resizable, and must not move.
-        return torch._lazy_clone(tensor) if tensor.untyped_storage().resizable() else None
+        storage = tensor.untyped_storage()
+        # Its holders should be the tensor, that of which it is a view, and `storage` here.
+        holders = torch._C._storage_Use_Count(storage._cdata) - (tensor._base is not None)
+        alone = storage.resizable() and holders <= 2 and not _is_kept(tensor, model)
+        return torch._lazy_clone(tensor.detach()) if alone else None
     except RuntimeError:  # such as shared memory, or a DTensor
         return None
+
+
+def _is_kept(tensor: Tensor, model: Module) -> bool:
+    """Whether a module has this very tensor or its base, which is not counted as a holder."""
+    own = {id(tensor), id(tensor if tensor._base is None else tensor._base)}
+    for module in model.modules():
+        for value in vars(module).values():
+            held = value.values() if isinstance(value, dict) else value
+            if id(value) in own or (
+                isinstance(value, dict | list | tuple) and own & {*map(id, held)}
+            ):
+                return True
+    return False
 
 
 def end_copy_on_write(original: Tensor, clone: Tensor) -> None:
@@ -106,3 +138,65 @@ def end_copy_on_write(original: Tensor, clone: Tensor) -> None:
     if plain and address(original) == address(clone):
         with torch.inference_mode(clone.is_inference()):
             clone.set_(original)  # type: ignore[call-overload]
+
+
+def uncompiled(module: Module) -> Module:
+    """What `torch.compile` has wrapped, or else the module itself."""
+    return getattr(module, "_orig_mod", module)
+
+
+def pause(scaler: TemperatureScaler, paused: bool) -> None:
+    """Training mode would not do in place of this switch, since a step may call `self.eval()`."""
+    vars(scaler)["_paused"] = paused
+
+
+def note_weights(scaler: TemperatureScaler, weights: Checksum) -> None:
+    """For `fold_into`, which is given a layer and cannot ask the callback."""
+    scaler._fitted_to = weights
+
+
+class _BeforeSaving:
+    def __init__(self, trainer: Trainer) -> None:
+        self.trainer, self.replaced = trainer, vars(trainer.strategy).get("save_checkpoint")
+        self.checks: list[Callable[[Trainer, dict[str, Any]], None]] = []
+
+    def __call__(self, checkpoint: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        for check in self.checks:
+            check(self.trainer, checkpoint.get("state_dict", {}))
+        strategy: Any = self.trainer.strategy
+        save = self.replaced or partial(type(strategy).save_checkpoint, strategy)
+        save(checkpoint, *args, **kwargs)
+
+
+def before_saving(trainer: Trainer, check: Callable[[Trainer, dict[str, Any]], None]) -> None:
+    """Show `check` the `state_dict` of each checkpoint as it is written.
+
+    `on_save_checkpoint` would not do. A later callback may still replace the weights, and it is not
+    called at all with `save_weights_only`.
+    """
+    saver = vars(trainer.strategy).get("save_checkpoint")
+    if not isinstance(saver, _BeforeSaving):
+        saver = vars(trainer.strategy)["save_checkpoint"] = _BeforeSaving(trainer)
+    if check not in saver.checks:
+        saver.checks.append(check)
+
+
+def is_worker(trainer: Trainer) -> bool:
+    """Whether this process was spawned or forked by the user's, which waits for its results."""
+    return hasattr(trainer.strategy.launcher, "_start_method")
+
+
+class _WarnsOnArrival:
+    def __init__(self, message: str) -> None:
+        self.message = message
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return warn, (self.message,)
+
+    def __deepcopy__(self, memo: Any) -> "_WarnsOnArrival":
+        return self
+
+
+def warn_in_main_process(trainer: Trainer, message: str) -> None:
+    """No hook runs there, and a notebook may not show a worker's output. `state` is sent back."""
+    vars(trainer.state)["calibration_warning"] = _WarnsOnArrival(message)

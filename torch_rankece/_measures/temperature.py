@@ -1,20 +1,23 @@
 """The measure of a fitted temperature."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .._budgets import LABELS_FITTED_AT_ONCE
 from .._inputs.batch.conversion import tensor_without_wait
+from .._inputs.options.arguments import check_flag
 from .._inputs.options.shared import Options
 from .._state.samples import Samples
 from .._state.stores import logit_grid
 from .._state.stores.base import Store
 from .._state.stores.logit_grid import MAX_LABELS, LogitGridStore, LogitSums
+from .._state.stores.logit_sample import LogitSampleStore, Rows, totals
 from .._state.stores.softmax_loss import SoftmaxLossStore, SoftmaxSums
 from .._state.stores.weights import check_weights
-from .._stats.fits import platt, temperature
+from .._stats.fits import class_shifts, platt, temperature
 from .._stats.fits.temperature import MAX_TEMPERATURE
 from .._warnings import warn, warn_once
 from .measure import Measure
@@ -42,10 +45,26 @@ _WARNINGS = {
 }
 
 
+MAX_LOGITS = 2**26  # that a fit with class shifts keeps: 256 MiB
+_LEAST_ROWS_A_CLASS = 20  # below which a class's shift is mostly noise
+
+
+@dataclass(frozen=True)
 class TemperatureMeasure(Measure[Store]):
+    class_shifts: bool = False
+
+    def __post_init__(self) -> None:
+        check_flag("class_shifts", self.class_shifts)
+
+    def shifts_classes(self, options: Options) -> bool:
+        """The other tasks have their shifts anyway."""
+        return self.class_shifts and options.task == "multiclass"
+
     def store(self, options: Options, resolution: int | None = None) -> Store:
         if resolution is not None:
-            raise ValueError("A temperature's state is constant in size. Leave resolution out.")
+            raise ValueError("A temperature's state has a limit of its own. Leave resolution out.")
+        if self.shifts_classes(options):
+            return _sample_store(options.columns)
         if options.task == "multiclass":
             return SoftmaxLossStore(1)
         if options.num_problems > MAX_LABELS:
@@ -56,14 +75,47 @@ class TemperatureMeasure(Measure[Store]):
         return LogitGridStore(options.num_problems)
 
     def value(self, samples: Samples[Store]) -> dict[str, Tensor]:
-        (state,) = samples.checked_data()
-        values = _multiclass(state) if samples.options.task == "multiclass" else _binary(state)
+        data = samples.checked_data()
+        if isinstance(samples.store, LogitSampleStore):
+            values = _with_shifts(samples.store, data)
+        else:
+            values = (_multiclass if samples.options.task == "multiclass" else _binary)(data[0])
         if (n := int(values[-1])) < 2:
             warn(f"A temperature needs at least two samples; got {n}, so the result is NaN.")
             values = [*(x * math.nan for x in values[:-1]), values[-1]]
-        if samples.options.task != "multilabel":
+        if samples.options.task == "binary":
             values = [x.reshape(()) for x in values]
         return dict(zip(KEYS, map(samples.to_result_device, values), strict=True))
+
+
+def _sample_store(classes: int) -> LogitSampleStore:
+    if (rows := MAX_LOGITS // classes) < _LEAST_ROWS_A_CLASS * classes:
+        raise ValueError(
+            f"class_shifts=True keeps at most {MAX_LOGITS:,} logits. With {classes:,} classes that "
+            f"is {rows:,} rows, and a shift needs {_LEAST_ROWS_A_CLASS} rows for each class, so it "
+            f"takes at most {math.isqrt(MAX_LOGITS // _LEAST_ROWS_A_CLASS):,} classes. Leave "
+            "class_shifts out to fit a temperature alone."
+        )
+    return LogitSampleStore(1, classes, rows)
+
+
+def _with_shifts(store: LogitSampleStore, data: list[Tensor]) -> list[Tensor]:
+    n, impossible, bad = totals(data).tolist()
+    _check(bad, 0, impossible)
+    if n > store.limit:
+        warn_once(
+            "sampled logits",
+            f"class_shifts=True keeps at most {store.limit:,} rows of logits, so the fit and its "
+            f"losses are those of a uniform sample of the {n:,} rows. Nothing need be done.",
+        )
+    found = class_shifts.Fit(1, torch.zeros(store.classes, device="cpu"), 0, 0, "fitted")
+    if n >= 2:
+        found = class_shifts.fit(list(map(Rows.of, store.sample(data))))
+    if found.outcome != "fitted":
+        warn_once(found.outcome, _WARNINGS[found.outcome])
+    numbers = [found.temperature, found.log_loss, found.scaled_log_loss, n]
+    t, *others = tensor_without_wait(numbers, torch.float64, data[0].device)
+    return [t, found.shift.to(t), *others]
 
 
 def _multiclass(state: Tensor) -> list[Tensor]:
@@ -98,6 +150,13 @@ def _binary(state: Tensor) -> list[Tensor]:
             f"No positive, finite temperature is best{which}, {_IDENTITY}. That happens where only "
             "one outcome occurs, or the predictions are all equal, all certain, or no better than "
             "chance.",
+        )
+    if rare := found.too_few.nonzero()[:, 0].tolist():
+        which = f" for the labels {rare!s:.200}" if len(n) > 1 else ""
+        warn_once(
+            "rare labels",
+            f"There are too few positives, or too few negatives{which}: the fit was worse than "
+            f"none, {_IDENTITY}. Fit on data with at least {platt.ENOUGH_OF_EACH} of each.",
         )
     losses = (x.sum() / weight.sum() for x in (found.loss, found.scaled_loss))
     return [found.temperature, found.shift, *losses, n.max()]

@@ -1,20 +1,23 @@
 """The class `TemperatureFit`."""
 
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._inputs.options.docs import with_option_docs
 from .._measures.temperature import TemperatureMeasure
-from .base import CalibrationMetric
+from .base import CalibrationMetric, MetricOptions
 
 
 @with_option_docs
 class TemperatureFit(CalibrationMetric[TemperatureMeasure]):
-    """The dict of `fit_temperature`, from a state that keeps no logits.
+    """The dict of `fit_temperature`, batch by batch.
 
     The state is 8 KiB for a multiclass task, and 128 KiB for each binary label, at any number of
-    samples. One all-reduce syncs it.
+    samples. One all-reduce syncs it. Only `class_shifts` keeps logits, up to 256 MiB of them.
 
     Args:
+        class_shifts: Also fit a shift for each class of a multiclass task; see `fit_temperature`.
+            Shifts can change the top answer.
         **options: As in `RankECE`, without `resolution`.
 
     Example:
@@ -25,7 +28,10 @@ class TemperatureFit(CalibrationMetric[TemperatureMeasure]):
     """
 
     higher_is_better = None
-    _measure = TemperatureMeasure()
+
+    def __init__(self, *, class_shifts: bool = False, **options: Unpack[MetricOptions]) -> None:
+        self._measure = TemperatureMeasure(class_shifts)
+        super().__init__(**options)
 
     def update(self, preds: Tensor, target: Tensor, sample_weight: Tensor | None = None) -> None:
         """Add a batch. If it is refused, the state stays as it was.

@@ -170,11 +170,13 @@ class ListStateMetric(Metric):
         self._merge_states(incoming_state)
         self._note_update()
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
         # The original aliases the checkpoint and keeps a stale result.
         self._load_states(state_dict, prefix)
         self._computed = None
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Module:
         # The original casts states along with the model's weights. They only follow its device.

@@ -43,7 +43,7 @@ def direction_words(x: Finding, options: Options) -> str:
     """Such as "overconfident"; empty if the data shows no direction."""
     too_high, too_extreme = x.direction
     confidence = {1: "overconfident", -1: "underconfident", 0: ""}
-    if top_class(options):
+    if options.top_class:
         if too_extreme and not too_high:
             return f"{confidence[too_extreme]} when surest"
         return confidence[too_high]
@@ -51,10 +51,6 @@ def direction_words(x: Finding, options: Options) -> str:
     if level and too_extreme:
         return f"{confidence[too_extreme]} and on average {level}"
     return level or confidence[too_extreme]
-
-
-def top_class(options: Options) -> bool:
-    return options.task == "multiclass" and not options.per_class
 
 
 def _points(x: float) -> str:
@@ -106,12 +102,12 @@ def _direction(x: Finding, options: Options) -> list[str]:
         return []
     too_high, too_extreme = x.direction
     gap, reasons = f"{_points(abs(x.bias))} points {'above' if too_high > 0 else 'below'}", []
-    if top_class(options) and too_high:
+    if options.top_class and too_high:
         reasons.append(f"On average, the confidence in the top answer is {gap} its accuracy.")
     elif too_extreme:
         side = "0% and 100%" if too_extreme > 0 else "the middle"
         reasons.append(f"The probabilities lie too close to {side}.")
-    if too_high and not top_class(options):
+    if too_high and not options.top_class:
         reasons.append(f"On average, the predictions are {gap} the share that came true.")
     return [" ".join([f"Direction: {direction_words(x, options) or 'none is clear'}.", *reasons])]
 

@@ -15,6 +15,7 @@ def fit_temperature(
     target: Values,
     *,
     sample_weight: Values | None = None,
+    class_shifts: bool = False,
     **options: Unpack[SharedOptions],
 ) -> dict[str, Tensor]:
     """Find the temperature with the least log loss, on data that the model was not trained on.
@@ -23,17 +24,23 @@ def fit_temperature(
     becomes sigmoid(logit / T + shift), by Platt's method, and the shift can move a decision at 0.5.
     Each label of a multilabel task gets a pair of its own. `TemperatureScaler` applies the result.
 
+    The result applies to logits, even if it was fitted to probabilities. Give the scaler
+    `probs.log()` for a multiclass task, and `probs.logit()` for a binary or multilabel one.
+
     Where no positive, finite temperature is best, the result is T = 1 and shift 0, with a warning.
     An entry whose label has probability 0 is left out, also with a warning.
 
     Args:
         sample_weight: For each row or each entry. Only ratios matter, and 0 drops an entry.
+        class_shifts: Fit softmax(logits / T + shift) to a multiclass task, with a shift for each
+            class. That mends a bias towards some classes, and can change the top answer. It takes
+            up to 1,831 classes, and beyond 2²⁶ logits it fits a uniform sample of the rows.
         preds, target, **options: See `torch_rankece.functional`.
 
     Returns:
         `temperature` and `shift`, of shape (num_labels,) for a multilabel task; `log_loss` and
         `scaled_log_loss`, the mean over all entries before and after; and `n`, the entries counted
-        (of the label with the most).
+        (of the label with the most). Class shifts have the shape (num_classes,) and the mean 0.
 
     Example:
         >>> preds, target = [[0.9, 0.1]] * 4, [0, 0, 0, 1]  # 90% sure, and right 75% of the time
@@ -41,5 +48,5 @@ def fit_temperature(
         >>> print(f"{fit['temperature']:.2f} {fit['log_loss']:.2f} {fit['scaled_log_loss']:.2f}")
         2.00 0.65 0.56
     """
-    shared, measure = Options.of("fit_temperature", options), TemperatureMeasure()
+    shared, measure = Options.of("fit_temperature", options), TemperatureMeasure(class_shifts)
     return measure.value(measure.samples(shared, preds, target, sample_weight=sample_weight))

@@ -11,7 +11,6 @@ from .._inputs.options.shared import Options
 from .._measures.binned_ece import BinnedMeasure
 from .._measures.evaluation import Evaluation
 from .._stats.estimates.binned_ece import Strategy
-from .._summary.wording import top_class
 from .._tally.tally import Tally
 from . import _prepare as prepare
 from ._caption import Caption
@@ -117,9 +116,7 @@ def _histogram(counts: np.ndarray, ax: Axes) -> None:
 
 
 def _axis_names(options: Options) -> tuple[str, str]:
-    return (
-        ("Confidence", "Accuracy") if top_class(options) else ("Prediction", "Share of positives")
-    )
+    return ("Confidence", "Accuracy") if options.top_class else ("Prediction", "Share of positives")
 
 
 def _arrays(tensors: tuple[torch.Tensor, ...]) -> list[Any]:

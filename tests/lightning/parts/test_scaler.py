@@ -231,7 +231,7 @@ def test_bad_set_ups():
     with pytest.raises(ValueError, match=r"Add self\.scaler = TemperatureScaler\(\)"):
         trainer(scaling()).validate(Model(), loader())
     for options, cause in (
-        ({"scaler": TemperatureScaler()}, "the name of"),
+        ({"scaler": torch.nn.Identity()}, "the name of"),
         ({"scaler": "scaler", "stages": ["test"]}, "must include 'val'"),
         ({"keys": ["scaled_log_loss"]}, "keys"),
         ({"temperature": 1.5}, "True or False"),

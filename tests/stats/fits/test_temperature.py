@@ -200,8 +200,28 @@ def test_where_platt_has_no_positive_slope_it_is_the_identity(z, y):
 
 
 def test_separated_labels_have_platts_finite_fit():
-    x, y = np.array([-2.0, -1, 0.5, 3]), np.array([0, 0, 1, 1])
+    x, y = np.array([-0.2, -0.1, 0.05, 0.3]), np.array([0, 0, 1, 1])
     assert_platt(fit_temperature(x, y, from_logits=True), x, y)
+
+
+def test_a_label_keeps_the_identity_where_the_fit_is_worse_and_more_data_mends_it():
+    def draw(n):
+        z = 2.5 * torch.randn(n, 60) - 9
+        return z, torch.bernoulli(z.sigmoid())
+
+    options, (z, y) = {"task": "multilabel", "num_labels": 60, "from_logits": True}, draw(1000)
+    with pytest.warns(UserWarning) as caught:
+        fit = fit_temperature(z, y, **options)
+    assert any(
+        "too few positives" in str(x.message) and "labels [" in str(x.message) for x in caught
+    )
+    before, after = (
+        binary_cross_entropy_with_logits(x.double(), y.double(), reduction="none").sum(0)
+        for x in (z, z / fit["temperature"] + fit["shift"])
+    )
+    assert (after <= before + 1e-6).all() and (after < before - 1e-3).any()
+    z, y = draw(30_000)
+    assert fit_temperature(z + 1, y, **options)["shift"].mean() == pytest.approx(-1, abs=0.2)
 
 
 @pytest.mark.parametrize(("temperature", "end"), [(200, 32), (0.004, 1 / 32)])

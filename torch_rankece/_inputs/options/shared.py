@@ -84,11 +84,20 @@ class Options:
             )
 
     @classmethod
-    def of(cls, caller: str, given: Mapping[str, Any], declared: type = SharedOptions) -> "Options":
-        """Ours among the keywords that `caller` was given, all of which it must have `declared`."""
+    def of(
+        cls,
+        caller: str,
+        given: Mapping[str, Any],
+        declared: type = SharedOptions,
+        shifts: bool = False,
+    ) -> "Options":
+        """Ours among the keywords that `caller` was given, all of which it must have `declared`.
+
+        With class `shifts`, it has a value for each class in either mode.
+        """
         check_keywords(caller, given, declared.__annotations__)
         options = cls(**{name: given[name] for name in given if name in cls.__annotations__})
-        if options.average is None and options.task == "multiclass" and not options.per_class:
+        if options.average is None and options.top_class and not shifts:
             warn(
                 "average=None has no effect in mode='confidence', which scores only the top class "
                 "and gives one value. For a value for each class, pass mode='classwise' too."
@@ -104,6 +113,11 @@ class Options:
     def per_class(self) -> bool:
         """Whether each class or label is a binary problem of its own."""
         return self.task == "multilabel" or self.mode == "classwise"
+
+    @property
+    def top_class(self) -> bool:
+        """Whether only a multiclass model's top answer is scored."""
+        return self.task == "multiclass" and not self.per_class
 
     @property
     def unaveraged(self) -> bool:

@@ -102,10 +102,13 @@ class Collector:
         given = units(outputs, batch)
         for part in self._parts:
             step = part.complete(step, outputs, batch)
-        loader.add(step._replace(**given) if self._robust else step, batch)
+        fitted = any(samples.store.fits_weights for samples in loader.empty)
+        used = {k: x for k, x in given.items() if self._robust or (fitted and k == "sample_weight")}
+        loader.add(step._replace(**used), batch, self._robust)
         if given and not self._robust:
+            fit = " Only the temperature's fit uses the weights." if used else ""
             warn_once(
-                "units", f"The batch comes with {' and '.join(given)}, but {ONLY_INDEPENDENT}"
+                "units", f"The batch comes with {' and '.join(given)}, but {ONLY_INDEPENDENT}{fit}"
             )
 
     def _warn(self, stage: str, loaders: list[LoaderSamples], skipped: int) -> None:

@@ -41,7 +41,7 @@ class LoaderSamples:
         if skipped and self._one_a_step and self.padding and self.batches > self.padding.batch:
             self.padding = None
 
-    def add(self, step: StepData, given: Any) -> None:
+    def add(self, step: StepData, given: Any, robust: bool) -> None:
         """Take what the step that was last counted made of the batch `given`."""
         if step.labels_from_batch and not self._one_a_step:
             warn_once(
@@ -70,7 +70,10 @@ class LoaderSamples:
         except NaNPredictionsError:  # recorded, so that every rank learns of it at the epoch's end
             kept = [x.packed().merge([], [batch_extremes(options, batch)]) for x in kept]
         else:
-            kept = [samples.receive(batch) for samples in kept]
+            plain = batch
+            if batch.weight is not None and not robust:  # it also counts the entries of weight 0
+                plain = validated(options, batch._replace(weight=None, kept=None))
+            kept = [x.receive(batch if x.store.fits_weights else plain) for x in kept]
         self._samples[step.from_logits, step.shifted] = kept
 
     def warn(self) -> None:
@@ -126,6 +129,13 @@ def open_loaders(trainer: Trainer, stage: str, empty: list[Samples[Any]]) -> lis
             "cover only the rest. Resume from a checkpoint made at an epoch's end to cover all."
         )
     loaders, mode = workarounds.loaders(trainer, stage)
+    if stage != "train" and any(map(workarounds.resamples, loaders)):
+        warn_once(
+            "resampled",
+            f"The {stage} loader has a WeightedRandomSampler, which changes the classes' shares "
+            "and repeats samples. The calibration figures and any fit then suit that mix, and not "
+            "your data. Leave the sampler out of this loader.",
+        )
     if len(loaders) == 1 or mode == "sequential":
         return [opened(padding.locate(loader)) for loader in loaders]
     if mode == "max_size_cycle" and len({_length(loader) for loader in loaders}) > 1:

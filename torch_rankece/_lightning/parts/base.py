@@ -64,8 +64,8 @@ class Epoch:
 class Part:
     """One job of the callback. Every rank calls each method, and a part overrides what it needs."""
 
-    def setup(self, trainer: Trainer) -> None:
-        """Before `fit`, `validate`, `test` or `predict`."""
+    def start(self, trainer: Trainer, stage: str) -> None:
+        """Before training, and before each validation, test and prediction."""
 
     def stores(self, stage: str) -> list[Store]:
         """Where this stage's batches should be kept for it. Parts share equal stores."""
@@ -83,6 +83,9 @@ class Part:
 
     def finish(self, epoch: Epoch) -> None:
         """Not called for the sanity check."""
+
+    def after_validation(self, trainer: Trainer) -> None:
+        """When every callback has seen the end of the epoch, and before a checkpoint is saved."""
 
     def teardown(self, trainer: Trainer) -> None:
         """After a run that raised nothing."""

@@ -8,15 +8,20 @@ from .base import Epoch, Part
 from .scaler import ScalerPart
 
 
-def temperature_keys(options: Options) -> tuple[str, ...]:
-    """A multilabel task has a pair for each label, and those have no meaningful average."""
-    averaged = options.task == "multilabel" and not options.unaveraged
-    return LOSS_KEYS if averaged else (*PAIR_KEYS, *LOSS_KEYS)
+def temperature_keys(options: Options, class_shifts: bool) -> tuple[str, ...]:
+    """Values for each label or class have no meaningful average, so they need `average=None`."""
+    if options.task == "multilabel" and options.average is not None:
+        return LOSS_KEYS
+    if class_shifts and options.average is not None:
+        return "temperature", *LOSS_KEYS
+    return *PAIR_KEYS, *LOSS_KEYS
 
 
 class TemperaturePart(Part):
-    def __init__(self, options: Options, logged: bool, scaler: ScalerPart | None) -> None:
-        self._measure = TemperatureMeasure()
+    def __init__(
+        self, options: Options, class_shifts: bool, logged: bool, scaler: ScalerPart | None
+    ) -> None:
+        self._measure = TemperatureMeasure(class_shifts)
         self._store = self._measure.store(options)
         self._options, self._logged, self._scaler = options, logged, scaler
 
@@ -31,7 +36,11 @@ class TemperaturePart(Part):
         except NaNPredictionsError:
             fit = epoch.nan(PAIR_KEYS, samples, self._options.num_labels)
             fit |= epoch.nan(LOSS_KEYS, samples)
-        epoch.log({key: fit[key] for key in temperature_keys(self._options)})
+            if self._measure.class_shifts:
+                fit |= epoch.nan(["shift"], samples, self._options.num_classes)
+        epoch.log(
+            {key: fit[key] for key in temperature_keys(self._options, self._measure.class_shifts)}
+        )
         first_validation_loader = epoch.stage == "val" and not epoch.loader
         if self._scaler and first_validation_loader and fit["log_loss"].isfinite():
             self._scaler.set(epoch.trainer, fit)

@@ -25,8 +25,9 @@ class OutputCapture:
     is not noticed by code that was compiled before.
     """
 
-    def __init__(self, reader: StepReader) -> None:
-        self._reader = reader
+    def __init__(self, reader: StepReader, keep: bool = True) -> None:
+        """Unless it is to `keep` the outputs, it only notes the calls."""
+        self._reader, self._keep = reader, keep
         # Kept from batch to batch, since torch.compile would compile again for a new one.
         self._recorder: _Recorder | None = None
 
@@ -34,7 +35,8 @@ class OutputCapture:
         self.detach()
         module, recorder = self._reader.submodule(model), self._recorder
         if recorder is None or recorder.module is not module or recorder.model is not model:
-            recorder = self._recorder = _Recorder(model, module, self._reader.entries_to_keep)
+            snapshots = Snapshots(self._reader.entries_to_keep, model)
+            recorder = self._recorder = _Recorder(model, module, snapshots, self._keep)
         recorder.start(with_inputs)
 
     def pause(self, paused: bool) -> None:
@@ -49,12 +51,12 @@ class OutputCapture:
         return self._recorder.stop()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return OutputCapture, (self._reader,)
+        return OutputCapture, (self._reader, self._keep)
 
 
 class _Recorder:
-    def __init__(self, model: Module, module: Module, names: tuple[str, ...] | None) -> None:
-        self.model, self.module, self.snapshots = model, module, Snapshots(names)
+    def __init__(self, model: Module, module: Module, snapshots: Snapshots, keep: bool) -> None:
+        self.model, self.module, self.snapshots, self.keep = model, module, snapshots, keep
         self.hooks = _Hook(self._enter), _Hook(self._leave)
         self.calls: list[Call] = []
         self.inputs: list[Tensor] = []
@@ -102,7 +104,9 @@ class _Recorder:
 
     def _record(self, output: Any) -> None:
         if self._is_recording():
-            self.calls.append(Call(type(output), self.snapshots.take(output)))
+            self.calls.append(
+                Call(type(output), self.snapshots.take(output) if self.keep else None)
+            )
 
     def _is_recording(self) -> bool:
         return workarounds.in_step(self.model) and not self.paused and not self.done

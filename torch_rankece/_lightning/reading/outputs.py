@@ -12,7 +12,12 @@ from ..._inputs.options.shared import Options
 
 Extract = Callable[[Any, Any], tuple[Tensor, Tensor] | None]
 
-STEPS = {"train": "training_step", "val": "validation_step", "test": "test_step"}
+STEPS = {
+    "train": "training_step",
+    "val": "validation_step",
+    "test": "test_step",
+    "predict": "predict_step",
+}
 # The explicit names go first: beside them, "preds" often holds predicted classes.
 _PREDICTIONS = ("probs", "logits", "preds")
 _OTHER_TARGETS = ("targets", "label", "y", "y_true", "gt", "ground_truth")
@@ -46,6 +51,7 @@ class StepReader:
     extract: Extract | None
     output_of: str | None
     named_by: str = "output_of"  # the option that named that submodule
+    group_by: str | int | None = None
 
     def __post_init__(self) -> None:
         if self.extract is not None and not callable(self.extract):
@@ -127,7 +133,8 @@ class StepReader:
     def _with_batch_labels(self, step: StepData, stage: str, outputs: Any, batch: Any) -> StepData:
         target = find_entry(batch, _BATCH_TARGETS[:2])[1]
         if target is None:
-            target = batch[1] if _is_pair(batch) else find_entry(batch, _BATCH_TARGETS)[1]
+            rest = self._without_groups(batch)
+            target = rest[1] if _is_pair(rest) else find_entry(batch, _BATCH_TARGETS)[1]
         step, shifted = (
             step._replace(labels_from_batch=True),
             find_entry(batch, ("shift_labels",))[1],
@@ -146,6 +153,12 @@ class StepReader:
                 f'{_loss(stage)}"target": y among its entries, or pass {EXTRACT}.'
             )
         return step._replace(target=target)
+
+    def _without_groups(self, batch: Any) -> Any:
+        """`(x, y)` from such a batch as `(x, y, hospital)`."""
+        if isinstance(self.group_by, int) and isinstance(batch, tuple | list) and len(batch) == 3:
+            return [part for index, part in enumerate(batch) if index != self.group_by % 3]
+        return batch
 
     def _extracted(self, extract: Extract, source: Any, batch: Any) -> StepData | None:
         try:

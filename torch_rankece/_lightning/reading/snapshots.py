@@ -18,8 +18,8 @@ _COPIED_UP_TO = 2**20  # values; larger tensors share their memory until one sid
 class Snapshots:
     """Of the first of the entries `names` that an output has, or with None of all its tensors."""
 
-    def __init__(self, names: tuple[str, ...] | None) -> None:
-        self._names = names
+    def __init__(self, names: tuple[str, ...] | None, model: torch.nn.Module) -> None:
+        self._names, self._model = names, model
         self._shared: list[tuple[Tensor, Tensor]] = []
 
     def take(self, output: Any) -> Any:
@@ -53,10 +53,8 @@ class Snapshots:
         return value
 
     def _of_tensor(self, tensor: Tensor) -> Tensor:
-        original = tensor.detach()
-        if torch.compiler.is_compiling() or original.numel() <= _COPIED_UP_TO:
-            return original.clone()
-        if (clone := workarounds.copy_on_write(original)) is None:
-            return original.clone()
-        self._shared.append((original, clone))
+        small = torch.compiler.is_compiling() or tensor.numel() <= _COPIED_UP_TO
+        if small or (clone := workarounds.copy_on_write(tensor, self._model)) is None:
+            return tensor.detach().clone()
+        self._shared.append((tensor.detach(), clone))
         return clone

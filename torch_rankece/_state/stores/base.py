@@ -32,6 +32,7 @@ class Store(ABC):
 
     num_problems: int
     keeps_units: ClassVar[bool] = False  # whether it reads a batch's rows, clusters and weights
+    fits_weights: ClassVar[bool] = False  # whether it serves a fit, which always uses the weights
 
     @property
     @abstractmethod

@@ -34,7 +34,7 @@ class LogitSums(NamedTuple):
 
 @dataclass(frozen=True)
 class LogitGridStore(SumStore):
-    keeps_units = True
+    keeps_units = fits_weights = True
 
     @property
     def layout(self) -> str:

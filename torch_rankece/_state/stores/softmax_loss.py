@@ -48,7 +48,7 @@ class SoftmaxSums(NamedTuple):
 
 @dataclass(frozen=True)
 class SoftmaxLossStore(SumStore):
-    keeps_units = True
+    keeps_units = fits_weights = True
 
     @property
     def layout(self) -> str:
@@ -73,10 +73,15 @@ class SoftmaxLossStore(SumStore):
         return SoftmaxSums.of(state).entries
 
 
+def below_top(options: Options, preds: Tensor) -> Tensor:
+    """d, as a new tensor."""
+    largest = torch.finfo(preds.dtype).max  # +inf would give NaN
+    d = preds.clamp(max=largest) if options.from_logits else preds.clamp(min=0).log_()
+    return d.sub_(d.amax(1, keepdim=True)).nan_to_num_(0)  # NaN is ignored, or raises later
+
+
 def _add(state: Tensor, options: Options, chunk: Batch) -> None:
-    largest = torch.finfo(chunk.preds.dtype).max  # +inf would give NaN
-    d = chunk.preds.clamp(max=largest) if options.from_logits else chunk.preds.clamp(min=0).log_()
-    d = d.sub_(d.amax(1, keepdim=True)).nan_to_num_(0)  # NaN is ignored, or raises later
+    d = below_top(options, chunk.preds)
     label = chunk.target.long().clamp(0, options.columns - 1)
     label_logit = d.gather(1, label[:, None])[:, 0]
     log_partition = _log_partitions(d)

@@ -13,7 +13,8 @@ from torch.nn.functional import logsigmoid
 from ..._state.stores.logit_grid import CELLS, CERTAIN, LogitSums
 from .logistic import fit_points
 
-_LEAST_EFFECT = 1e-6  # of the slope on the logits, below which it is rounding
+_LEAST_EFFECT = 1e-6  # of the slope on the logits or of the fit on the loss; less is rounding
+ENOUGH_OF_EACH = 20  # outcome: the usual ten events for each of two parameters
 
 
 class Fit(NamedTuple):
@@ -22,6 +23,7 @@ class Fit(NamedTuple):
     temperature: Tensor
     shift: Tensor
     fitted: Tensor  # where not, the two above are 1 and 0
+    too_few: Tensor  # likewise, where the fit was worse than none for want of one outcome
     loss: Tensor  # Σ w · log loss
     scaled_loss: Tensor
 
@@ -36,9 +38,17 @@ def fit(sums: LogitSums) -> Fit:
 
     both_labels = (w.sum(2) > 0).all(1)
     fitted = both_labels & (slope * x.abs().amax((1, 2)) > _LEAST_EFFECT)
-    slope, shift = slope.where(fitted, 1), shift.where(fitted, 0)
-    scaled = slope[:, None, None] * x + shift[:, None, None]
-    return Fit(1 / slope, shift, fitted, _loss(x, w), _loss(scaled, w))
+    loss, scaled_loss = _loss(x, w), _loss(slope[:, None, None] * x + shift[:, None, None], w)
+    # With few entries of one kind, Platt's targets can pull the fit further off than the model is.
+    kept = fitted & (scaled_loss <= loss * (1 + _LEAST_EFFECT))
+    return Fit(
+        temperature=1 / slope.where(kept, 1),
+        shift=shift.where(kept, 0),
+        fitted=fitted,
+        too_few=fitted & ~kept & (negatives.minimum(positives)[:, 0] < ENOUGH_OF_EACH),
+        loss=loss,
+        scaled_loss=scaled_loss.where(kept, loss),
+    )
 
 
 def _points(sums: LogitSums) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,80 @@
+"""Move a fit into an affine layer: (W x + b) / T + shift = (W / T) x + (b / T + shift)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+_TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+_KINDS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, *_TRANSPOSED)
+_FLOATS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
+_INSTEAD = "Or keep the scaler as the model's last module."
+
+
+def outputs_of(layer: Any) -> int:
+    """The number of a layer's outputs. Raises if it cannot take a fit."""
+    name = type(layer).__name__
+    if ".quantized" in type(layer).__module__ or hasattr(layer, "weight_fake_quant"):
+        raise _refusal(name, "quantised", "Fold first, and quantise afterwards.")
+    # A subclass with a forward of its own, such as an adapter, may do more than W x + b.
+    if not any(isinstance(layer, x) and type(layer).forward is x.forward for x in _KINDS):
+        raise ValueError(
+            f"fold_into takes an nn.Linear or a convolution; got a {name}. Pass the layer itself "
+            f"that gives the logits, after merging any adapter. {_INSTEAD}"
+        )
+    own = dict(layer.named_parameters(recurse=False))
+    held = [key for key in ("weight", "bias") if getattr(layer, key) is not None]
+    if parametrize.is_parametrized(layer) or any(
+        key.startswith(("weight_", "bias_")) for key in own
+    ):
+        remedy = "Remove the parametrisation or pruning first, as by remove_parametrizations."
+        raise _refusal(name, "parametrised", remedy)
+    weight = layer.weight
+    if isinstance(weight, nn.UninitializedParameter) or weight.is_meta:
+        raise _refusal(name, "not initialised", "Load or train them first.")
+    outputs: int = layer.out_features if isinstance(layer, nn.Linear) else layer.out_channels
+    rows = layer.in_channels if isinstance(layer, _TRANSPOSED) else outputs
+    whole = weight.ndim > 1 and len(weight) == rows and own.keys() >= set(held)
+    if hasattr(weight, "full_tensor") or (type(weight) in (nn.Parameter, Tensor) and not whole):
+        raise _refusal(name, "sharded", "Load the whole model in one process, and fold there.")
+    if type(weight) is not nn.Parameter or weight.dtype not in _FLOATS:
+        raise _refusal(name, "quantised", "Fold first, and quantise afterwards.")
+    return outputs
+
+
+def _refusal(name: str, state: str, remedy: str) -> ValueError:
+    return ValueError(f"The weights of this {name} are {state}. {remedy} {_INSTEAD}")
+
+
+def fold(layer: Any, temperature: Tensor, shift: Tensor) -> None:
+    """`temperature` and `shift` have one value, or one for each of the layer's outputs."""
+    if layer.bias is None and shift.any():
+        raise ValueError(
+            f"The fit has a shift, but this {type(layer).__name__} has no bias to take it. Give it "
+            f"one: layer.bias = nn.Parameter(layer.weight.new_zeros({outputs_of(layer)}))."
+        )
+    # Even under inference mode, the new parameters must be fit for training.
+    with torch.inference_mode(False), torch.no_grad():
+        wide = torch.promote_types(layer.weight.dtype, torch.float32)
+        t, shift = (x.to(layer.weight.device, wide).flatten() for x in (temperature, shift))
+        new = {"weight": layer.weight / _beside_weight(t, layer)}
+        if layer.bias is not None:
+            new["bias"] = layer.bias / t + shift
+        new = {key: x.to(getattr(layer, key).dtype) for key, x in new.items()}
+        if any((x.isinf() & getattr(layer, key).isfinite()).any() for key, x in new.items()):
+            raise ValueError(
+                f"The folded weights would overflow {layer.weight.dtype}. Call layer.float() first."
+            )
+        for key, x in new.items():
+            setattr(layer, key, nn.Parameter(x, getattr(layer, key).requires_grad))
+
+
+def _beside_weight(values: Tensor, layer: Any) -> Tensor:
+    """A value for each output, in a shape that broadcasts against the layer's weight."""
+    ones = [1] * (layer.weight.ndim - 2)
+    if not isinstance(layer, _TRANSPOSED) or len(values) == 1:
+        return values.view(-1, 1, *ones)
+    # That weight is (inputs, outputs of the input's group, ...).
+    by_group = values.view(layer.groups, -1, *ones)
+    return by_group.repeat_interleave(layer.in_channels // layer.groups, 0)

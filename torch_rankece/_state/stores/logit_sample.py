@@ -1,0 +1,149 @@
+"""The store of a fit with class shifts, whose loss has no sums of constant size: rows of logits.
+
+Every row gets a pseudo-random key, and beyond the limit those with the smallest keys stay. They are
+a uniform sample, however the rows were ordered, batched and shared among ranks.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._budgets import SAMPLE_SLACK, chunk_values, is_large
+from ..._inputs.batch.shapes import Batch
+from ..._inputs.options.shared import Options
+from .base import Collectives, Data, Store
+from .hashing import splitmix64
+from .softmax_loss import INFINITE_FROM, below_top
+from .weights import entry_weights
+
+# A piece is an int32 table, which no cast of a model's weights touches. Its first row begins with
+# three int64 totals. Each later one holds a weight (float64), a key, a label, and float32 logits.
+_TOTAL_WORDS, _KEY, _LABEL, _LOGITS = 6, 2, 3, 4
+_LEFT_OUT = 2**30  # the key of a row that does not count, which is above all others
+
+
+class Rows(NamedTuple):
+    logits: Tensor  # less their maximum
+    label: Tensor
+    weight: Tensor  # 0 for a row that is left out
+
+    @classmethod
+    def of(cls, piece: Tensor) -> "Rows":
+        rows = piece[1:]
+        weight = rows[:, :_KEY].flatten().clone().view(torch.float64)
+        return cls(rows[:, _LOGITS:].view(torch.float32), rows[:, _LABEL].long(), weight)
+
+
+def totals(data: Data) -> Tensor:
+    """Of all entries, kept or not: how many count, have an impossible label, have a bad weight."""
+    words = torch.stack([piece[0, :_TOTAL_WORDS] for piece in data])
+    return words.view(torch.int64).sum(0)
+
+
+@dataclass(frozen=True)
+class LogitSampleStore(Store):
+    classes: int
+    limit: int  # rows
+    keeps_units = fits_weights = True
+
+    @property
+    def layout(self) -> str:
+        return f"rows={self.limit}"
+
+    def add_batch(
+        self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
+    ) -> Data:
+        values = min(chunk_values(batch.preds), self.limit * self.classes // SAMPLE_SLACK)
+        for chunk in batch.chunks(values):
+            data = self.merge(data, [_piece(options, chunk, device, _length(data))])
+        return data
+
+    def merge(self, data: Data, other: Data) -> Data:
+        data = data + other
+        if _length(data) > self.limit + self.limit // SAMPLE_SLACK:
+            return self.sample(data)
+        # Small pieces of similar size are joined, so that a row is copied only a few times.
+        while len(data) > 1 and not is_large(data[-2]) and len(data[-2]) <= 2 * len(data[-1]):
+            data[-2:] = [_joined(data[-2:])]
+        return data
+
+    def sample(self, data: Data) -> Data:
+        """The same data, with no more rows than the limit."""
+        return [_smallest(data, self.limit)] if _length(data) > self.limit else data
+
+    def as_tensor(self, data: Data, device: torch.device) -> Tensor:
+        empty = torch.zeros(1, _LOGITS + self.classes, dtype=torch.int32, device=device)
+        return (
+            _smallest(data, self.limit) if _length(data) > self.limit else _joined([empty, *data])
+        )
+
+    def fits(self, state: Tensor) -> bool:
+        shaped = state.shape[1:] == (_LOGITS + self.classes,) and len(state) > 0
+        return shaped and state.dtype == torch.int32
+
+    def combine(self, state: Tensor, ranks: Collectives) -> Data:
+        """The keys go first, so that a rank sends only those of its rows that will stay."""
+        if ranks.total(state.new_full((1,), len(state) - 1, dtype=torch.int64)) > self.limit:
+            keys = state[1:, _KEY].contiguous()
+            last = torch.cat(ranks.gather(keys)).kthvalue(self.limit).values
+            state = _smallest([state], int((keys <= last.clamp(max=_LEFT_OUT - 1)).sum()))
+        return ranks.gather(state)
+
+    def checksum(self, state: Tensor) -> Tensor:
+        return _row_hashes(state).sum()
+
+    def frequencies(self, state: Tensor) -> Tensor:
+        counts: Tensor = _row_hashes(state).unique(return_counts=True)[1]
+        return counts
+
+
+def _piece(options: Options, chunk: Batch, device: torch.device, salt: int) -> Tensor:
+    logits = below_top(options, chunk.preds).clamp_(min=-INFINITE_FROM).float().to(device)
+    label = chunk.target.long().clamp(0, options.columns - 1).to(device)
+    own = logits.gather(1, label[:, None])[:, 0]
+    weight, counted, bad = entry_weights(options, chunk, device)
+    possible = own > -INFINITE_FROM
+    weight = weight * possible
+
+    # The content seeds the keys, so that ranks draw apart. Equal rows must not share their fate.
+    seed = splitmix64(own.view(torch.int32).sum() + salt)
+    key = splitmix64(seed + torch.arange(len(label), device=device)) & (_LEFT_OUT - 1)
+    counts = torch.stack([counted * possible, counted * ~possible, bad]).sum(1).long()
+    piece = label.new_zeros(1 + len(label), _LOGITS + options.columns, dtype=torch.int32)
+    piece[0, :_TOTAL_WORDS] = counts.view(torch.int32)
+    piece[1:, :_KEY] = weight[:, None].view(torch.int32)
+    piece[1:, _KEY], piece[1:, _LABEL] = key.where(weight > 0, _LEFT_OUT), label
+    piece[1:, _LOGITS:] = logits.view(torch.int32)
+    return piece
+
+
+def _length(data: Data) -> int:
+    return sum(len(piece) - 1 for piece in data)
+
+
+def _joined(data: Data) -> Tensor:
+    joined = torch.cat([data[0], *(piece[1:] for piece in data[1:])])
+    joined[0, :_TOTAL_WORDS] = totals(data).view(torch.int32)
+    return joined
+
+
+def _smallest(data: Data, rows: int) -> Tensor:
+    """One piece of the rows with the smallest keys, made without waiting for the device."""
+    keys = [piece[1:, _KEY] for piece in data]
+    chosen = torch.cat(keys).topk(rows, largest=False, sorted=False).indices
+    place = chosen.new_zeros(_length(data))  # the other rows land on the totals' row
+    place.scatter_(0, chosen, torch.arange(1, rows + 1, device=place.device))
+    kept = data[0].new_empty(1 + rows, data[0].shape[1])
+    for piece, index in zip(data, place.split(list(map(len, keys))), strict=True):
+        kept.index_copy_(0, index, piece[1:])
+    kept[0].zero_()[:_TOTAL_WORDS] = totals(data).view(torch.int32)
+    return kept
+
+
+def _row_hashes(piece: Tensor) -> Tensor:
+    """Of the rows that count, from the label and the first few logits, which tell ranks apart."""
+    words = piece[1:, _LABEL : _LOGITS + 8][piece[1:, _KEY] < _LEFT_OUT].long()
+    factors = splitmix64(torch.arange(words.shape[1], device=words.device))
+    return splitmix64((words * factors).sum(1))

@@ -1,0 +1,142 @@
+"""A temperature with a shift for each class (Alexandari, Kundaje and Shrikumar 2020).
+
+With d a row's logits, y its label, β = 1 / T and b the shifts, Newton's method minimises
+
+    Σ w [log Σ_k exp(β d_k + b_k) - (β d_y + b_y)] + Σ_k penalty(b_k),
+
+which is convex. The weights w have the mean 1. With p the softmax, a row's gradient is p - [k = y]
+in b and E_p[d] - d_y in β, and its curvature is the covariance of [k] and d under p.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._budgets import newton_rows
+from ..._state.stores.logit_sample import Rows
+from .temperature import Outcome
+
+# A class that is rare or absent needs a finite shift. So the penalty is that of a normal prior near
+# 0. Further out it grows only linearly, as a nearly separable model can need a very large shift.
+_PRIOR_VARIANCE, _LINEAR_FROM = 10.0, 3.0
+_LONGEST_SHIFT = 4.0  # in one step; where predictions are saturated, Newton's own is far too long
+_SHRINK, _GROW = 0.75, 3.0  # likewise for β, as shares of it, which keeps it positive
+_LEAST_SLOPE = 1e-6  # a β below which the logits say nothing
+_ITERATIONS = 100
+_CONVERGED = 1e-9  # the gain, as a share of the loss, that makes a step the last
+_SHORT = 0.01  # a step, as a share of the longest, after which the dear curvature is kept
+_ROUNDING = 1e-6  # of the loss, from float32
+_FLOOR = -40.0  # a log-probability whose square is not yet subnormal, which would be slow
+
+
+class Fit(NamedTuple):
+    temperature: float
+    shift: Tensor  # with the mean 0
+    log_loss: float
+    scaled_log_loss: float
+    outcome: Outcome
+
+
+class _Point(NamedTuple):
+    """The sums at some parameters (β, b), without the penalty."""
+
+    loss: float
+    gradient: Tensor
+    curvature: Tensor | None
+
+
+def fit(pieces: list[Rows], shifts: bool = True) -> Fit:
+    """Of two or more rows that count. Without `shifts`, only the temperature is fitted."""
+    chunks = list(_chunks(pieces))
+    n = float(sum(x.weight.sum(dtype=torch.float64) for x in chunks))
+    identity = torch.zeros(1 + pieces[0].logits.shape[1], dtype=torch.float64, device="cpu")
+    identity[0] = 1
+    start = _sums(chunks, identity, shifts)
+    outcome: Outcome = "all right"
+    theta, loss = identity, start.loss
+    if any(x.weight @ x.logits.gather(1, x.label[:, None])[:, 0] < 0 for x in chunks):
+        theta, loss = _minimise(chunks, identity, start, shifts)
+        outcome = "fitted"
+    if theta[0] < _LEAST_SLOPE:
+        theta, loss, outcome = identity, start.loss, "no better than chance"
+    return Fit(1 / float(theta[0]), theta[1:] - theta[1:].mean(), start.loss / n, loss / n, outcome)
+
+
+def _chunks(pieces: list[Rows]) -> Iterator[Rows]:
+    """With weights in float32 that have the mean 1 among the rows that count."""
+    weights = torch.cat([piece.weight for piece in pieces])
+    largest = weights.amax()  # divided by first, so that the sum cannot overflow
+    scale = weights.count_nonzero() / (weights / largest).sum()
+    for logits, label, weight in pieces:
+        parts = logits, label, (weight / largest * scale).float()
+        split = (x.split(newton_rows(logits)) for x in parts)
+        yield from map(Rows._make, zip(*split, strict=True))
+
+
+def _minimise(chunks: list[Rows], theta: Tensor, at: _Point, shifts: bool) -> tuple[Tensor, float]:
+    """The best parameters, and their loss."""
+    free, curvature = slice(None if shifts else 1), at.curvature
+    for _ in range(_ITERATIONS):
+        penalty, pull, stiffness = _penalty(theta)
+        curvature = curvature if at.curvature is None else at.curvature
+        assert curvature is not None
+        gradient = at.gradient + pull
+        # Damping in proportion to the gradient bounds each step, and vanishes at the optimum.
+        longest = torch.full_like(theta, _LONGEST_SHIFT)
+        longest[0] = theta[0] * (_SHRINK if gradient[0] > 0 else _GROW)
+        damped = curvature + torch.diag(stiffness + gradient.abs() / longest + 1e-12)
+        step = torch.zeros_like(theta)
+        step[free] = -torch.linalg.solve(damped[free, free], gradient[free])
+        length = float((step.abs() / longest).amax())
+        step /= max(length, 1)
+        gain = float(-gradient @ step) / 2
+        if gain <= _CONVERGED * at.loss or theta[0] < _LEAST_SLOPE:
+            return theta + step, at.loss + float(at.gradient @ step) / 2
+        while True:
+            tried = _sums(chunks, theta + step, shifts, length > _SHORT)
+            if tried.loss + _penalty(theta + step)[0] <= (at.loss + penalty) * (1 + _ROUNDING):
+                break
+            step /= 2
+        theta, at = theta + step, tried
+    return theta, at.loss
+
+
+def _penalty(theta: Tensor) -> tuple[float, Tensor, Tensor]:
+    """δ² (√(1 + b²/δ²) - 1) / σ² in all, and its first two derivatives for each parameter."""
+    is_shift = torch.arange(len(theta), device="cpu") > 0
+    b = theta * is_shift
+    root = (1 + (b / _LINEAR_FROM) ** 2).sqrt()
+    total = _LINEAR_FROM**2 * float((root - 1).sum()) / _PRIOR_VARIANCE
+    return total, b / root / _PRIOR_VARIANCE, is_shift / root**3 / _PRIOR_VARIANCE
+
+
+def _sums(chunks: list[Rows], theta: Tensor, shifts: bool, curved: bool = True) -> _Point:
+    slope, shift = float(theta[0]), theta[1:].float().to(chunks[0].logits.device)
+    loss = shift.new_zeros((), dtype=torch.float64)
+    gradient, first_row = loss.new_zeros(2, len(theta))
+    products = loss.new_zeros(len(shift), len(shift))  # Σ w p pᵀ
+    for d, label, w in chunks:
+        log_p = torch.add(shift, d, alpha=slope).log_softmax(1)
+        loss -= w.double() @ log_p.gather(1, label[:, None])[:, 0].double()
+        p = torch.threshold_(log_p, _FLOOR, -torch.inf).exp_()
+        pd = p * d
+        mean, own = pd.sum(1), d.gather(1, label[:, None])[:, 0]
+        gradient[0] += w.double() @ (mean - own).double()
+        if shifts:
+            gradient[1:] += (w[:, None] * p).sum(0)
+            gradient[1:].scatter_add_(0, label, -w.double())
+        if curved:
+            centred = pd.addcmul_(p, mean[:, None], value=-1)  # p (d - E d)
+            first_row[1:] += w @ centred
+            first_row[0] += (w @ centred.mul_(d)).sum()
+        if curved and shifts:
+            products += (w[:, None] * p).T @ p
+    if not curved:
+        return _Point(float(loss), gradient.cpu(), None)
+    # Each p_k (1 - p_k) is the sum of the other products, which does not cancel for p_k near 1.
+    between, first_row = products.cpu().fill_diagonal_(0), first_row.cpu()
+    curvature = torch.block_diag(first_row[:1], torch.diag(between.sum(1)) - between)
+    curvature[0] = curvature[:, 0] = first_row
+    return _Point(float(loss), gradient.cpu(), curvature)
