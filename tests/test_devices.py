@@ -25,6 +25,7 @@ from torch_rankece import (
     RobustReport,
     SmoothECE,
     TemperatureFit,
+    functional,
 )
 from torch_rankece._inputs.batch.conversion import to_device_of
 from torch_rankece._state import samples
@@ -135,6 +136,26 @@ def test_a_device_without_float64_gets_float32_results(monkeypatch):
     monkeypatch.setattr(samples, "has_float64", lambda device: False)
     found = feed(CalibrationReport(), *binary(300)).compute()
     assert_same(found, {key: value.float() for key, value in expected.items()})
+
+
+def test_what_mps_lacks_is_computed_before_a_result_moves_there(monkeypatch):
+    dtypes = {}
+
+    class Watch(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            if function.__name__ in ("cummax", "erfc"):
+                dtypes.setdefault(function.__name__, set()).add(args[0].dtype)
+            return function(*args, **(kwargs or {}))
+
+    monkeypatch.setattr(samples, "has_float64", lambda device: False)
+    z, y = (x.view(100, 3) for x in binary(300))
+    options = {"task": "multilabel", "num_labels": 3}
+    with Watch():
+        functional.calibration_report(z, y, **options, average=None)
+        functional.group_report(z, y, torch.arange(100) % 2, **options)
+        functional.calibration_summary(z, y, **options)
+        assert functional.compare_calibration(z, z**2, y, **options).pvalue.dtype == torch.float32
+    assert dtypes == {"cummax": {torch.float64}, "erfc": {torch.float64}}
 
 
 @pytest.mark.parametrize("make", MAKERS)

@@ -92,7 +92,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         scaler: str | TemperatureScaler | None = None,
         group_by: str | int | None = None,
         group_names: Sequence[str | int | bool] | None = None,
-        class_names: Sequence[str] | None = None,
+        class_names: Sequence[str] | dict[int, str] | None = None,
         summary: bool = False,
         process_group: Any = None,
         **options: Unpack[StateOptions],

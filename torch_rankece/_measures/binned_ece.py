@@ -81,11 +81,10 @@ class BinnedMeasure(Measure[BinStore | TallyStore]):
         return evaluate(samples, lambda tally: values(bin_sums(tally, self.rule, self.strategy)))
 
 
-def check_total_bins(rule: BinRule, options: Options) -> None:
+def check_total_bins(rule: BinRule, options: Options, groups: int = 0) -> None:
     if not isinstance(rule, str):
-        check_cells(
-            "n_bins", rule if isinstance(rule, int) else len(rule) - 1, options.num_problems, 1
-        )
+        bins = rule if isinstance(rule, int) else len(rule) - 1
+        check_cells("n_bins", bins, options.num_problems, least=1, groups=groups)
 
 
 def bin_rule(n_bins: Any) -> BinRule:

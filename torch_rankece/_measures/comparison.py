@@ -20,7 +20,7 @@ from .._stats.robust.neighbours import neighbours_depend
 from .._tally.tally import Tally
 from .measure import Tallied
 from .results import Results, Statistics, collect
-from .robust_report import count_units, warn_of_units
+from .validity import count_units, warn_of_units
 
 Problems = tuple[BinaryProblems, BinaryProblems]
 # Some problems' statistics, and the influence on each of every sample or fold.
@@ -33,7 +33,7 @@ def compare(
     """The fields of `Comparison`, from checked batches with the same units and weights."""
     empty = Samples(options, ExactStore(options.num_problems), batches[0].preds.device)
     if not robust:
-        empty.with_rows_of(batches[0].entries_per_row).independent()
+        empty.with_rows_of(batches[0].entries_per_row).independent("Pass robust=True.")
     a, b = (binary_problems(options, batch).to(empty.compute_device) for batch in batches)
     ignored = None if a.ignored is None or b.ignored is None else a.ignored | b.ignored
     problems = a._replace(ignored=ignored), b._replace(ignored=ignored)
@@ -45,7 +45,7 @@ def compare(
         parts.append(found | _spread(influence, robust))
         if averaged:
             total = total + influence.where(found["n"][:, None] >= 2, 0).sum(0)
-    results = collect(empty, parts)
+    results = collect(empty, parts).unmoved()
     if averaged:
         n = results.values["n"]
         average = _spread(total[None] / (n >= 2).sum(), robust)
@@ -58,7 +58,8 @@ def compare(
     else:
         quantile = torch.full_like(score, -NormalDist().inv_cdf((1 - level) / 2))
         pvalue = torch.erfc(score / math.sqrt(2))
-    return value, value - quantile * deviation, value + quantile * deviation, pvalue, results.n
+    fields = value, value - quantile * deviation, value + quantile * deviation, pvalue, results.n
+    return tuple(map(empty.to_result_device, fields))
 
 
 def _spread(influence: Tensor, robust: bool) -> Statistics:
@@ -72,7 +73,7 @@ def _student(results: Results, score: Tensor, level: float) -> tuple[Tensor, Ten
     """The quantile and the p-value. torch lacks Student's distribution function."""
     freedom = results.mean("freedom").cpu().double().numpy()
     found = -stdtrit(freedom, (1 - level) / 2), 2 * stdtr(freedom, -score.cpu().double().numpy())
-    quantile, pvalue = (results.to_result_device(torch.as_tensor(x, device="cpu")) for x in found)
+    quantile, pvalue = (torch.as_tensor(x, device="cpu").to(score.device) for x in found)
     return quantile, pvalue
 
 

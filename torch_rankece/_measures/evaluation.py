@@ -41,16 +41,24 @@ class Evaluation:
         return self.results.empty.options
 
     def values(self) -> dict[str, Tensor]:
-        found = {key: self._value(key) for key in self.keys}
+        found = self._unmoved_values()
         if self.options.unaveraged and "pvalue" in found:
             found[ADJUSTED] = holm(found["pvalue"])
-        return found
+        return self._moved(found)
 
-    def _value(self, key: str) -> Tensor:
-        if key in _LOG_PVALUES:
-            return self.results.pvalue(_LOG_PVALUES[key])[0]
-        if key == "log10_pvalue":
-            return self.results.pvalue("log_p")[1]
-        if key in MULTISCALE_KEYS:
-            return multiscale_mean(self.results, key)
-        return self.results.n if key == "n" else self.results.mean(key)
+    def _unmoved_values(self) -> dict[str, Tensor]:
+        results = self.results.unmoved()
+        return {key: _value(results, key) for key in self.keys}
+
+    def _moved(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {key: self.results.to_result_device(x) for key, x in values.items()}
+
+
+def _value(results: Results, key: str) -> Tensor:
+    if key in _LOG_PVALUES:
+        return results.pvalue(_LOG_PVALUES[key])[0]
+    if key == "log10_pvalue":
+        return results.pvalue("log_p")[1]
+    if key in MULTISCALE_KEYS:
+        return multiscale_mean(results, key)
+    return results.n if key == "n" else results.mean(key)

@@ -16,7 +16,7 @@ from .._state.samples import Samples
 from .._state.stores.grouped import GroupedStore, grouped_store
 from .._stats.hypothesis_tests.holm import holm
 from .._warnings import warn, warn_once
-from .binned_ece import Bins
+from .binned_ece import Bins, check_total_bins
 from .calibration_report import ReportMeasure
 from .evaluation import ADJUSTED, Evaluation
 from .measure import Measure
@@ -43,21 +43,18 @@ class GroupEvaluation(Evaluation):
 
     def columns(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """The keys that have a value for each group, and the overall ones."""
-        found, overall, weight = self.values(), {}, self.weights
+        found, overall, weight = self._unmoved_values(), {}, self.weights
         if "pvalue" in found:
             found[ADJUSTED] = holm(found["pvalue"])
             least = found[ADJUSTED].nan_to_num(2).min()
             overall["group_pvalue"] = least.where(least <= 1, torch.nan)
         if "multiscale_ece" in found:
-            error = self.results.mean("multiscale_ece")  # not yet raised to 0
-            weight = (
-                found["n"]
-                if weight is None
-                else self.results.to_result_device(weight / weight.max())
-            )
+            error = self.results.unmoved().mean("multiscale_ece")  # not yet raised to 0
+            weight = found["n"] if weight is None else weight / weight.max()
             mean = (weight * error).nansum() / (weight * ~error.isnan()).sum()
             overall["group_multiscale_ece"] = mean.clamp(min=0)
-        return {key: found[key] for key in PER_GROUP_KEYS if key in found}, overall
+        columns = {key: found[key] for key in PER_GROUP_KEYS if key in found}
+        return self._moved(columns), self._moved(overall)
 
 
 class GroupMeasure(Measure[GroupedStore]):
@@ -85,6 +82,7 @@ class GroupMeasure(Measure[GroupedStore]):
                 "classes. Leave average out. For one class's figures, pass its column as a binary "
                 "task."
             )
+        check_total_bins(self.report.rule, options, groups=len(self.groups))
         return grouped_store(self.report.store(options, resolution), self.groups)
 
     def batch(self, options: Options, preds: Any, target: Any, **units: Any) -> Batch:

@@ -1,5 +1,6 @@
 """How a statistic of each binary problem becomes one result."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 
@@ -59,10 +60,16 @@ class Results:
 
     def __init__(self, samples: Samples[Store], values: Statistics, combine: bool = False) -> None:
         self.empty, self.values = samples.emptied(), values  # for its options and its devices
-        self.to_result_device = self.empty.to_result_device
+        self.to_result_device: Callable[[Tensor], Tensor] = self.empty.to_result_device
         self._combine = combine or not samples.options.unaveraged
         self._enough = values["n"] >= 2
         self._defined: dict[str, Tensor] = {}  # the rows that count, where those are fewer still
+
+    def unmoved(self) -> "Results":
+        """Whose values stay on the compute device. MPS lacks float64 and some functions."""
+        unmoved = copy.copy(self)
+        unmoved.to_result_device = lambda result: result
+        return unmoved
 
     def explain_nan(self, names: tuple[str, ...], reason: str) -> "Results":
         """Warn of the problems for which these values are NaN, and leave those out of averages."""

@@ -39,8 +39,8 @@ _WARNINGS = {
     ),
     "beyond the range": (
         f"The best temperature lies outside the range from 1/{MAX_TEMPERATURE:g} to "
-        f"{MAX_TEMPERATURE:g}, so the nearer end is given. Divide the model's logits by that "
-        "number, and fit again."
+        f"{MAX_TEMPERATURE:g}, so the nearer end is given. Check that the labels belong to these "
+        "predictions. If they do, divide the model's logits by that number, and fit again."
     ),
 }
 
@@ -155,8 +155,8 @@ def _binary(state: Tensor) -> list[Tensor]:
         which = f" for the labels {rare!s:.200}" if len(n) > 1 else ""
         warn_once(
             "rare labels",
-            f"There are too few positives, or too few negatives{which}: the fit was worse than "
-            f"none, {_IDENTITY}. Fit on data with at least {platt.ENOUGH_OF_EACH} of each.",
+            f"There are too few positives, or too few negatives{which}: the fit was no better "
+            f"than none, {_IDENTITY}. Fit on data with at least {platt.ENOUGH_OF_EACH} of each.",
         )
     losses = (x.sum() / weight.sum() for x in (found.loss, found.scaled_loss))
     return [found.temperature, found.shift, *losses, n.max()]

@@ -81,7 +81,7 @@ class GroupReport(CalibrationMetric[GroupMeasure]):
         """
         self._add(preds, target, groups=groups, cluster=cluster, sample_weight=sample_weight)
 
-    def summary(self, *, class_names: Sequence[Name] | None = None) -> str:
+    def summary(self, *, class_names: Sequence[Name] | dict[int, str] | None = None) -> str:
         """What `calibration_summary` says, in words that may change. Every rank must call it.
 
         Args:

@@ -29,7 +29,7 @@ class ReportMetric(CalibrationMetric[Report]):
         self._measure = self._measure_type(n_bins, confidence_level)
         super().__init__(**options)
 
-    def summary(self, *, class_names: Sequence[Name] | None = None) -> str:
+    def summary(self, *, class_names: Sequence[Name] | dict[int, str] | None = None) -> str:
         """What `calibration_summary` says, in words that may change. Every rank must call it.
 
         Args:

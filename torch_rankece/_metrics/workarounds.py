@@ -44,7 +44,8 @@ def _callers() -> Iterator[tuple[str, str]]:
     frame: Any = sys._getframe()
     while frame := frame.f_back:
         module = frame.f_globals.get("__name__", "")
-        if not module.startswith("torch_rankece."):
+        is_comprehension = frame.f_code.co_name.endswith("comp>")  # a frame before Python 3.12
+        if not module.startswith("torch_rankece.") and not is_comprehension:
             yield module, frame.f_code.co_name
 
 

@@ -8,7 +8,7 @@ from typing_extensions import NamedTuple
 
 from .._inputs.batch.conversion import has_float64
 from .._inputs.batch.shapes import Batch
-from .._inputs.batch.units import ONLY_INDEPENDENT
+from .._inputs.batch.units import ONLY_INDEPENDENT, USE_ROBUST
 from .._inputs.checks.values import (
     batch_extremes,
     check_extremes,
@@ -77,13 +77,14 @@ class Samples(NamedTuple, Generic[S]):
     def with_rows_of(self, entries: int) -> "Samples[S]":
         return self._replace(entries_per_row=entries) if entries > self.entries_per_row else self
 
-    def independent(self) -> "Samples[S]":
+    def independent(self, remedy: str = USE_ROBUST) -> "Samples[S]":
         """For a test or an interval that takes every entry to be independent."""
         if self.entries_per_row > 1:
             warn_once(
                 "dependence",
                 f"Each row of the batch holds {self.entries_per_row:,} entries, such as pixels or "
-                f"tokens, but {ONLY_INDEPENDENT} If the entries are independent, flatten them.",
+                f"tokens, but {ONLY_INDEPENDENT} {remedy} If the entries are independent, flatten "
+                "them.",
             )
         return self
 

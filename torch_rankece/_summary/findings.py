@@ -13,7 +13,7 @@ from .._measures.evaluation import Evaluation
 from .._measures.group_report import GroupEvaluation
 from .._measures.multiscale_ece import MULTISCALE_KEYS
 from .._measures.results import Results
-from .._measures.robust_report import enough_units
+from .._measures.validity import enough_units
 from .._stats.estimates.direction import Direction, Scores, direction
 from .._stats.hypothesis_tests.holm import holm
 
@@ -74,7 +74,7 @@ def _findings(
     usable = n >= 2
     if "units" in values:
         usable &= enough_units(values["units"], values["effective"])
-    results = Results(evaluation.results.empty, values | {"n": n * usable}, combine=True)
+    results = Results(evaluation.results.empty, values | {"n": n * usable}, combine=True).unmoved()
     points = [100 * results.mean(key).clamp(min=0).sqrt() for key in MULTISCALE_KEYS]
     columns = [holm(results.pvalue("log_p")[0]), *points, 100 * results.mean("bias")]
     sums = torch.stack([values[name] for name in Scores._fields], dim=2).where(usable[..., None], 0)

@@ -15,6 +15,8 @@ class FoldSums(NamedTuple):
     binned: Tensor  # Σ w r of each bin of the ECE
     entries: Tensor  # their number, (cells,)
     rows_without_id: Tensor  # these took the folds in turn
+    entries_with_id: Tensor  # these went to the fold of their id's hash
+    is_weighted: Tensor
 
     @property
     def value(self) -> Tensor:

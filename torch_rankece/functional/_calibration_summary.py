@@ -24,7 +24,7 @@ def calibration_summary(
     groups: Values | None = None,
     *,
     group_names: Sequence[Name] | None = None,
-    class_names: Sequence[Name] | None = None,
+    class_names: Sequence[Name] | dict[int, str] | None = None,
     robust: bool = False,
     cluster: Values | None = None,
     sample_weight: Values | None = None,

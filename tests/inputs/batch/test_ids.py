@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 import torch
 
-from tests.support import assert_same, binary
+from tests.support import assert_same, binary, multiclass
 from torch_rankece import RobustReport
 from torch_rankece._inputs.batch.ids import cluster_ids
-from torch_rankece.functional import robust_report
+from torch_rankece.functional import calibration_summary, group_report, robust_report
 
 Z, Y = binary(400)
 NAMES = [f"case-{i % 40}" for i in range(400)]
@@ -76,3 +76,62 @@ def test_other_ids_can_be_made_strings(other):
         robust_report(Z, Y, cluster=cluster)
     ids = cluster_ids([str(x) for x in cluster])
     assert len(ids.unique()) == 40 and torch.equal(ids[:40].repeat(10), ids)
+
+
+@pytest.mark.parametrize("form", [np.array, torch.tensor, list, pd.Series])
+def test_whole_floats_are_ids(form):
+    assert cluster_ids(form([3.0, 7.0, 3.0])).tolist() == [3, 7, 3]
+    with pytest.raises(ValueError, match="integer ids"):
+        cluster_ids(form([2.0**60]))
+
+
+@pytest.mark.parametrize("name", ["groups", "cluster"])
+def test_the_nulls_of_an_arrow_dictionary_are_refused(name):
+    column = (
+        pytest.importorskip("pyarrow").chunked_array([["a", "b", None, "a"]]).dictionary_encode()
+    )
+    with pytest.raises(ValueError, match=f"{name} holds a missing"):
+        group_report(Z[:4], Y[:4], **{"groups": [0] * 4, name: column})
+
+
+def test_bands_are_groups_by_their_text_and_in_their_order():
+    bands = pd.cut(pd.Series(np.linspace(1, 99, 400)), [0, 9, 10, 100])
+    for names in None, bands.cat.categories:
+        report = group_report(Z, Y, bands, group_names=names)
+        counts = {key: int(n) for key, n in report.items() if key.startswith("n_")}
+        assert list(counts.items()) == [
+            (f"n_group_{x}", n) for x, n in bands.value_counts(sort=False).items()
+        ]
+
+
+def test_codes_that_could_be_names_warn_and_both_remedies_work():
+    codes, names = [1] * 100 + [2] * 300, ["1", "2", "3"]
+    with pytest.warns(UserWarning, match="So 1 means the group '2', and not '1'"):
+        group_report(Z, Y, codes, group_names=names)
+    assert group_report(Z, Y, codes, group_names=[1, 2, 3])["n_group_1"] == 100
+    assert group_report(Z, Y, [names[i] for i in codes], group_names=names)["n_group_2"] == 100
+    assert group_report(Z, Y, torch.tensor(codes) - 1, group_names=names)["n_group_1"] == 100
+
+
+def test_class_names_may_be_id2label_and_labels_that_are_names_get_advice():
+    (logits, y), class_names = multiclass(900), list("abcd")
+    logits[:, 2] += 2
+    options = {"task": "multiclass", "num_classes": 4, "mode": "classwise", "from_logits": True}
+    expected = calibration_summary(logits, y, class_names=class_names, **options)
+    for kind in int, str:
+        id2label = {kind(i): class_names[i] for i in (2, 0, 3, 1)}
+        assert calibration_summary(logits, y, class_names=id2label, **options) == expected
+    with pytest.raises(ValueError, match="id2label"):
+        calibration_summary(logits, y, class_names={x: i for i, x in id2label.items()}, **options)
+    target = np.array(class_names)[y]
+    with pytest.raises(ValueError, match="labels that are names") as error:
+        calibration_summary(logits, target, **options)
+    remedy = eval(
+        str(error.value).split("pass ")[-1][:-1], {"class_names": class_names, "target": target}
+    )
+    assert remedy == y.tolist()
+
+
+def test_bins_times_groups_have_a_limit():
+    with pytest.raises(ValueError, match=r"200 groups.*134,217,728.*n_bins=667,749 or less"):
+        group_report(Z, Y, torch.arange(400) % 200, n_bins=2**24)

@@ -144,7 +144,9 @@ def test_pixels_are_pointed_to_robust_and_then_copies_add_no_evidence():
     z, y = binary(1000)
     data = z, z**1.3, y
     copies = [x[:, None].expand(-1, 16) for x in data]
-    with pytest.warns(UserWarning, match=r"16 entries.*Pass robust=True.*flatten them") as seen:
+    with pytest.warns(
+        UserWarning, match=r"16 entries.*Pass robust=True\. If.*flatten them"
+    ) as seen:
         overstated = compare_calibration(*copies)
     assert "RobustReport" not in str(seen[0].message)
     assert_same(compare_calibration(*(x.flatten() for x in copies)), overstated)

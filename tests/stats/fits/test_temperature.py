@@ -219,15 +219,19 @@ def test_a_label_keeps_the_identity_where_the_fit_is_worse_and_more_data_mends_i
         binary_cross_entropy_with_logits(x.double(), y.double(), reduction="none").sum(0)
         for x in (z, z / fit["temperature"] + fit["shift"])
     )
-    assert (after <= before + 1e-6).all() and (after < before - 1e-3).any()
+    assert (after <= before + 1e-6).all()
     z, y = draw(30_000)
+    scaled = (z / fit["temperature"] + fit["shift"]).float()
+    assert binary_cross_entropy_with_logits(scaled, y) < 1.03 * binary_cross_entropy_with_logits(
+        z, y
+    )
     assert fit_temperature(z + 1, y, **options)["shift"].mean() == pytest.approx(-1, abs=0.2)
 
 
 @pytest.mark.parametrize(("temperature", "end"), [(200, 32), (0.004, 1 / 32)])
 def test_beyond_the_range_the_advice_finds_the_temperature(temperature, end):
     logits, y = drawn(1000, 4, temperature)
-    with pytest.warns(UserWarning, match="outside the range.*Divide"):
+    with pytest.warns(UserWarning, match="outside the range.*labels.*divide"):
         first = fit_temperature(logits, y, **FOUR)["temperature"]
     assert first == pytest.approx(end)
     second = fit_temperature(logits / first, y, **FOUR)["temperature"]

@@ -240,3 +240,25 @@ def test_the_error_bars_are_those_of_the_units():
     np.testing.assert_allclose(
         copies, [x.proportion_ci(method="wilson") for x in halves], atol=0.006
     )
+
+
+def test_twenty_equal_clusters_are_enough_however_they_are_named_and_nineteen_are_not():
+    z, y = binary(1900)
+    for naming in range(40):
+        robust_report(z, y, cluster=[f"site{naming}-{i % 20}" for i in range(1900)])
+        with pytest.warns(UserWarning, match="Too few independent units.*: 19,"):
+            robust_report(z, y, cluster=[f"site{naming}-{i % 19}" for i in range(1900)])
+
+
+def test_weights_that_follow_the_label_warn_until_the_heavy_rows_are_sampled_more():
+    def report(least_chance):
+        z = 1.5 * torch.randn(2400).double() - 1
+        y = torch.bernoulli(z.sigmoid())
+        chance = (1.5 * torch.randn(2400) - 1.7 - 1.5 * y).sigmoid().clamp(min=least_chance)
+        kept = torch.rand(2400) < chance
+        return robust_report(z[kept], y[kept], sample_weight=1 / chance[kept], from_logits=True)
+
+    for _ in range(5):
+        with pytest.warns(UserWarning, match="weights are very uneven"):
+            report(0)
+    assert sum(report(0.2)["pvalue"] < 0.05 for _ in range(60)) <= 6

@@ -1,6 +1,7 @@
 """Turn what users pass into plain tensors of a few dtypes, without reading a value."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, cast
 
 import numpy as np
@@ -115,6 +116,8 @@ def _from_array(name: str, values: Any, untyped: type | None) -> Tensor:
 
 def _container_advice(name: str, values: Any) -> str:
     """For a container that holds the numbers, but not as one array."""
+    if name == "target" and isinstance(next(_leaves(values), None), str):
+        return " For labels that are names, pass [class_names.index(x) for x in target]."
     if isinstance(values, Mapping):
         key = {"preds": "logits", "target": "labels"}.get(name.partition("_")[0], name)
         return f" Pass one of its entries, such as {name}[{key!r}]." if key in values else ""
@@ -142,6 +145,11 @@ def _container_advice(name: str, values: Any) -> str:
         f"{advice} If it holds images or sequences of different sizes, call a metric's update for "
         "each, as update(image[None], labels[None])."
     )
+
+
+def _leaves(values: Any) -> Iterator[Any]:
+    with suppress(TypeError, ValueError, RuntimeError):
+        yield from np.asarray(values, dtype=object).flat
 
 
 def _shape(item: Any) -> tuple[int, ...]:

@@ -1,32 +1,23 @@
 """Turn the group of each row into its index among the groups' names."""
 
 import hashlib
-from collections import defaultdict
-from collections.abc import Hashable
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import count
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..options.names import Name, name_list, plain
-from .conversion import as_tensor, tensor_without_wait
+from ..._warnings import is_settled, settle, warn_once
+from ..options.names import Name, is_band, name_list, plain
+from .conversion import tensor_without_wait
+from .ids import Categorical, is_missing, missing, read_ids
 
 MAX_GROUPS = 1000
 _CONTINUOUS = (
-    "For a continuous attribute such as age, cut it into bands first, as with "
+    "For a continuous attribute such as age, cut it into bands first, as with pandas.cut or "
     "torch.bucketize(age, torch.tensor([40, 65]))."
 )
-
-
-class _Categorical(NamedTuple):
-    """Entries that are Python objects, read once."""
-
-    distinct: list[Any]
-    codes: Tensor  # each row's index into them
 
 
 @dataclass(frozen=True)
@@ -59,7 +50,8 @@ class GroupNames:
         if len({isinstance(name, str) for name in names}) != 1:
             found = "both strings and numbers" if names else "nothing"
             raise ValueError(f"groups holds {found}, so their names are unclear. Pass group_names.")
-        return cls.of(sorted(names)), entries
+        banded = not isinstance(entries, Tensor) and all(map(is_band, distinct))
+        return cls.of(sorted(distinct if banded else names)), entries
 
     def __len__(self) -> int:
         return len(self.names)
@@ -71,6 +63,7 @@ class GroupNames:
     def indices(self, groups: Any, validate: bool) -> Tensor:
         """int64, one a row. If not validated, an unknown group on a device gets len(self)."""
         entries = read_groups(groups)
+        self._warn_if_ambiguous(entries)
         if not isinstance(entries, Tensor):
             return self._look_up(entries)
         whole, numbers = entries.long(), self._numbers()
@@ -85,11 +78,38 @@ class GroupNames:
             raise self._refusal(plain(entries[unknown][0]))
         return index.masked_fill_(unknown, len(self))
 
+    def _warn_if_ambiguous(self, entries: Tensor | Categorical) -> None:
+        """Of integers that are read as indices, but could be meant as names such as "2"."""
+        if not (code := self._ambiguous_code) or is_settled("codes"):
+            return
+        if isinstance(entries, Categorical) or entries.is_cpu:
+            seen = _distinct(entries) if isinstance(entries, Tensor) else entries.distinct
+            codes = [x for x in map(plain, seen) if not isinstance(x, str)]
+            if any(str(x) not in self.names for x in codes):
+                settle("codes")  # so they can only be indices
+                return
+            if not codes:
+                return
+        warn_once(
+            "codes",
+            f"groups holds integers, which are read as indices into group_names. So {code} means "
+            f"the group {self.names[int(code)]!r}, and not {code!r}. If they are the names "
+            "themselves, give group_names as integers. Otherwise pass the names as groups.",
+        )
+
+    @cached_property
+    def _ambiguous_code(self) -> str | None:
+        """A name that is also the index of another."""
+        indices = {str(i) for i in range(len(self))}
+        return next(
+            (str(x) for i, x in enumerate(self.names) if x in indices and x != str(i)), None
+        )
+
     def _numbers(self) -> list[int]:
         """The number that stands for each group: its name, or the index of a string."""
         return [i if isinstance(name, str) else int(name) for i, name in enumerate(self.names)]
 
-    def _look_up(self, entries: _Categorical) -> Tensor:
+    def _look_up(self, entries: Categorical) -> Tensor:
         index = {key: i for keys in (self._numbers(), self.names) for i, key in enumerate(keys)}
         found = []
         for name in map(plain, entries.distinct):
@@ -109,40 +129,19 @@ class GroupNames:
         )
 
 
-def read_groups(groups: Any) -> Tensor | _Categorical:
-    """In a line: numbers that have a dtype as a tensor, and anything else as categories."""
-    if isinstance(groups, _Categorical):
+def read_groups(groups: Any) -> Tensor | Categorical:
+    """In a line."""
+    if isinstance(groups, Categorical):
         return groups
-    if isinstance(groups, list) and groups and isinstance(groups[0], str):
-        with suppress(TypeError):  # an unhashable entry, which is named below
-            return _categorical(groups)
-    if groups is None or np.ma.is_masked(groups):
-        _check_kind(None)
-    if not isinstance(groups, Tensor):
-        # Without dtype=object, NumPy would turn a NaN among strings into the text "nan".
-        groups = np.asarray(groups, dtype=None if hasattr(groups, "dtype") else object)
-    if groups.ndim and any(size != 1 for size in groups.shape[1:]):
+    entries = read_ids("groups", groups)
+    values = entries if isinstance(entries, Tensor) else entries.codes
+    if any(size != 1 for size in values.shape[1:]):
         raise ValueError(
-            f"groups has the shape {tuple(groups.shape)}, but needs one entry for each row. For "
+            f"groups has the shape {tuple(values.shape)}, but needs one entry for each row. For "
             "two attributes, join their names, or make a report for each."
         )
-    groups = groups.reshape(-1)
-    if isinstance(groups, Tensor) or groups.dtype.kind in "biuf":
-        return as_tensor("groups", groups)
-    entries: list[Any] = groups.tolist()
-    try:
-        return _categorical(entries)
-    except TypeError:
-        for entry in entries:
-            if not isinstance(entry, Hashable):
-                _check_kind(entry)
-        raise
-
-
-def _categorical(entries: list[Any]) -> _Categorical:
-    code: dict[Any, int] = defaultdict(count().__next__)
-    codes = np.fromiter(map(code.__getitem__, entries), np.int64, len(entries))
-    return _Categorical(list(code), torch.from_numpy(codes))
+    line = values.reshape(-1)
+    return line if isinstance(entries, Tensor) else entries._replace(codes=line)
 
 
 def _distinct(numbers: Tensor) -> list[float]:
@@ -157,10 +156,7 @@ def _distinct(numbers: Tensor) -> list[float]:
 def _check_kind(entry: Any) -> None:
     if isinstance(entry, str | int):
         return
-    if entry is None or str(entry) in ("nan", "<NA>", "NaT"):
-        raise ValueError(
-            f"groups holds a missing value ({entry!r}). Give such rows a group of their own, such "
-            "as 'unknown', or leave them out."
-        )
+    if is_missing(entry):
+        raise missing("groups", repr(entry))
     advice = f" {_CONTINUOUS}" if isinstance(entry, float) else ""
     raise ValueError(f"groups must hold strings, integers or booleans; got {entry!r:.200}.{advice}")

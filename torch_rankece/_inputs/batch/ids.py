@@ -1,73 +1,117 @@
-"""Turn the ids of clusters into integers that are the same in every batch and process."""
+"""Read the ids of groups and clusters, in whatever container they come."""
 
+from collections import defaultdict
+from collections.abc import Hashable
+from contextlib import suppress
 from hashlib import blake2b
-from typing import Any
+from itertools import count
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..options.names import plain
 from .conversion import as_tensor
 
-_ADVICE = "Give each cluster the same id in every batch and on every rank."
+_IF_MISSING = {
+    "groups": "Give such rows a group of their own, such as 'unknown', or leave them out.",
+    "cluster": (
+        "Give each such row an id of its own if it is independent of the others, or leave it out."
+    ),
+}
+_SAME_EVERYWHERE = "Give each cluster the same id in every batch and on every rank."
+
+
+class Categorical(NamedTuple):
+    """Entries that are Python objects, read once."""
+
+    distinct: list[Any]
+    codes: Tensor  # each entry's index into them
+
+
+def read_ids(name: str, ids: Any) -> Tensor | Categorical:
+    """Numbers that have a dtype as a tensor, and anything else as categories."""
+    if isinstance(ids, Tensor):
+        return as_tensor(name, ids)
+    if isinstance(ids, list) and ids and isinstance(ids[0], str):
+        with suppress(TypeError):  # an unhashable entry, which is named below
+            return _categorical(name, ids, (len(ids),))
+    if np.ma.is_masked(ids):
+        raise missing(name, "a masked value")
+    # Arrow's own conversion turns the nulls of a dictionary column into one of its values.
+    if isinstance(nulls := getattr(ids, "null_count", 0), int) and nulls:
+        raise missing(name, "null")
+    # Without dtype=object, NumPy would turn a number or a NaN among strings into a string.
+    array = np.asarray(ids, dtype=None if hasattr(ids, "dtype") else object)
+    if array.dtype.kind in "biuf":
+        return as_tensor(name, array)
+    entries = array.ravel().tolist()
+    for entry in (x for x in entries if not isinstance(x, Hashable)):
+        kinds = "strings, integers or booleans" if name == "groups" else "integer ids or strings"
+        raise ValueError(f"{name} must hold {kinds}; got {entry!r:.200}.")
+    return _categorical(name, entries, array.shape)
+
+
+def missing(name: str, found: str) -> ValueError:
+    what = "id" if name == "cluster" else "value"
+    return ValueError(f"{name} holds a missing {what} ({found}). {_IF_MISSING[name]}")
+
+
+def is_missing(entry: Any) -> bool:
+    return not isinstance(entry, str) and str(plain(entry)) in ("None", "nan", "<NA>", "NaT")
+
+
+def _categorical(name: str, entries: list[Any], shape: tuple[int, ...]) -> Categorical:
+    code: dict[Any, int] = defaultdict(count().__next__)
+    codes = np.fromiter(map(code.__getitem__, entries), np.int64, len(entries))
+    for entry in filter(is_missing, code):
+        raise missing(name, repr(entry))
+    return Categorical(list(code), torch.from_numpy(codes).view(shape))
 
 
 def cluster_ids(cluster: Any) -> Tensor:
-    if not isinstance(cluster, Tensor):
-        if np.ma.is_masked(cluster):
-            raise _missing("a masked value")
-        # Without `object`, NumPy would turn a number or a NaN among strings into a string.
-        array = np.asarray(cluster, dtype=None if hasattr(cluster, "dtype") else object)
-        if array.dtype.kind not in "iu":
-            values = array.ravel().tolist()
-            kinds = set(map(type, values))
-            if kinds != {int}:
-                _refuse_missing(values)
-            if any(issubclass(kind, str | bytes) for kind in kinds):
-                return _hashed(values).reshape(array.shape)
-    try:
-        ids = as_tensor("cluster", cluster)
-    except ValueError as error:
-        raise ValueError(
-            f"cluster must hold integer ids or strings, such as str(id). {_ADVICE} ({error})"
-        ) from error
-    if ids.numel() and (ids.is_floating_point() or ids.is_complex() or ids.dtype == torch.bool):
-        raise ValueError(
-            f"cluster must hold integer ids that fit int64, or strings; got {ids.dtype}. {_ADVICE}"
-        )
+    """Integers that are the same in every batch and process."""
+    ids = read_ids("cluster", cluster)
+    if isinstance(ids, Categorical):
+        return ids.codes.new_tensor(_numbered(ids.distinct))[ids.codes]
+    if ids.is_floating_point():
+        if ids.isnan().any():
+            raise missing("cluster", "nan")
+        # Beyond this, neighbouring ids may already have been rounded to the same float.
+        exact = ids.abs() < 2 / torch.finfo(ids.dtype).eps
+        if not (exact & (ids == ids.round())).all():
+            raise _not_ids(f"{ids.dtype} that is not whole, or too large to be exact")
+    elif ids.numel() and (ids.is_complex() or ids.dtype == torch.bool):
+        raise _not_ids(str(ids.dtype))
     return ids.long()
 
 
-def _hashed(names: list[Any]) -> Tensor:
-    """Python's own hash of a string differs from process to process."""
-    if others := [name for name in names if not isinstance(name, str | bytes)]:
+def _numbered(distinct: list[Any]) -> list[int]:
+    if not any(isinstance(x, str | bytes) for x in distinct):
+        for given, number in zip(distinct, numbers := list(map(plain, distinct)), strict=True):
+            limit = 2**53 if isinstance(given, float) else 2**63
+            if type(number) is not int or not -limit <= number < limit:
+                raise _not_ids(f"{given!r:.50}")
+        return numbers
+    for other in (x for x in distinct if not isinstance(x, str | bytes)):
         raise ValueError(
-            f"cluster holds strings, but also {others[0]!r:.50}. Pass ids of one kind, such as "
+            f"cluster holds strings, but also {other!r:.50}. Pass ids of one kind, such as "
             "[str(x) for x in cluster]."
         )
-    hashes = {name: _hash(name) for name in set(names)}
-    return torch.tensor([hashes[name] for name in names], dtype=torch.int64, device="cpu")
+    for empty in (x for x in distinct if not x):
+        raise missing("cluster", repr(empty))
+    return list(map(_hash, distinct))
 
 
 def _hash(name: str | bytes) -> int:
+    """Python's own hash of a string differs from process to process."""
     data = name.encode(errors="surrogatepass") if isinstance(name, str) else name
     return int.from_bytes(blake2b(data, digest_size=8).digest(), "little", signed=True)
 
 
-def _refuse_missing(values: list[Any]) -> None:
-    for value in values:
-        if isinstance(value, str | bytes):
-            missing = not value
-        elif isinstance(value, float | np.floating):
-            missing = bool(np.isnan(value))
-        else:
-            missing = value is None or type(value).__name__ in ("NAType", "NaTType")  # of pandas
-        if missing:
-            raise _missing(repr(value))
-
-
-def _missing(found: str) -> ValueError:
+def _not_ids(found: str) -> ValueError:
     return ValueError(
-        f"cluster holds a missing id ({found}). Give each such row an id of its own if it is "
-        "independent of the others, or leave it out."
+        f"cluster must hold integer ids that fit int64, or strings, such as str(id); got {found}. "
+        f"{_SAME_EVERYWHERE}"
     )

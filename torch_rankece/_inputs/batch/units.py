@@ -13,8 +13,10 @@ from .ids import cluster_ids
 from .shapes import Batch, arrange, without
 
 ONLY_INDEPENDENT = (
-    "these p-values and intervals are only valid for independent, unweighted samples. Pass "
-    "robust=True where that is an option, as in the callback, or else use RobustReport or "
+    "these p-values and intervals are only valid for independent, unweighted samples."
+)
+USE_ROBUST = (
+    "Pass robust=True where that is an option, as in the callback, or else use RobustReport or "
     "robust_report."
 )
 

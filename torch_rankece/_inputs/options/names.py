@@ -9,8 +9,15 @@ from .shared import Options
 Name = str | int  # booleans are integers too
 
 
+def is_band(value: Any) -> bool:
+    """One of `pandas.cut`, by name, so that pandas need not be installed."""
+    return type(value).__name__ == "Interval"
+
+
 def plain(value: Any) -> Any:
-    """A scalar of NumPy or torch as one of Python, bytes as text, and a whole float as an int."""
+    """A scalar of NumPy or torch as Python's, bytes or a band as text, a whole float as an int."""
+    if is_band(value):
+        return str(value)
     value = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
@@ -36,6 +43,14 @@ def name_list(option: str, given: Any) -> tuple[Name, ...]:
 def class_names_of(options: Options, given: Any) -> tuple[Name, ...] | None:
     if given is None:
         return None
+    if isinstance(given, Mapping):  # such as id2label, whose keys JSON may have made strings
+        by_index = {str(plain(key)): name for key, name in given.items()}
+        if by_index.keys() != {str(index) for index in range(len(given))}:
+            raise ValueError(
+                "class_names must be a list, or a dict from the indices 0, 1, ... to the names, as "
+                f"id2label is; got {given!r:.200}."
+            )
+        given = [by_index[str(index)] for index in range(len(given))]
     names = name_list("class_names", given)
     classes = 2 if options.task == "binary" else options.columns
     if len(names) != classes:

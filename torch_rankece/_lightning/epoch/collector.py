@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ..._inputs.batch.units import ONLY_INDEPENDENT
+from ..._inputs.batch.units import ONLY_INDEPENDENT, USE_ROBUST
 from ..._state.samples import Samples
 from ..._warnings import Warned, warn_once
 from .. import workarounds
@@ -108,7 +108,9 @@ class Collector:
         if given and not self._robust:
             fit = " Only the temperature's fit uses the weights." if used else ""
             warn_once(
-                "units", f"The batch comes with {' and '.join(given)}, but {ONLY_INDEPENDENT}{fit}"
+                "units",
+                f"The batch comes with {' and '.join(given)}, but {ONLY_INDEPENDENT} "
+                f"{USE_ROBUST}{fit}",
             )
 
     def _warn(self, stage: str, loaders: list[LoaderSamples], skipped: int) -> None:

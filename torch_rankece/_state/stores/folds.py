@@ -150,8 +150,17 @@ class FoldStore(SumStore, ProblemStore):
         totals = views.weight.sum((1, 2))
         check_weights(*torch.stack([views.bad_weights.amax(), totals.amax()]).tolist())
         for row, total in enumerate(totals.where(totals > 0, 1)):
-            sums = (x[row] / total for x in (*views[:4], views.binned))
-            yield FoldSums._make([*sums, views.entries[row], views.rows_without_id[row]])
+            yield FoldSums(
+                weight=views.weight[row] / total,
+                residual=views.residual[row] / total,
+                prediction=views.prediction[row] / total,
+                square=views.square[row] / total,
+                binned=views.binned[row] / total,
+                entries=views.entries[row],
+                rows_without_id=views.rows_without_id[row],
+                entries_with_id=views.entries_with_id[row],
+                is_weighted=total != views.entries[row].sum(),
+            )
 
 
 def _round_robin(rows_without_id: Tensor, used: Tensor, group: Tensor | None) -> Tensor:

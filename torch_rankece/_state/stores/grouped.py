@@ -19,7 +19,7 @@ from .base import Collectives, Data, ProblemStore, group_of_entries
 from .exact import ExactStore, join
 from .folds import MAX_PROBLEMS, FoldStore, TableViews
 from .grid import GridStore
-from .table import MAX_TOTAL_CELLS
+from .table import check_cells
 
 _DENOMINATOR = 1024  # group g is kept as the key of the prediction g / 1024
 # Groups are evaluated together while they fill this share of their padded rows. Up to so many slots
@@ -35,11 +35,8 @@ def grouped_store(ungrouped: ProblemStore, groups: GroupNames) -> "GroupedStore"
     total, each = problems * (len(groups) + 1), f" of {problems:,} classes" if problems > 1 else ""
     if isinstance(ungrouped, ExactStore):
         return _GroupedKeys(total, groups, ungrouped, ExactStore(problems + 1))
-    if isinstance(ungrouped, GridStore) and total * ungrouped.cells > MAX_TOTAL_CELLS:
-        raise ValueError(
-            f"resolution={ungrouped.cells:,} for {len(groups):,} groups{each} would take more than "
-            f"3 GiB. Use resolution={MAX_TOTAL_CELLS // total:,} or less."
-        )
+    if isinstance(ungrouped, GridStore):
+        check_cells("resolution", ungrouped.cells, problems, least=2, groups=len(groups))
     if isinstance(ungrouped, FoldStore) and total > MAX_PROBLEMS:
         raise ValueError(
             f"The robust report keeps 3.9 MiB for each group and class, so {len(groups):,} "

@@ -16,13 +16,16 @@ MAX_CELLS = 2**24  # bins or grid values of one problem
 MAX_TOTAL_CELLS = 2**27  # of all problems together: 3 GiB
 
 
-def check_cells(name: str, cells: int, num_problems: int, least: int) -> None:
+def check_cells(name: str, cells: int, num_problems: int, least: int, groups: int = 0) -> None:
     check_integer(name, cells, least, MAX_CELLS)
-    if int(cells) * num_problems > MAX_TOTAL_CELLS:
+    rows = num_problems * (groups + 1)  # one more group takes the unknown ones
+    if int(cells) * rows > MAX_TOTAL_CELLS:
+        counts = {"classes": num_problems, "groups": groups}
+        each = " in each of ".join(f"{n:,} {kind}" for kind, n in counts.items() if n > 1)
         raise ValueError(
-            f"{name}={cells:,} for each of {num_problems:,} classes would exhaust memory: the "
-            f"product may be at most {MAX_TOTAL_CELLS:,}. Use "
-            f"{name}={MAX_TOTAL_CELLS // num_problems:,} or less."
+            f"{name}={cells:,} for each of {each} would exhaust memory: the product may be at "
+            f"most {MAX_TOTAL_CELLS:,}, which is 3 GiB. Use {name}={MAX_TOTAL_CELLS // rows:,} or "
+            "less."
         )
 
 

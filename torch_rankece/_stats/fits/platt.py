@@ -15,6 +15,9 @@ from .logistic import fit_points
 
 _LEAST_EFFECT = 1e-6  # of the slope on the logits or of the fit on the loss; less is rounding
 ENOUGH_OF_EACH = 20  # outcome: the usual ten events for each of two parameters
+# The fit of a rare outcome with so few entries mostly follows their noise. It must gain more than
+# two parameters do by chance in 95% of data sets, in nats over all entries.
+_RARE_BELOW, _RARE_SHARE, _CHANCE_GAIN = 10, 0.05, 3.0
 
 
 class Fit(NamedTuple):
@@ -23,15 +26,19 @@ class Fit(NamedTuple):
     temperature: Tensor
     shift: Tensor
     fitted: Tensor  # where not, the two above are 1 and 0
-    too_few: Tensor  # likewise, where the fit was worse than none for want of one outcome
+    too_few: Tensor  # likewise, where the fit was no better than none for want of one outcome
     loss: Tensor  # Σ w · log loss
     scaled_loss: Tensor
 
 
 def fit(sums: LogitSums) -> Fit:
-    x, w = _points(sums)
+    return of_points(*_points(sums), sums.entries[..., : CERTAIN + 1].sum(2))
+
+
+def of_points(x: Tensor, w: Tensor, entries: Tensor) -> Fit:
+    """From logits and weights as (problems, 2, points), and the number of entries of each label."""
     # Platt's targets count the entries, so that only the ratios of the weights matter.
-    negatives, positives = sums.entries[..., : CERTAIN + 1].sum(2, keepdim=True).unbind(1)
+    negatives, positives = entries[..., None].unbind(1)
     target = torch.stack([1 / (negatives + 2), (positives + 1) / (positives + 2)], dim=1)
     count = (w / w.sum((1, 2), keepdim=True) * (negatives + positives)[:, None]).nan_to_num(0)
     slope, shift = fit_points(x.flatten(1), count.flatten(1), (count * target).flatten(1))
@@ -40,12 +47,15 @@ def fit(sums: LogitSums) -> Fit:
     fitted = both_labels & (slope * x.abs().amax((1, 2)) > _LEAST_EFFECT)
     loss, scaled_loss = _loss(x, w), _loss(slope[:, None, None] * x + shift[:, None, None], w)
     # With few entries of one kind, Platt's targets can pull the fit further off than the model is.
-    kept = fitted & (scaled_loss <= loss * (1 + _LEAST_EFFECT))
+    n, fewer = entries.sum(1), entries.amin(1)
+    rare = (fewer < _RARE_BELOW) & (fewer < _RARE_SHARE * n)
+    needed = rare * _CHANCE_GAIN * w.sum((1, 2)) / n.clamp(min=1)
+    kept = fitted & (scaled_loss + needed <= loss * (1 + _LEAST_EFFECT))
     return Fit(
         temperature=1 / slope.where(kept, 1),
         shift=shift.where(kept, 0),
         fitted=fitted,
-        too_few=fitted & ~kept & (negatives.minimum(positives)[:, 0] < ENOUGH_OF_EACH),
+        too_few=fitted & ~kept & (fewer < ENOUGH_OF_EACH),
         loss=loss,
         scaled_loss=scaled_loss.where(kept, loss),
     )
