@@ -9,6 +9,7 @@ from benchmarks.studies import (
     study_estimates,
     study_groups,
     study_robust,
+    study_summary,
     study_temperature,
     study_tests,
 )
@@ -25,6 +26,7 @@ PARTS = {
     "robust": (study_robust.robust_tables, 1000),
     "temperature": (study_temperature.temperature_tables, 8),
     "groups": (study_groups.group_tables, 1000),
+    "summary": (study_summary.summary_tables, 500),
 }
 
 
@@ -39,10 +41,17 @@ def main() -> None:
         help="also order two models: an .npz with `preds` (confidence) and `target` (correctness), "
         "one column a model",
     )
+    parser.add_argument(
+        "--data",
+        type=Path,
+        help="also follow the summary's advice on this folder; see real_data.py",
+    )
     args = parser.parse_args()
     parts = [PARTS[name] for name in args.only]
     if args.imagenet:
         parts.append((partial(study_estimates.imagenet_tables, args.imagenet), 4000))
+    if args.data:
+        parts.append((partial(study_summary.real_tables, args.data), 40))
     for tables, repeats in parts:
         for table in tables(args.repeats or repeats, args.seed):
             print_table(*table)

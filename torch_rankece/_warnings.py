@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import Any
 
 # What lies between a user's call and a warning.
 _BETWEEN = (__package__, "torchmetrics", "torch")
@@ -34,6 +35,11 @@ def warn(message: str) -> None:
     warnings.warn(
         message, CalibrationWarning, outermost if _library(frame) in _LIGHTNING else level
     )
+
+
+def listed(items: list[Any], most: int = 20) -> str:
+    """For a message, which must not end in the middle of a number or a name."""
+    return f"{items[:most]} and {len(items) - most:,} more" if len(items) > most else str(items)
 
 
 def _library(frame: FrameType) -> str:

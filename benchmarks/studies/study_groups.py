@@ -1,6 +1,5 @@
 """The study of the report for groups, and of the summary's verdicts."""
 
-import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -47,8 +46,7 @@ def is_right(task: str, model: str, text: str) -> bool:
         return text.startswith("No error" if model == "Calibrated" else "There is too little")
     way = {"Shifted up": "too high", "Shifted down": "too low"}.get(model, model.lower())
     if task == "Classwise" and model.startswith("Shifted"):
-        first = re.search(r"\n- (.*?),", text)
-        return first is not None and first[1] == f"class 0: {way}"
+        return f"Classes: class 0 is predicted too {'often' if 'high' in way else 'seldom'}" in text
     return text.startswith("An error was found:") and f"\nDirection: {way}." in text
 
 

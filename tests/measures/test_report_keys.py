@@ -9,6 +9,7 @@ from tests.support import assert_same, binary, multiclass
 from torch_rankece._inputs.options.shared import Options
 from torch_rankece._measures.calibration_report import ReportMeasure
 from torch_rankece._measures.rank_ece import RankMeasure
+from torch_rankece._stats.hypothesis_tests.adaptive import AdaptiveTest
 from torch_rankece._tally.tally import Tally
 
 CLASSES = {"task": "multiclass", "num_classes": 4, "mode": "classwise", "from_logits": True}
@@ -36,7 +37,7 @@ def test_each_key_alone_has_its_value_in_the_whole_report(case):
 
 def test_no_keys_leave_only_n():
     samples = ReportMeasure().samples(Options(), *binary(50))
-    ((_, statistics),) = ReportMeasure(15, 0.9, ()).statistics(samples, False)
+    ((_, statistics),) = ReportMeasure(15, 0.9, ()).statistics(samples, AdaptiveTest())
     assert_same(statistics, {"n": torch.tensor([50.0], dtype=torch.float64)})
     assert report(samples, ()) == {}
 
@@ -63,7 +64,7 @@ def test_the_keys_share_one_pass(keys, monkeypatch):
         ReportMeasure(15, 0.9, keys),
         ReportMeasure().samples(Options(), *binary(500)),
     )
-    ((tally, _),) = measure.statistics(samples, False)
+    ((tally, _),) = measure.statistics(samples, AdaptiveTest())
     # The multiscale estimate cuts its blocks by Σ v, which it must know beforehand.
     expected = (keys != ["n"]) + any("multiscale" in key for key in measure.keys)
     assert passes.count(tally) == expected

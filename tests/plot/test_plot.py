@@ -26,8 +26,36 @@ def test_reliability_matches_scikit_learn_and_scipy():
         0.9, "wilson"
     )
     np.testing.assert_allclose(ax.collections[0].get_segments()[0][:, 1], wilson)
-    report, text = calibration_report(z, y, n_bins=5), ax.get_legend().get_title().get_text()
-    assert f"rankECE {report['rank_ece']:.3g}" in text and f"p = {report['pvalue']:.2g}" in text
+    report, (text,) = calibration_report(z, y, confidence_level=0.9), ax.get_legend().get_texts()
+    assert text.get_text().startswith(f"{100 * report['multiscale_ece'].sqrt():.1f} points off (")
+    assert text.get_text().endswith(
+        f"{report['rank_ece']:.2g}, p = {report['pvalue']:.2g}, n = 800"
+    )
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+@pytest.mark.parametrize("given_axes", [False, True])
+def test_two_models_share_axes_in_two_colours_below_the_legend(plot, given_axes):
+    figure, ax = plot(
+        *binary(800, power=0.2), label="_$\\before{", ax=plt.subplots()[1] if given_axes else None
+    )
+    metric = feed(CalibrationReport(), *binary(800, power=1))
+    getattr(metric, plot.__name__)(label="after", ax=ax)
+    figure.canvas.draw()
+    before, after = ax.lines[1:]
+    names = [text.get_text().split(":")[0] for text in ax.get_legend().get_texts()]
+    assert names[:2] == ["_$\\before{", "after"] and before.get_color() != after.get_color()
+    highest = max(ax.transData.transform(line.get_xydata())[:, 1].max() for line in (before, after))
+    assert highest < ax.get_legend().get_window_extent().y0
+
+
+@pytest.mark.parametrize("near", [0, 1])
+def test_the_axes_and_the_bins_fit_rare_outcomes(near):
+    z = 0.01 * torch.rand(50_000).double()
+    _, ax = plot_reliability((near - z).abs(), (near - torch.bernoulli(2 * z)).abs())
+    x = ax.lines[1].get_xdata()
+    assert len(x) == 15 and np.ptp(ax.get_xlim()) < 0.011 and np.ptp(ax.get_ylim()) < 0.05
+    assert ax.get_xlim()[0] < x.min() < x.max() < ax.get_xlim()[1]
 
 
 @pytest.mark.parametrize("n", [500, 200_000])

@@ -113,7 +113,8 @@ class Settings:
         if self.summary:
             if names.stages == ("train",):
                 raise ValueError("summary=True needs 'val' or 'test' among stages.")
-            parts.append(SummaryPart(classes, self.reads_scaler))
+            scaler = next((part for part in parts if isinstance(part, ScalerPart)), None)
+            parts.append(SummaryPart(options, classes, scaler))
         return parts
 
     def _temperature_parts(self, names: Names) -> list[Part]:

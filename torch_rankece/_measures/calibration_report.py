@@ -68,10 +68,9 @@ class ReportMeasure(Report):
             results.empty.independent()
 
     def _statistics(
-        self, samples: Tallied, only_smallest: bool
+        self, samples: Tallied, test: AdaptiveTest
     ) -> Iterator[tuple[Tally, Statistics]]:
-        adaptive = AdaptiveTest(only_smallest)
-        return ((tally, self._of_tally(tally, adaptive)) for tally in tallies(samples))
+        return ((tally, self._of_tally(tally, test)) for tally in tallies(samples))
 
     def _of_tally(self, tally: Tally, adaptive: AdaptiveTest) -> Statistics:
         found = {"n": tally.n}

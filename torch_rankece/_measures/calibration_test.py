@@ -58,8 +58,9 @@ class TestMeasure(TallyMeasure):
             )
             return results.explain_nan(("value", "log_p"), reason).test(None)
         draws, seed = int(self.n_resamples or DEFAULT_RESAMPLES), int(self.seed)
+        cutoff = 0 if samples.options.average == "macro" else 1
         tests: dict[str, Callable[[Tally], Tensor]] = {
-            "adaptive": AdaptiveTest(samples.options.average == "macro", self.n_resamples, seed),
+            "adaptive": AdaptiveTest(cutoff, 1, self.n_resamples, seed),
             "asymptotic": paper.asymptotic,
             "finite": paper.finite,
             "monte_carlo": lambda row: monte_carlo(row, draws, seed),

@@ -14,8 +14,9 @@ from .._inputs.options.arguments import check_flag
 from .._inputs.options.shared import Options
 from .._state.samples import Samples
 from .._state.stores.grouped import GroupedStore, grouped_store
+from .._stats.hypothesis_tests.adaptive import AdaptiveTest
 from .._stats.hypothesis_tests.holm import holm
-from .._warnings import warn, warn_once
+from .._warnings import listed, warn, warn_once
 from .binned_ece import Bins, check_total_bins
 from .calibration_report import ReportMeasure
 from .evaluation import ADJUSTED, Evaluation
@@ -105,7 +106,8 @@ class GroupMeasure(Measure[GroupedStore]):
         data, report = samples.checked_data(), self.report
         for groups, store, own in samples.store.subsets(data):
             subset = Samples(samples.options, store, samples.device, samples.on_cpu, own)
-            parts += [found for _, found in report.statistics(subset, False)]
+            test = AdaptiveTest(cutoff=0 if problems > 1 else 1, families=len(groups))
+            parts += [found for _, found in report.statistics(subset, test)]
             order += [group * problems + problem for problem in range(problems) for group in groups]
         row = tensor_without_wait(order, torch.int64, samples.compute_device).argsort()
         values = {name: x[row].view(-1, problems) for name, x in concatenate(parts).items()}
@@ -129,6 +131,6 @@ class GroupMeasure(Measure[GroupedStore]):
         elif single:
             warn_once(
                 "groups of one",
-                f"Calibration needs at least two samples; the groups {single!r:.200} have one, so "
+                f"Calibration needs at least two samples; the groups {listed(single)} have one, so "
                 "they are NaN and left out of the overall figures.",
             )

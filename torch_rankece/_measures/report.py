@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 
 from .._inputs.options.arguments import check_confidence_level, check_integer
+from .._inputs.options.shared import Options
 from .._state.samples import Samples
 from .._state.stores.base import ProblemStore
 from .._stats.estimates.direction import Scores, scores
+from .._stats.fits.binary_trial import binary_trial
+from .._stats.hypothesis_tests.adaptive import AdaptiveTest
 from .._tally.fold_sums import FoldSums
 from .._tally.tally import Tally
 from .binned_ece import Bins, bin_rule
@@ -22,7 +25,10 @@ from .results import Results, Statistics, collect
 
 # Among a report's keys, this asks for all that the summary's findings need.
 FINDINGS = "findings"
-_IMPLIED = {ADJUSTED: ("pvalue",), FINDINGS: (*MULTISCALE_KEYS, "bias", "pvalue", "n")}
+_IMPLIED = {
+    ADJUSTED: ("pvalue",),
+    FINDINGS: (*MULTISCALE_KEYS, "rank_ece_low", "bias", "pvalue", "n"),
+}
 
 
 class Report(Measure[ProblemStore]):
@@ -54,9 +60,11 @@ class Report(Measure[ProblemStore]):
             raise ValueError(f"class_index={index!r} needs mode='classwise' or multilabel.")
         if index is not None:
             check_integer("class_index", index, 0, options.num_problems - 1)
-        only_smallest = options.average == "macro" and index is None and not self._findings
+        cutoff = class_cutoff(options, self.level) if self._findings else 0
+        if options.average is None or index is not None:
+            cutoff = 1
         parts, problem, best, first = [], None, math.nan, 0
-        for source, found in self.statistics(samples, only_smallest):
+        for source, found in self.statistics(samples, AdaptiveTest(cutoff)):
             parts.append(found)
             ranking = _ranking(found, first, index) if drawn else []
             if ranking and not min(ranking) >= best:
@@ -69,17 +77,18 @@ class Report(Measure[ProblemStore]):
         return Evaluation(self.keys, self.rule, self.level, results, problem)
 
     def statistics(
-        self, samples: Samples[Any], only_smallest: bool
+        self, samples: Samples[Any], test: AdaptiveTest
     ) -> Iterator[tuple[Tally | FoldSums, Statistics]]:
-        """Some rows at a time. With `only_smallest`, every p-value but the smallest may be 1."""
-        for source, found in self._statistics(samples, only_smallest):
+        """Some rows at a time. `test` says which p-values are needed; the others may be 1."""
+        for source, found in self._statistics(samples, test):
             if self._findings:
                 found |= zip(Scores._fields, scores(source), strict=True)
+                found |= binary_trial(source, samples.options.from_logits)._asdict()
             yield source, found
 
     @abstractmethod
     def _statistics(
-        self, samples: Samples[Any], only_smallest: bool
+        self, samples: Samples[Any], test: AdaptiveTest
     ) -> Iterator[tuple[Tally | FoldSums, Statistics]]: ...
 
     @abstractmethod
@@ -87,6 +96,15 @@ class Report(Measure[ProblemStore]):
 
     def _asks(self, *keys: str) -> bool:
         return any(key in self.keys for key in keys)
+
+
+def class_cutoff(options: Options, level: float) -> float:
+    """The p-value above which the summary names no class.
+
+    Holm's method gets there only after rejecting nine classes in ten. Simulating every class to the
+    end would take far longer than the report.
+    """
+    return (1 - level) * min(10 / options.num_problems, 1)
 
 
 def _ranking(found: Statistics, first: int, wanted: int | None) -> list[float]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._state.samples import Samples
 from .._state.stores.base import Store
 from .._tally.tally import Tally
-from .._warnings import warn
+from .._warnings import listed, warn
 from .measure import Tallied
 
 Statistics = dict[str, Tensor]  # a value for each problem; "n" is among them
@@ -44,7 +44,7 @@ def collect(samples: Samples[Store], parts: list[Statistics]) -> "Results":
     """Warns of the problems that have too few samples."""
     values = concatenate(parts)
     if short := (values["n"] < 2).nonzero()[:, 0].tolist():
-        message = f"labels {short} have fewer, so they are NaN and left out of the average"
+        message = f"labels {listed(short)} have fewer, so they are NaN and left out of the average"
         if len(short) == len(values["n"]):
             message = f"got {int(values['n'].max())}, so the result is NaN"
         warn(f"Calibration needs at least two samples; {message}.")
@@ -76,7 +76,7 @@ class Results:
         undefined = self._enough & self.values[names[0]].isnan()
         self._defined |= dict.fromkeys(names, self._enough & ~undefined)
         if rows := undefined.nonzero()[:, 0].tolist():
-            which = f" for the classes {rows!s:.200}, which no average includes"
+            which = f" for the classes {listed(rows)}, which no average includes"
             warn(f"{reason}, so that is NaN{which if len(undefined) > 1 else ''}.")
         return self
 

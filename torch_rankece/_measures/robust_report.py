@@ -9,6 +9,7 @@ from .._inputs.options.shared import Options
 from .._state.samples import Samples
 from .._state.stores.bins import BinStore
 from .._state.stores.folds import CELLS, MAX_PROBLEMS, FoldStore
+from .._stats.hypothesis_tests.adaptive import AdaptiveTest
 from .._stats.robust import bootstrap, merged_cells
 from .._stats.robust.estimate import estimate
 from .._stats.robust.neighbours import neighbours_depend
@@ -46,7 +47,7 @@ class RobustMeasure(Report):
             validity.warn_of_units(results)
 
     def _statistics(
-        self, samples: Samples[FoldStore], only_smallest: bool
+        self, samples: Samples[FoldStore], test: AdaptiveTest
     ) -> Iterator[tuple[FoldSums, Statistics]]:
         for sums in samples.store.fold_sums(samples.checked_data()):
             folds = sums.canonical()

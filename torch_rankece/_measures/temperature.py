@@ -14,12 +14,12 @@ from .._state.samples import Samples
 from .._state.stores import logit_grid
 from .._state.stores.base import Store
 from .._state.stores.logit_grid import MAX_LABELS, LogitGridStore, LogitSums
-from .._state.stores.logit_sample import LogitSampleStore, Rows, totals
+from .._state.stores.logit_sample import LogitSampleStore, totals
 from .._state.stores.softmax_loss import SoftmaxLossStore, SoftmaxSums
 from .._state.stores.weights import check_weights
 from .._stats.fits import class_shifts, platt, temperature
 from .._stats.fits.temperature import MAX_TEMPERATURE
-from .._warnings import warn, warn_once
+from .._warnings import listed, warn, warn_once
 from .measure import Measure
 
 PAIR_KEYS = ("temperature", "shift")
@@ -46,7 +46,7 @@ _WARNINGS = {
 
 
 MAX_LOGITS = 2**26  # that a fit with class shifts keeps: 256 MiB
-_LEAST_ROWS_A_CLASS = 20  # below which a class's shift is mostly noise
+LEAST_ROWS_A_CLASS = 20  # below which a class's shift is mostly noise
 
 
 @dataclass(frozen=True)
@@ -89,11 +89,11 @@ class TemperatureMeasure(Measure[Store]):
 
 
 def _sample_store(classes: int) -> LogitSampleStore:
-    if (rows := MAX_LOGITS // classes) < _LEAST_ROWS_A_CLASS * classes:
+    if (rows := MAX_LOGITS // classes) < LEAST_ROWS_A_CLASS * classes:
         raise ValueError(
             f"class_shifts=True keeps at most {MAX_LOGITS:,} logits. With {classes:,} classes that "
-            f"is {rows:,} rows, and a shift needs {_LEAST_ROWS_A_CLASS} rows for each class, so it "
-            f"takes at most {math.isqrt(MAX_LOGITS // _LEAST_ROWS_A_CLASS):,} classes. Leave "
+            f"is {rows:,} rows, and a shift needs {LEAST_ROWS_A_CLASS} rows for each class, so it "
+            f"takes at most {math.isqrt(MAX_LOGITS // LEAST_ROWS_A_CLASS):,} classes. Leave "
             "class_shifts out to fit a temperature alone."
         )
     return LogitSampleStore(1, classes, rows)
@@ -110,7 +110,7 @@ def _with_shifts(store: LogitSampleStore, data: list[Tensor]) -> list[Tensor]:
         )
     found = class_shifts.Fit(1, torch.zeros(store.classes, device="cpu"), 0, 0, "fitted")
     if n >= 2:
-        found = class_shifts.fit(list(map(Rows.of, store.sample(data))))
+        found = class_shifts.fit(list(map(store.rows, store.sample(data))))
     if found.outcome != "fitted":
         warn_once(found.outcome, _WARNINGS[found.outcome])
     numbers = [found.temperature, found.log_loss, found.scaled_log_loss, n]
@@ -144,7 +144,7 @@ def _binary(state: Tensor) -> list[Tensor]:
     parts = [platt.fit(LogitSums(*part)) for part in state.split(LABELS_FITTED_AT_ONCE, dim=1)]
     found = platt.Fit._make(map(torch.cat, zip(*parts, strict=True)))
     if unfitted := (~found.fitted & (n.max() >= 2)).nonzero()[:, 0].tolist():
-        which = f" for the labels {unfitted!s:.200}" if len(n) > 1 else ""
+        which = f" for the labels {listed(unfitted)}" if len(n) > 1 else ""
         warn_once(
             "no Platt fit",
             f"No positive, finite temperature is best{which}, {_IDENTITY}. That happens where only "
@@ -152,7 +152,7 @@ def _binary(state: Tensor) -> list[Tensor]:
             "chance.",
         )
     if rare := found.too_few.nonzero()[:, 0].tolist():
-        which = f" for the labels {rare!s:.200}" if len(n) > 1 else ""
+        which = f" for the labels {listed(rare)}" if len(n) > 1 else ""
         warn_once(
             "rare labels",
             f"There are too few positives, or too few negatives{which}: the fit was no better "

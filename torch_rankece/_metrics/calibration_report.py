@@ -29,13 +29,14 @@ class CalibrationReport(ReportMetric):
     _measure_type = ReportMeasure
 
     def plot_cumulative(
-        self, *, class_index: int | None = None, ax: "Axes | None" = None
+        self, *, class_index: int | None = None, ax: "Axes | None" = None, label: str | None = None
     ) -> "tuple[Figure, Axes]":
         """Draw what `torch_rankece.plot.plot_cumulative` does. Every rank must call it.
 
         Args:
             class_index: The class or label to draw; by default the one with the smallest p-value.
             ax: Where to draw; by default on a new figure.
+            label: Its name in the legend. Models that share axes get different colours.
 
         Example:
             >>> report = CalibrationReport()
@@ -44,4 +45,6 @@ class CalibrationReport(ReportMetric):
         """
         from ..plot import _draw
 
-        return _draw.cumulative(self._on_samples(self._measure.evaluate, True, class_index), ax)
+        return _draw.cumulative(
+            self._on_samples(self._measure.evaluate, True, class_index), ax, label
+        )

@@ -51,6 +51,7 @@ class ReportMetric(CalibrationMetric[Report]):
         strategy: Strategy = "uniform",
         class_index: int | None = None,
         ax: "Axes | None" = None,
+        label: str | None = None,
     ) -> "tuple[Figure, Axes]":
         """Draw what `torch_rankece.plot.plot_reliability` does. Every rank must call it.
 
@@ -60,6 +61,7 @@ class ReportMetric(CalibrationMetric[Report]):
             strategy: "uniform" widths of the bins, or "quantile" for equal counts.
             class_index: The class or label to draw; by default the one with the smallest p-value.
             ax: Where to draw; by default on a new figure.
+            label: Its name in the legend. Models that share axes get different colours.
 
         Example:
             >>> from torch_rankece import CalibrationReport
@@ -70,4 +72,4 @@ class ReportMetric(CalibrationMetric[Report]):
         from ..plot import _draw
 
         evaluation = self._on_samples(self._measure.evaluate, True, class_index)
-        return _draw.reliability(evaluation, strategy, ax)
+        return _draw.reliability(evaluation, strategy, ax, label)

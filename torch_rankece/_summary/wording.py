@@ -1,42 +1,85 @@
-"""Put the findings into plain words."""
+"""Put the findings into plain words.
 
-import math
+People search their logs for the first line's words, which so must stay: "An error was found", "No
+error was found", "too little data" and "slight".
+"""
+
 from collections.abc import Sequence
-from typing import Literal
 
 from .._inputs.options.names import Name
 from .._inputs.options.shared import Options
 from .._measures.evaluation import Evaluation
 from .._measures.group_report import GroupEvaluation
-from . import findings
-from .findings import Finding, worst_first
+from .._state.samples import Samples
+from .._state.stores.logit_sample import LogitSampleStore
+from . import findings, numbers
+from .advice import Case
+from .findings import Finding, clearest_first
+from .multiclass_trials import of_multiclass
+from .next_step import ScalerState, next_step
+from .trials import of_binary
 
-# Whether the samples are from before or after a scaler that the callback keeps fitted.
-Scaling = Literal["before", "after"] | None
-
-_LISTED = 5
-_SLIGHT = 1.0  # points
+_LISTED = 3  # classes or groups, which keeps the summary to about six lines
 
 
 def summarise(
     evaluation: Evaluation,
     by_group: GroupEvaluation | None = None,
     class_names: Sequence[Name] | None = None,
-    scaling: Scaling = None,
+    logits: Samples[LogitSampleStore] | None = None,
+    scaler: ScalerState | None = None,
 ) -> str:
-    options, level = evaluation.options, evaluation.level
-    overall, classes = findings.overall_and_classes(evaluation, class_names)
-    groups = findings.of_groups(by_group) if by_group else []
+    options, values = evaluation.options, evaluation.results.values
+    robust = "units" in values
+    case = _case(evaluation, by_group, class_names, logits)
     kind = ("label", "labels") if options.task == "multilabel" else ("class", "classes")
+    if robust and bool((values["dependent"] > 0).any()):
+        return (
+            "There is too little data to say: neighbouring rows depend on one another, so they are "
+            "worth fewer than they seem.\nNext step: pass the id of each row's image, patient or "
+            "sequence as cluster, or give a single image a first dimension, as image[None]."
+        )
+    entries = 1 if robust else evaluation.results.empty.entries_per_row
     lines = [
-        _verdict(overall, groups),
-        *_size(overall, level, f", averaged over the {kind[1]}" if classes else ""),
-        *_direction(overall, options),
-        *_standing_out(classes, kind, options),
-        *_standing_out(groups, ("group", "groups"), options),
-        f"Next step: {_next_step(overall, groups, options, scaling)}",
+        _verdict(case, options),
+        _size(case, evaluation, kind[1]),
+        _direction(case.overall, options, bool(values["weighted"].any())),
+        _class_bias(case, class_names),
+        *([] if case.biased else _standing_out(case.classes, kind, options)),
+        *_standing_out(case.groups, ("group", "groups"), options),
     ]
-    return "\n".join(lines)
+    if case.trials is None and options.top_class:
+        lines.append(
+            "Only the top answer was checked, so a bias towards some classes may be hidden."
+        )
+    if entries > 1:
+        lines.append(
+            f"All this holds only if the {entries:,} entries of a row are independent. For pixels "
+            "or tokens, pass robust=True."
+        )
+    if scaler and not scaler.holds_fit:
+        outside = " that is still to be folded" if scaler.place == "outside" else ""
+        lines.append(f"The scaler holds no fit{outside}.")
+    lines.append(f"Next step: {next_step(case, options, float(values['shift'][0]), scaler)}")
+    return "\n".join(filter(None, lines))
+
+
+def _case(
+    evaluation: Evaluation,
+    by_group: GroupEvaluation | None,
+    class_names: Sequence[Name] | None,
+    logits: Samples[LogitSampleStore] | None,
+) -> Case:
+    # The whole data and the groups share the chance of a false alarm.
+    alpha = (1 - evaluation.level) / (1 if by_group is None else 2)
+    overall, classes = findings.overall_and_classes(evaluation, class_names, alpha)
+    groups, trials = [] if by_group is None else findings.of_groups(by_group, alpha), None
+    if evaluation.options.task != "multiclass":
+        trials = of_binary(evaluation, by_group)
+    elif logits is not None:
+        robust = "units" in evaluation.results.values
+        trials = of_multiclass(logits, robust, by_group=any(x.matters for x in groups))
+    return Case(overall, classes, groups, trials)
 
 
 def direction_words(x: Finding, options: Options) -> str:
@@ -44,42 +87,39 @@ def direction_words(x: Finding, options: Options) -> str:
     too_high, too_extreme = x.direction
     confidence = {1: "overconfident", -1: "underconfident", 0: ""}
     if options.top_class:
-        if too_extreme and not too_high:
-            return f"{confidence[too_extreme]} when surest"
-        return confidence[too_high]
+        spread = {1: "confidence varies too much", -1: "confidence varies too little", 0: ""}
+        return confidence[too_high] or spread[too_extreme]
     level = {1: "too high", -1: "too low", 0: ""}[too_high]
     if level and too_extreme:
         return f"{confidence[too_extreme]} and on average {level}"
     return level or confidence[too_extreme]
 
 
-def _points(x: float) -> str:
-    return f"{x:.0f}" if x >= 9.95 or x < 0.005 else f"{x:.1f}" if x >= 0.095 else f"{x:.2f}"
-
-
-def _upper_end(x: Finding) -> str:
-    """Rounded up, so that "below" stays true."""
-    steps = 1 if x.high > 9.9 else 10 if x.high > 0.09 else 100
-    return _points(max(math.ceil(x.high * steps), 1) / steps)
-
-
-def _interval(x: Finding) -> str:
-    return f"{_points(x.low)} to {_upper_end(x)}"
-
-
-def _verdict(x: Finding, groups: list[Finding]) -> str:
-    if x.verdict == "error" and not _is_slight(x):
+def _verdict(case: Case, options: Options) -> str:
+    x = case.overall
+    if case.matters and case.biased and not x.matters:
+        return "An error was found: the model favours some classes over others."
+    if case.matters:
         return "An error was found: the probabilities do not match how often things happen."
-    if x.verdict == "error" and _plainly_off(groups):
-        return "An error was found within groups, though it is slight in all the data together."
-    if x.verdict == "error":
-        return "An error was found, but it is slight: the probabilities are off by under 1 point."
-    if any(group.verdict == "error" for group in groups):
-        return "An error was found within groups, though it does not show in all the data together."
+    if case.groups_off:
+        return (
+            "An error was found within groups, though little of it shows in all the data together."
+        )
+    if x.verdict == "error" or any(group.verdict == "error" for group in case.groups):
+        where = "" if x.verdict == "error" else " within groups"
+        return f"An error was found{where}, but it is slight: under 1 percentage point."
     if x.verdict == "no error":
-        return f"No error was found. If there is one, it is below {_upper_end(x)} points."
+        return (
+            "No error was found. Any error that changes slowly with the prediction is below "
+            f"{numbers.at_most(x.high)} points."
+        )
     if x.valid and x.high > findings.MAX_BOUND:
-        reason = f"an error of up to {_upper_end(x)} points could go unnoticed"
+        reason = f"an error of up to {numbers.at_most(x.high)} points could go unnoticed"
+    elif x.counts and x.n >= findings.MIN_SAMPLES:
+        outcome = _outcome(x, options)
+        reason = (
+            f"there are so few {outcome} that a twofold error in their number could go unnoticed"
+        )
     elif x.valid or x.n < 2:
         reason = f"the number of predictions is only {x.n:,}"
     else:
@@ -87,36 +127,94 @@ def _verdict(x: Finding, groups: list[Finding]) -> str:
     return f"There is too little data to say: {reason}."
 
 
-def _size(x: Finding, level: float, averaged: str) -> list[str]:
+def _size(case: Case, evaluation: Evaluation, classes: str) -> str:
+    x, options = case.overall, evaluation.options
     if not x.valid:
-        return []
-    guess = "typically" if x.verdict == "error" else "the best guess is"
-    return [
-        f"Size: {guess} {_points(x.size)} percentage points off{averaged} ({100 * level:g}% "
-        f"interval {_interval(x)}), from {x.n:,} predictions."
-    ]
-
-
-def _direction(x: Finding, options: Options) -> list[str]:
+        return ""
+    what = "Size"
+    if options.top_class:
+        what = "Size, for the top answer"
+    elif options.num_problems > 1:
+        what = f"Size, averaged over the {classes}"
+    interval = f"{100 * evaluation.level:g}% interval {_interval(x)}"
+    if x.fine:
+        size = (
+            f"at least {numbers.at_least(x.fine)} percentage points by rankECE. The error changes "
+            "sign quickly, so that similar predictions are off in opposite directions"
+        )
+        return f"{what}: {size}. That is from {x.n:,} predictions."
     if x.verdict != "error":
-        return []
+        size = f"between {numbers.at_least(x.low)} and {numbers.at_most(x.high)} percentage points"
+    elif x.low > 0:
+        size = f"about {numbers.size(x.size)} percentage points (root mean square, {interval})"
+    else:
+        size = f"uncertain, and up to {numbers.at_most(x.high)} percentage points"
+        size += "" if any(x.direction) else " unless the error changes sign quickly"
+    return f"{what}: {size}, from {x.n:,} predictions."
+
+
+def _interval(x: Finding) -> str:
+    return f"{numbers.at_least(x.low)} to {numbers.at_most(x.high)}"
+
+
+def _outcome(x: Finding, options: Options) -> str:
+    assert x.counts is not None
+    of_top_answer = {"positives": "right answers", "negatives": "mistakes", "mistakes": "surprises"}
+    return of_top_answer[x.counts.outcome] if options.top_class else x.counts.outcome
+
+
+def _expected_and_seen(x: Finding, options: Options) -> str:
+    assert x.counts is not None
+    expected, seen = numbers.count(x.counts.expected), numbers.count(x.counts.seen)
+    return f"{_outcome(x, options)} expected {expected}, seen {seen}"
+
+
+def _direction(x: Finding, options: Options, weighted: bool) -> str:
+    counts = ""
+    # Over all classes together, the positives always add up to what is expected.
+    if x.counts and not (options.mode == "classwise" and x.counts.outcome == "positives"):
+        expected, seen = numbers.count(x.counts.expected), numbers.count(x.counts.seen)
+        counts = (
+            f"The model expected the number of {_outcome(x, options)} to be {expected}, and it was "
+            f"{seen}{', after weighting' if weighted else ''}."
+        )
+    if x.verdict != "error" or not any(x.direction):
+        return counts
     too_high, too_extreme = x.direction
-    gap, reasons = f"{_points(abs(x.bias))} points {'above' if too_high > 0 else 'below'}", []
+    gap, reasons = f"{numbers.size(abs(x.bias))} points {'above' if too_high > 0 else 'below'}", []
     if options.top_class and too_high:
         reasons.append(f"On average, the confidence in the top answer is {gap} its accuracy.")
-    elif too_extreme:
-        side = "0% and 100%" if too_extreme > 0 else "the middle"
-        reasons.append(f"The probabilities lie too close to {side}.")
-    if too_high and not options.top_class:
-        reasons.append(f"On average, the predictions are {gap} the share that came true.")
-    return [" ".join([f"Direction: {direction_words(x, options) or 'none is clear'}.", *reasons])]
+    elif options.top_class:
+        more = "less" if too_extreme > 0 else "more"
+        reasons.append(f"Sure answers differ from unsure ones {more} than the model says.")
+    else:
+        if too_extreme:
+            side = "0% and 100%" if too_extreme > 0 else "the middle"
+            reasons.append(f"The probabilities lie too close to {side}.")
+        if too_high and not (x.counts and x.counts.outcome == "positives"):
+            reasons.append(f"On average, the predictions are {gap} the share that came true.")
+    return " ".join(filter(None, [f"Direction: {direction_words(x, options)}.", *reasons, counts]))
+
+
+def _class_bias(case: Case, names: Sequence[Name] | None) -> str:
+    listed = []
+    for x in case.biased[:_LISTED]:
+        name, way = (
+            _name(names[x.column] if names else x.column, "class"),
+            "often" if x.score > 0 else "seldom",
+        )
+        predicted, seen = numbers.percents(x.predicted, x.seen)
+        listed.append(f"{name} is predicted too {way} ({predicted} predicted, {seen} seen)")
+    if (others := len(case.biased) - _LISTED) > 0:
+        listed.append(f"{others:,} more {'is' if others == 1 else 'are'} off")
+    return f"Classes: {'; '.join(listed)}." if listed else ""
 
 
 def _standing_out(found: list[Finding], kind: tuple[str, str], options: Options) -> list[str]:
     found = [x for x in found if x.n]
     if not found:
         return []
-    off = worst_first([x for x in found if x.verdict == "error"])
+    off = clearest_first([x for x in found if x.verdict == "error"])
     unsure = sum(x.verdict == "too little data" for x in found)
     line = (
         f"{kind[1].capitalize()}: {len(off) or 'none'} of {len(found):,} "
@@ -125,62 +223,21 @@ def _standing_out(found: list[Finding], kind: tuple[str, str], options: Options)
     if unsure:
         line += f" For {unsure:,} there is too little data to say."
     if len(off) > 1:
-        line += f" The worst {_LISTED}:" if len(off) > _LISTED else " The worst first:"
+        line += f" The {_LISTED} clearest:" if len(off) > _LISTED else " The clearest first:"
     return [line, *(_listed(x, kind[0], options) for x in off[:_LISTED])]
 
 
+def _name(name: Name | None, kind: str) -> str:
+    return repr(name) if isinstance(name, str) else f"{kind} {name}"
+
+
 def _listed(x: Finding, kind: str, options: Options) -> str:
-    name = repr(x.name) if isinstance(x.name, str) else f"{kind} {x.name}"
-    return (
-        f"- {name}: {direction_words(x, options) or 'no clear direction'}, {_points(x.size)} "
-        f"points off ({_interval(x)}), from {x.n:,} predictions."
-    )
-
-
-def _next_step(x: Finding, groups: list[Finding], options: Options, scaling: Scaling) -> str:
-    off = _plainly_off(groups)
-    mendable = x.verdict == "error" and any(x.direction) and scaling != "after"
-    opposed = any(_opposed(a, b) for a in off for b in (x, *off))
-    if off and (not mendable or opposed or any(group.low > 2 * x.high for group in off)):
-        return (
-            "one temperature cannot mend errors that differ between groups. Fit one for each group "
-            "with fit_temperature, on held-out data."
-        )
-    if scaling == "before":
-        return (
-            "these figures are from before the scaler, which now holds a fitted temperature. "
-            "Run trainer.test on other data to see what is left."
-        )
-    if x.verdict == "too little data":
-        return "evaluate on more data that the model was not trained on."
-    if x.verdict == "no error" or (_is_slight(x) and not off):
-        return f"none is needed, unless an error of {_upper_end(x)} points matters to you."
-    if mendable:
-        fit = "a temperature" if options.task == "multiclass" else "a temperature and a shift"
-        return (
-            f"fit {fit} on held-out data, with fit_temperature or the callback's scaler option, "
-            "and check again."
-        )
-    if scaling == "after" and any(x.direction):
-        return (
-            "the scaler left this error. Fit it again with trainer.validate, on more held-out data "
-            "that is like this data. If the error stays, try a more flexible method, such as "
-            "scikit-learn's isotonic calibration."
-        )
-    return (
-        "a temperature is unlikely to mend this. See where the error lies with plot_reliability, "
-        "and try a more flexible method, such as scikit-learn's isotonic calibration."
-    )
-
-
-def _plainly_off(groups: list[Finding]) -> list[Finding]:
-    return [x for x in groups if x.verdict == "error" and not _is_slight(x)]
-
-
-def _is_slight(x: Finding) -> bool:
-    """An estimate near 0 is not enough, if the data leaves room for a large error."""
-    return x.size < _SLIGHT and x.high < 5 * _SLIGHT
-
-
-def _opposed(a: Finding, b: Finding) -> bool:
-    return any(x * y < 0 for x, y in zip(a.direction, b.direction, strict=True))
+    size = f"about {numbers.size(x.size)} points off ({_interval(x)})"
+    if x.fine:
+        size = f"at least {numbers.at_least(x.fine)} points off, with a quickly changing sign"
+    elif x.low == 0:
+        size = "off by an uncertain amount"
+    of_one_class = kind != "group" or not options.per_class
+    counts = f"; {_expected_and_seen(x, options)}" if x.counts and of_one_class else ""
+    way = direction_words(x, options) or "no clear direction"
+    return f"- {_name(x.name, kind)}: {way}, {size}, from {x.n:,} predictions{counts}."

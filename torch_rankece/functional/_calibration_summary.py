@@ -13,6 +13,8 @@ from .._inputs.options.names import Name, class_names_of
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.group_report import GroupMeasure, report_type
 from .._measures.report import FINDINGS
+from .._state.samples import Samples
+from .._summary.trials import logit_store
 from .._summary.wording import summarise
 from .._warnings import Warned
 
@@ -34,14 +36,14 @@ def calibration_summary(
     """Say in a few plain lines whether the model is off, how far, which way, where, and what to do.
 
     There are three verdicts: an error was found; none was, and it is below so many points; or there
-    is too little data to say. The wording may change in any release, so do not parse it. Programs
-    should read the keys of the reports.
+    is too little data to say. A remedy is advised only after it was tried on this data. The wording
+    may change in any release, so programs should read the keys of the reports.
 
     Args:
         groups: The group of each row: strings, integers or booleans. The groups that stand out are
             then listed.
         group_names: At most 1,000. By default they are the distinct `groups`, sorted.
-        class_names: For a classwise or multilabel task, to name the classes that stand out.
+        class_names: To name the classes that stand out: a list, or a dict such as `id2label`.
         robust: Use `robust_report`, for pixels, tokens and repeated subjects.
         cluster: An id for each row or entry, for those that depend on one another. It implies
             `robust`.
@@ -52,9 +54,9 @@ def calibration_summary(
     Example:
         >>> print(calibration_summary([0.9] * 1000, [1, 1, 1, 1, 0] * 200))  # doctest: +ELLIPSIS
         An error was found: the probabilities do not match how often things happen.
-        Size: typically 9.9 percentage points off (95% interval 7.4 to 13), from 1,000 predictions.
+        Size: about 9.9 percentage points (root mean square, 95% interval 7.4 to 13), from ...
         Direction: too high. On average, the predictions are 10 points above ...
-        Next step: fit a temperature and a shift on held-out data, ...
+        Next step: fit a temperature and a shift on held-out data, with fit_temperature. ...
     """
     shared = replace(Options.of("calibration_summary", options), average="macro")
     classes = class_names_of(shared, class_names)
@@ -72,4 +74,6 @@ def calibration_summary(
             batch = measure.batch(shared, preds, target, groups=groups, **units)
             by_group = measure.evaluate(measure.samples_of(shared, batch))
         overall = report.evaluate(report.samples_of(shared, batch))
-    return summarise(overall, by_group, classes)
+    store = logit_store(shared)
+    logits = Samples(shared, store, batch.preds.device).add(batch) if store else None
+    return summarise(overall, by_group, classes, logits)

@@ -31,16 +31,19 @@ def plot_reliability(
     confidence_level: float = 0.95,
     class_index: int | None = None,
     ax: Axes | None = None,
+    label: str | None = None,
     **options: Unpack[SharedOptions],
 ) -> tuple[Figure, Axes]:
     """Draw each bin's outcomes against its predictions, with a histogram and the report's figures.
 
     Args:
         n_bins: A number of bins, "sqrt" or "cbrt" of n (rounded down), or edges from 0 to 1.
-        strategy: Of the plotted bins. The printed figures are the report's, on uniform bins.
+        strategy: "uniform" widths of the bins, or "quantile" for equal counts. If nearly all the
+            predictions lie near 0 or near 1, the axes and the uniform bins cover just those.
         confidence_level: Of the intervals.
         class_index: The class or label to draw; by default the one with the smallest p-value.
         ax: Where to draw; by default on a new figure.
+        label: A name for this model in the legend. Models that share axes get different colours.
         preds, target, **options: See `torch_rankece.functional`.
 
     Example:
@@ -51,7 +54,7 @@ def plot_reliability(
     shared = Options.of("plot_reliability", options)
     report = ReportMeasure(n_bins, confidence_level)
     evaluation = report.evaluate(report.samples(shared, preds, target), True, class_index)
-    return _draw.reliability(evaluation, strategy, ax)
+    return _draw.reliability(evaluation, strategy, ax, label)
 
 
 @with_option_docs
@@ -62,6 +65,7 @@ def plot_cumulative(
     confidence_level: float = 0.95,
     class_index: int | None = None,
     ax: Axes | None = None,
+    label: str | None = None,
     **options: Unpack[SharedOptions],
 ) -> tuple[Figure, Axes]:
     """Draw the running sum of residuals in order of prediction, with its bands under calibration.
@@ -73,6 +77,7 @@ def plot_cumulative(
         confidence_level: Of the bands.
         class_index: The class or label to draw; by default the one with the smallest p-value.
         ax: Where to draw; by default on a new figure.
+        label: A name for this model in the legend. Models that share axes get different colours.
         preds, target, **options: See `torch_rankece.functional`.
 
     Example:
@@ -83,7 +88,7 @@ def plot_cumulative(
     shared = Options.of("plot_cumulative", options)
     report = ReportMeasure(confidence_level=confidence_level)
     evaluation = report.evaluate(report.samples(shared, preds, target), True, class_index)
-    return _draw.cumulative(evaluation, ax)
+    return _draw.cumulative(evaluation, ax, label)
 
 
 @with_option_docs

@@ -8,6 +8,9 @@ import torch
 
 from .._inputs.options.names import Name
 from .._measures.evaluation import Evaluation
+from .._measures.multiscale_ece import MULTISCALE_KEYS
+from .._summary.numbers import at_least, at_most
+from .._summary.numbers import size as size_in_points
 from ._text import label
 
 
@@ -32,14 +35,17 @@ class Caption(NamedTuple):
     def n(self) -> int:
         return int(self.statistics["n"])
 
-    def text(self) -> str:
+    def text(self, name: str | None) -> str:
+        """Two lines, with the error in points as the summary gives it."""
         x = self.statistics
-        value, low, high = (max(x[f"multiscale_ece{end}"], 0) for end in ("", "_low", "_high"))
-        lines = [f"Multiscale {value:.3g} ({low:.2g} to {high:.2g})", f"Binned: L1 {x['ece']:.3g}"]
-        if "rank_ece" in x:
-            value, low, high = (x[f"rank_ece{end}"] for end in ("", "_low", "_high"))
-            lines[1] = f"rankECE {value:.3g} ({low:.2g} to {high:.2g})"
-            lines.append(f"Binned: squared {x['binned_ece']:.3g}, L1 {x['ece']:.3g}")
+        value, low, high = (100 * math.sqrt(max(x[key], 0)) for key in MULTISCALE_KEYS)
+        size = "too few units for a size"
+        if not math.isnan(value + high):
+            size = (
+                f"{size_in_points(value)} points off ({at_least(low)} to {at_most(min(high, 100))})"
+            )
         log10 = x["log_p"] / math.log(10)
         pvalue = f"1e{log10:.0f}" if log10 <= -300 else f"{10**log10:.2g}"
-        return "\n".join([*lines, f"p = {pvalue}, n = {self.n:,}"])
+        rank_ece = f"rankECE {x['rank_ece']:.2g}, " if "rank_ece" in x else ""
+        start = "" if name is None else f"{label(name)}: "
+        return f"{start}{size}\n{rank_ece}p = {pvalue}, n = {self.n:,}"

@@ -11,6 +11,7 @@ from .._inputs.options.shared import Options
 from .._measures.binned_ece import BinnedMeasure
 from .._measures.evaluation import Evaluation
 from .._stats.estimates.binned_ece import Strategy
+from .._tally.fold_sums import FoldSums
 from .._tally.tally import Tally
 from . import _prepare as prepare
 from ._caption import Caption
@@ -18,12 +19,16 @@ from ._caption import Caption
 try:
     from matplotlib.axes import Axes as Axes
     from matplotlib.figure import Figure as Figure
+    from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ModuleNotFoundError(
         "Plots need matplotlib: pip install matplotlib, or install torch_rankece's 'plot' extra."
     ) from error
 
-_INK, _GREY = "#1f5fa8", "#8a8f98"
+_COLOURS, _GREY = ("#1f5fa8", "#d9730d", "#2e8b57", "#8e44ad", "#c2452d", "#222222"), "#8a8f98"
+_MODEL = "torch_rankece"  # marks what was drawn of a model, so that the next call finds it
+_BARS, _STRIP = 50, 0.18  # of the histogram, and its share of the axes' height
+_ENTRY_POINTS = 25  # the height of a legend's entry of two lines
 
 
 def new_axes(pyplot: bool = True, size: tuple[float, float] = (5.6, 5.2)) -> Axes:
@@ -36,55 +41,83 @@ def new_axes(pyplot: bool = True, size: tuple[float, float] = (5.6, 5.2)) -> Axe
 
 
 def reliability(
-    evaluation: Evaluation, strategy: Strategy, ax: Axes | None, names: Sequence[Name] | None = None
+    evaluation: Evaluation,
+    strategy: Strategy,
+    ax: Axes | None,
+    label: str | None = None,
+    names: Sequence[Name] | None = None,
 ) -> tuple[Figure, Axes]:
     assert evaluation.problem is not None
     BinnedMeasure(evaluation.rule, strategy)  # checks the two together
-    data, source = Caption.of(evaluation, names), evaluation.problem.source
-    level, (x_name, y_name) = evaluation.level, _axis_names(evaluation.options)
-    ax = _start(data, "Reliability", ax)
-    ax.set(xlabel=x_name, ylabel=y_name, xlim=(-0.02, 1.02), ylim=(-0.25, 1.02))
-    ax.set_yticks(np.linspace(0, 1, 6))
-    ax.plot([0, 1], [0, 1], "--", color=_GREY, linewidth=1, label="Calibrated")
-    if data.n > 1:
-        x, y, low, high = _arrays(prepare.reliability(source, evaluation.rule, strategy, level))
-        ax.vlines(x, low, high, color=_INK, alpha=0.45, linewidth=2)
-        ax.plot(x, y, "o", color=_INK, markersize=4, label=f"Bins, {100 * level:g}% intervals")
-        _histogram(prepare.histogram(source).cpu().numpy(), ax)
-        # The figures go into the corner that the points leave free.
-        crowded = ((x < 0.55) & (y > 0.7)).sum() > ((x > 0.45) & (y < 0.3)).sum()
-        corners: Any = ("upper left", (0, 1)), ("lower right", (1, 0.2))
-        corner, anchor = corners[int(crowded)]
-        ax.legend(
-            loc=corner,
-            bbox_to_anchor=anchor,
-            title=data.text(),
-            title_fontsize="small",
-            fontsize="small",
-            alignment="left",
-        )
+    caption, source = Caption.of(evaluation, names), evaluation.problem.source
+    rule, level, (x_name, y_name) = (
+        evaluation.rule,
+        evaluation.level,
+        _axis_names(evaluation.options),
+    )
+    ax, colour = _start(caption, "Reliability", ax, label)
+    ax.set(xlabel=x_name, ylabel=f"{y_name}, with {100 * level:g}% intervals")
+    if not _models(ax):
+        ax.plot([0, 1], [0, 1], "--", color=_GREY, linewidth=1)
+    if caption.n < 2:
+        return cast(Figure, ax.figure), ax
+    span = prepare.span(source)
+    if span != (0, 1) and isinstance(rule, int) and strategy == "uniform":
+        rule = prepare.edges_over(*span, rule)
+    x, y, low, high = _arrays(prepare.reliability(source, rule, strategy, level))
+    ax.vlines(x, low, high, color=colour, alpha=0.45, linewidth=2)
+    ax.plot(x, y, "o", color=colour, markersize=4, label=caption.text(label), gid=_MODEL)
+    strip = _histogram(ax, source, span, colour)
+
+    # The axes fit every model on them. The histogram lies below the data, and the legend above.
+    xs, ys = (np.concatenate([line.get_data()[i] for line in _models(ax)]) for i in (0, 1))
+    left, right = min(strip.dataLim.x0, xs.min()), max(strip.dataLim.x1, xs.max())
+    bottom, top = min(left, ys.min()), max(right, ys.max())
+    for axes in ax, strip:
+        axes.set_xlim(left - (right - left) / 50, right + (right - left) / 50)
+    ax.set_yticks([t for t in MaxNLocator(5).tick_values(bottom, top) if bottom <= t <= top])
+    _add_legend(ax, bottom, top, below=_STRIP)
     return cast(Figure, ax.figure), ax
 
 
 def cumulative(
-    evaluation: Evaluation, ax: Axes | None, names: Sequence[Name] | None = None
+    evaluation: Evaluation,
+    ax: Axes | None,
+    label: str | None = None,
+    names: Sequence[Name] | None = None,
 ) -> tuple[Figure, Axes]:
     row = evaluation.problem and evaluation.problem.source
     assert isinstance(row, Tally)
-    data, x_name = Caption.of(evaluation, names), _axis_names(evaluation.options)[0]
-    ax = _start(data, "Cumulative residuals", ax)
+    caption, x_name = Caption.of(evaluation, names), _axis_names(evaluation.options)[0]
+    ax, colour = _start(caption, "Cumulative residuals", ax, label)
     ax.set(xlabel=f"Share of samples, by rising {x_name.lower()}", xlim=(0, 1))
     ax.set_ylabel("Running sum of (outcome − prediction) / n")
-    ax.axhline(0, color=_GREY, linewidth=1, linestyle="--")
-    if data.n > 1:
-        level = evaluation.level
-        share, z, residual, pointwise, overall = _arrays(prepare.cumulative(row, level))
-        band: dict[str, Any] = {"color": _GREY, "linewidth": 0}
-        label = f"If calibrated, {100 * level:g}%: "
-        ax.fill_between([0, 1], -overall, overall, alpha=0.15, label=label + "whole curve", **band)
-        ax.fill_between(share, -pointwise, pointwise, alpha=0.3, label=label + "one point", **band)
-        ax.plot(share, residual, color=_INK, marker="o" if len(z) <= 50 else "", markersize=3)
-        ax.legend(fontsize="small")
+    is_first, level = not _models(ax), evaluation.level
+    if is_first:
+        ax.axhline(0, color=_GREY, linewidth=1, linestyle="--")
+    if caption.n < 2:
+        return cast(Figure, ax.figure), ax
+    share, z, residual, pointwise, overall = _arrays(prepare.cumulative(row, level))
+    band: dict[str, Any] = {"color": _GREY if label is None else colour, "linewidth": 0}
+    meaning = f"Where {100 * level:g}% of calibrated curves stay\n(darker: at one chosen point)"
+    ax.fill_between(
+        [0, 1], -overall, overall, alpha=0.12, label=meaning if is_first else None, **band
+    )
+    ax.fill_between(share, -pointwise, pointwise, alpha=0.2, **band)
+    marker = "o" if len(z) <= 50 else ""
+    ax.plot(
+        share,
+        residual,
+        marker=marker,
+        markersize=3,
+        color=colour,
+        label=caption.text(label),
+        gid=_MODEL,
+    )
+    _add_legend(ax, ax.dataLim.y0, ax.dataLim.y1, below=0.02)
+    for axis in list(ax.child_axes):  # it would show the predictions of the first model only
+        axis.remove()
+    if is_first:
         ticks = np.linspace(0, 1, 6)
         values = z[np.searchsorted(share, ticks).clip(1, len(z) - 1)]
         top = ax.secondary_xaxis("top")
@@ -93,26 +126,54 @@ def cumulative(
     return cast(Figure, ax.figure), ax
 
 
-def _start(data: Caption, title: str, ax: Axes | None) -> Axes:
+def _start(caption: Caption, title: str, ax: Axes | None, label: Any) -> tuple[Axes, str]:
+    """The axes, and the colour of the next model on them."""
+    if not isinstance(label, str | None):
+        raise ValueError(f"label must be a string or None; got {label!r:.200}.")
     ax = ax or new_axes()
-    ax.set_title(title + data.name, parse_math=False, usetex=False)
-    if data.n < 2:
-        message = f"Calibration needs at least two samples; got {data.n}."
+    ax.set_title(title + caption.name, parse_math=False, usetex=False)
+    if caption.n < 2:
+        message = f"Calibration needs at least two samples; got {caption.n}."
         ax.text(0.5, 0.5, message, transform=ax.transAxes, ha="center", fontsize="small")
-    return ax
+    return ax, _COLOURS[len(_models(ax)) % len(_COLOURS)]
 
 
-def _histogram(counts: np.ndarray, ax: Axes) -> None:
+def _models(ax: Axes) -> list[Any]:
+    return [line for line in ax.lines if line.get_gid() == _MODEL]
+
+
+def _add_legend(ax: Axes, bottom: float, top: float, below: float) -> None:
+    """Make room for it above the data, and for so much of the axes' height below."""
+    # Given one by one, since matplotlib would skip a user's label that begins with "_".
+    others = [x for x in ax.get_legend_handles_labels()[0] if x not in _models(ax)]
+    handles = [*_models(ax), *others]
+    legend = ax.legend(
+        handles, [""] * len(handles), loc="upper left", fontsize="small", framealpha=1
+    )
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), parse_math=False, usetex=False)
+    height = ax.get_window_extent().height * 72 / ax.figure.dpi  # in points
+    above = min((_ENTRY_POINTS * len(handles) + _ENTRY_POINTS / 2) / height, 0.6)
+    whole = (top - bottom or 1e-12) / (1 - above - below)
+    ax.set_ylim(bottom - below * whole, top + above * whole)
+
+
+def _histogram(ax: Axes, source: Tally | FoldSums, span: tuple[float, float], colour: str) -> Axes:
     """Counts on a log scale: a confident network has nearly all of them in one bar."""
-    strip = ax.inset_axes((0, 0, 1, 0.17), xlim=ax.get_xlim(), xticks=[], yscale="log")
-    edges = np.linspace(0, 1, len(counts) + 1)
-    strip.stairs(counts.clip(0.5), edges, baseline=0.5, fill=True, color=_GREY, alpha=0.6)
-    strip.set_ylim(0.5, 2 * counts.max())
-    strip.set_yticks([1, counts.max()], ["1", f"{counts.max():,.0f}"], fontsize="small")
+    counts = prepare.histogram(source, prepare.edges_over(*span, _BARS)).cpu().numpy()
+    strip: Any = next((x for x in ax.child_axes if x.get_gid() == _MODEL), None)
+    if strip is None:
+        strip = ax.inset_axes((0, 0, 1, 0.85 * _STRIP), xticks=[], yscale="log", gid=_MODEL)
+        strip.yaxis.tick_right()
+        strip.yaxis.set_label_position("right")
+        strip.set_ylabel("Samples\n(log scale)", fontsize="small")
+    edges = np.linspace(*span, _BARS + 1)
+    strip.stairs(counts.clip(0.5), edges, baseline=0.5, fill=True, color=colour, alpha=0.35)
+    most = strip.dataLim.y1
+    strip.set_ylim(0.5, 2 * most)
+    strip.set_yticks([1, most], ["1", f"{most:,.0f}"], fontsize="small")
     strip.minorticks_off()
-    strip.yaxis.tick_right()
-    strip.yaxis.set_label_position("right")
-    strip.set_ylabel("Samples\n(log scale)", fontsize="small")
+    return cast(Axes, strip)
 
 
 def _axis_names(options: Options) -> tuple[str, str]:

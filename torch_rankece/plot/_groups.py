@@ -4,7 +4,7 @@ from typing import Any, cast
 
 from .._inputs.options.shared import Options
 from .._measures.group_report import GroupEvaluation
-from .._summary.findings import Finding, of_groups, worst_first
+from .._summary.findings import Finding, clearest_first, of_groups
 from .._summary.wording import direction_words
 from ._draw import Axes, Figure, new_axes
 from ._text import label
@@ -14,7 +14,11 @@ _ROW_INCHES = 0.22
 
 
 def draw(evaluation: GroupEvaluation, ax: Axes | None, pyplot: bool = True) -> tuple[Figure, Axes]:
-    found, options, level = worst_first(of_groups(evaluation)), evaluation.options, evaluation.level
+    found, options, level = (
+        clearest_first(of_groups(evaluation, 1 - evaluation.level)),
+        evaluation.options,
+        evaluation.level,
+    )
     ax = ax or new_axes(pyplot, (8.5, 1.3 + _ROW_INCHES * max(len(found), 4)))
     rows, colours = range(len(found)), [_colour(x) for x in found]
     drawn = [(row, x, colours[row]) for row, x in enumerate(found) if x.valid]

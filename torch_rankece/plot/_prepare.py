@@ -15,7 +15,9 @@ from .._tally.chunks import at
 from .._tally.fold_sums import FoldSums
 from .._tally.tally import Tally
 
-HISTOGRAM_BINS = 50
+_LENGTHS = (1e-4, 2e-4, 5e-4, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2)  # of a short axis
+# The shares that it must hold. A few confident predictions can be most of the expected positives.
+_OF_SAMPLES, _OF_EXPECTED = 0.99, 0.8
 _POINTS = 4000  # more than a figure has pixels across
 
 
@@ -38,11 +40,31 @@ class Cumulative(NamedTuple):
     overall: Tensor
 
 
-def histogram(source: Tally | FoldSums) -> Tensor:
+def histogram(source: Tally | FoldSums, edges: tuple[float, ...]) -> Tensor:
     if isinstance(source, Tally):
-        return bin_sums(source, HISTOGRAM_BINS)[0, 0]
-    bins = BinStore.of(1, HISTOGRAM_BINS).cell_of(source.value)
-    return source.entries.new_zeros(HISTOGRAM_BINS).index_add(0, bins, source.entries)
+        return bin_sums(source, edges)[0, 0]
+    bins = BinStore.of(1, edges).cell_of(source.value)
+    return source.entries.new_zeros(len(edges) - 1).index_add(0, bins, source.entries)
+
+
+def span(source: Tally | FoldSums) -> tuple[float, float]:
+    """From 0 to 1, or a short stretch at one end that holds nearly all the predictions."""
+    edges = (0, *_LENGTHS, 0.5, *(1 - x for x in _LENGTHS[::-1]), 1)
+    counts, upper = histogram(source, edges).cpu(), torch.tensor(edges[1:], device="cpu")
+    for from_end, is_low in (counts, True), (counts.flip(0), False):
+        samples, expected = (
+            x.cumsum(0)[: len(_LENGTHS)] / x.sum() for x in (from_end, from_end * upper)
+        )
+        inside = (samples >= _OF_SAMPLES) & (expected >= _OF_EXPECTED)
+        if inside.any():
+            length = _LENGTHS[int(inside.byte().argmax())]
+            return (0, length) if is_low else (1 - length, 1)
+    return 0, 1
+
+
+def edges_over(low: float, high: float, bins: int) -> tuple[float, ...]:
+    """Equal bins, of which the outer two also take what lies beyond."""
+    return 0, *(low + (high - low) * step / bins for step in range(1, bins)), 1
 
 
 def reliability(

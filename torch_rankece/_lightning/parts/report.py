@@ -39,7 +39,7 @@ class ReportPart(Part):
 
             found, names = epoch.report, self._class_names
             epoch.log_figure(
-                "reliability", reliability(found, "uniform", new_axes(False), names)[0]
+                "reliability", reliability(found, "uniform", new_axes(False), None, names)[0]
             )
             if "rank_ece" in report.keys:  # its bands are for independent samples
-                epoch.log_figure("cumulative", cumulative(found, new_axes(False), names)[0])
+                epoch.log_figure("cumulative", cumulative(found, new_axes(False), None, names)[0])

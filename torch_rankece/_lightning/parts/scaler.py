@@ -9,6 +9,8 @@ from torch.nn import Module
 from ..._inputs.options.shared import Options
 from ..._scaler import TemperatureScaler
 from ..._scaler.checksum import Checksum
+from ..._scaler.scaler import holds_fit
+from ..._summary.next_step import ScalerState
 from .. import workarounds
 from ..types import Trainer
 from .base import Part
@@ -58,6 +60,12 @@ class ScalerPart(Part):
         if trainer.state.fn == "fit":
             model = trainer.lightning_module
             self._fits.end_training(model, self.scaler(model), self.source)
+
+    def state(self, trainer: Trainer, stage: str) -> ScalerState:
+        """For the summary of that stage."""
+        scaler = self.scaler(trainer.lightning_module)
+        shift = float(scaler.shift.diff() if scaler.num_classes == 2 else scaler.shift.flatten()[0])
+        return ScalerState("outside", holds_fit(scaler), self._shifts, shift)
 
     def _comes_back(self, trainer: Trainer) -> bool:
         return False

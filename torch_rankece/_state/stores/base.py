@@ -32,7 +32,11 @@ class Store(ABC):
 
     num_problems: int
     keeps_units: ClassVar[bool] = False  # whether it reads a batch's rows, clusters and weights
-    fits_weights: ClassVar[bool] = False  # whether it serves a fit, which always uses the weights
+
+    @property
+    def fits_weights(self) -> bool:
+        """Whether it serves a fit, which uses the weights even if the report does not."""
+        return False
 
     @property
     @abstractmethod

@@ -20,7 +20,8 @@ from .weights import entry_weights
 
 # A piece is an int32 table, which no cast of a model's weights touches. Its first row begins with
 # three int64 totals. Each later one holds a weight (float64), a key, a label, and float32 logits.
-_TOTAL_WORDS, _KEY, _LABEL, _LOGITS = 6, 2, 3, 4
+# For the summary, its group and its unit stand after those.
+_TOTAL_WORDS, _KEY, _LABEL, _LOGITS, _TAGS = 6, 2, 3, 4, 2
 _LEFT_OUT = 2**30  # the key of a row that does not count, which is above all others
 
 
@@ -28,12 +29,6 @@ class Rows(NamedTuple):
     logits: Tensor  # less their maximum
     label: Tensor
     weight: Tensor  # 0 for a row that is left out
-
-    @classmethod
-    def of(cls, piece: Tensor) -> "Rows":
-        rows = piece[1:]
-        weight = rows[:, :_KEY].flatten().clone().view(torch.float64)
-        return cls(rows[:, _LOGITS:].view(torch.float32), rows[:, _LABEL].long(), weight)
 
 
 def totals(data: Data) -> Tensor:
@@ -46,18 +41,43 @@ def totals(data: Data) -> Tensor:
 class LogitSampleStore(Store):
     classes: int
     limit: int  # rows
-    keeps_units = fits_weights = True
+    tagged: bool = False  # whether it keeps each row's group and unit
+    keeps_units = True
+
+    @property
+    def fits_weights(self) -> bool:
+        """The summary's trials use weights only where its report does."""
+        return not self.tagged
 
     @property
     def layout(self) -> str:
-        return f"rows={self.limit}"
+        return f"rows={self.limit}{',tagged' if self.tagged else ''}"
+
+    @property
+    def width(self) -> int:
+        return _LOGITS + self.classes + (_TAGS if self.tagged else 0)
+
+    def rows(self, piece: Tensor) -> Rows:
+        rows = piece[1:]
+        weight = rows[:, :_KEY].flatten().clone().view(torch.float64)
+        logits = rows[:, _LOGITS : _LOGITS + self.classes].view(torch.float32)
+        return Rows(logits, rows[:, _LABEL].long(), weight)
+
+    def tags(self, piece: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's group and unit."""
+        return piece[1:, -2], piece[1:, -1]
 
     def add_batch(
         self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
     ) -> Data:
         values = min(chunk_values(batch.preds), self.limit * self.classes // SAMPLE_SLACK)
+        if self.tagged:  # chunks keep the clusters, but not the batch's rows
+            batch = batch._replace(cluster=_tags(batch, _length(data)))
         for chunk in batch.chunks(values):
-            data = self.merge(data, [_piece(options, chunk, device, _length(data))])
+            piece = _piece(options, chunk, self.width, device, _length(data))
+            if chunk.cluster is not None and self.tagged:
+                piece[1:, -2], piece[1:, -1] = chunk.cluster.to(device).unbind(1)
+            data = self.merge(data, [piece])
         return data
 
     def merge(self, data: Data, other: Data) -> Data:
@@ -74,13 +94,13 @@ class LogitSampleStore(Store):
         return [_smallest(data, self.limit)] if _length(data) > self.limit else data
 
     def as_tensor(self, data: Data, device: torch.device) -> Tensor:
-        empty = torch.zeros(1, _LOGITS + self.classes, dtype=torch.int32, device=device)
+        empty = torch.zeros(1, self.width, dtype=torch.int32, device=device)
         return (
             _smallest(data, self.limit) if _length(data) > self.limit else _joined([empty, *data])
         )
 
     def fits(self, state: Tensor) -> bool:
-        shaped = state.shape[1:] == (_LOGITS + self.classes,) and len(state) > 0
+        shaped = state.shape[1:] == (self.width,) and len(state) > 0
         return shaped and state.dtype == torch.int32
 
     def combine(self, state: Tensor, ranks: Collectives) -> Data:
@@ -99,7 +119,7 @@ class LogitSampleStore(Store):
         return counts
 
 
-def _piece(options: Options, chunk: Batch, device: torch.device, salt: int) -> Tensor:
+def _piece(options: Options, chunk: Batch, width: int, device: torch.device, salt: int) -> Tensor:
     logits = below_top(options, chunk.preds).clamp_(min=-INFINITE_FROM).float().to(device)
     label = chunk.target.long().clamp(0, options.columns - 1).to(device)
     own = logits.gather(1, label[:, None])[:, 0]
@@ -111,12 +131,24 @@ def _piece(options: Options, chunk: Batch, device: torch.device, salt: int) -> T
     seed = splitmix64(own.view(torch.int32).sum() + salt)
     key = splitmix64(seed + torch.arange(len(label), device=device)) & (_LEFT_OUT - 1)
     counts = torch.stack([counted * possible, counted * ~possible, bad]).sum(1).long()
-    piece = label.new_zeros(1 + len(label), _LOGITS + options.columns, dtype=torch.int32)
+    piece = label.new_zeros(1 + len(label), width, dtype=torch.int32)
     piece[0, :_TOTAL_WORDS] = counts.view(torch.int32)
     piece[1:, :_KEY] = weight[:, None].view(torch.int32)
     piece[1:, _KEY], piece[1:, _LABEL] = key.where(weight > 0, _LEFT_OUT), label
-    piece[1:, _LOGITS:] = logits.view(torch.int32)
+    piece[1:, _LOGITS : _LOGITS + options.columns] = logits.view(torch.int32)
     return piece
+
+
+def _tags(batch: Batch, salt: int) -> Tensor:
+    """Each entry's group and unit, as (entries, 2). A row without an id gets one by chance."""
+    row = torch.arange(len(batch.target), device=batch.target.device) // max(
+        batch.entries_per_row, 1
+    )
+    unit = batch.cluster
+    if unit is None:
+        unit = row + splitmix64((batch.target.long() * (row + 1)).sum() + salt)
+    group = torch.zeros_like(row) if batch.group is None else batch.group[row]
+    return torch.stack([group, splitmix64(unit) >> 33], dim=1).int()
 
 
 def _length(data: Data) -> int:
@@ -143,7 +175,7 @@ def _smallest(data: Data, rows: int) -> Tensor:
 
 
 def _row_hashes(piece: Tensor) -> Tensor:
-    """Of the rows that count, from the label and the first few logits, which tell ranks apart."""
-    words = piece[1:, _LABEL : _LOGITS + 8][piece[1:, _KEY] < _LEFT_OUT].long()
+    """Of the rows that count, from the label and the first two logits, which tell ranks apart."""
+    words = piece[1:, _LABEL : _LOGITS + 2][piece[1:, _KEY] < _LEFT_OUT].long()
     factors = splitmix64(torch.arange(words.shape[1], device=words.device))
     return splitmix64((words * factors).sum(1))

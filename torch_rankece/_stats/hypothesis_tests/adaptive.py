@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._budgets import rows_at_once
 from ..._inputs.batch.conversion import tensor_without_wait
 from ..._tally.tally import Tally
-from .components import Components, approximate, components
+from .components import Components, approximate, components, harmless_range
 from .poisson_times import PoissonTimes
 from .unlikely_labels import NullSampler, log_chernoff_bound
 
@@ -24,15 +24,17 @@ _DRAWS_A_LAUNCH = 2**14  # on an accelerator, fewer would save less than another
 class AdaptiveTest:
     """Gives the log p-values of the successive tallies of one evaluation.
 
-    If `only_smallest` is set, as for Bonferroni's combination, a row's simulation stops as soon as
-    it cannot give the smallest p-value so far, and the row gets 1.
+    Bonferroni's combination needs only the smallest p-value of a family, and the summary only those
+    below some `cutoff`. A row's simulation stops as soon as it can be neither, and the row gets 1.
+    The rows take the `families` in turn.
     """
 
     def __init__(
-        self, only_smallest: bool = False, draws: int | None = None, seed: int = 0
+        self, cutoff: float = 1, families: int = 1, draws: int | None = None, seed: int = 0
     ) -> None:
-        self._only_smallest, self._draws, self._seed = only_smallest, int(draws or 9999), seed
-        self._smallest = math.inf
+        self._log_cutoff = math.log(cutoff) if cutoff else -math.inf
+        self._draws, self._seed = int(draws or 9999), seed
+        self._smallest, self._rows_before = [0.0] * families, 0
 
     def __call__(self, tally: Tally) -> Tensor:
         parts = components(tally)
@@ -41,7 +43,10 @@ class AdaptiveTest:
         needs_simulation &= approximation < math.log(_SIMULATE_BELOW_PVALUE)
         approximate_p, flags = torch.stack([approximation, needs_simulation]).tolist()
         log_p = [0.0 if flag else x for x, flag in zip(approximate_p, flags, strict=True)]
-        self._note_smallest(min(log_p))
+        first, self._rows_before = self._rows_before, self._rows_before + len(log_p)
+        family = [(first + row) % len(self._smallest) for row in range(len(log_p))]
+        for row, found in enumerate(log_p):
+            self._note(family[row], found)
         if not any(flags):
             return approximation
 
@@ -49,30 +54,45 @@ class AdaptiveTest:
         floors = log_chernoff_bound(tally).clamp(max=-math.log(self._draws + 1)).tolist()
         queue = [row for row, flag in enumerate(flags) if flag]
         queue.sort(key=lambda row: (floors[row], approximate_p[row]))
-        # The most promising row goes alone, as it then cuts the others short.
-        at_once = rows_at_once(tally.value.shape[1], tally.n.device, tally.value.numel())
-        size = 1 if self._only_smallest else at_once
-        while queue := [row for row in queue if floors[row] < self._smallest]:
+        size = at_once = rows_at_once(tally.value.shape[1], tally.n.device, tally.value.numel())
+        if self._log_cutoff < 0:  # each family's most promising row goes first, to cut others short
+            leaders = {family[row]: row for row in reversed(queue)}
+            queue.sort(key=lambda row: leaders[family[row]] != row)
+            size = min(len(leaders), at_once)
+        while queue := [row for row in queue if floors[row] < self._needed_below(family[row])]:
             rows, queue, size = queue[:size], queue[size:], at_once
             index = tensor_without_wait(rows, torch.int64, tally.n.device)
             own = Components._make(x[index] for x in parts)
-            for row, found in zip(rows, self._simulate(tally.select(index), own), strict=True):
+            limits = [self._needed_below(family[row]) for row in rows]
+            for row, found in zip(
+                rows, self._simulate(tally.select(index), own, limits), strict=True
+            ):
                 log_p[row] = max(floors[row], found)
-                self._note_smallest(log_p[row])
+                self._note(family[row], log_p[row])
         return tensor_without_wait(log_p, torch.float64, tally.n.device)
 
-    def _note_smallest(self, log_p: float) -> None:
-        if self._only_smallest:
-            self._smallest = min(self._smallest, log_p)
+    def _note(self, family: int, log_p: float) -> None:
+        self._smallest[family] = min(self._smallest[family], log_p)
 
-    def _simulate(self, tally: Tally, parts: Components) -> list[float]:
+    def _needed_below(self, family: int) -> float:
+        return max(self._smallest[family], self._log_cutoff)
+
+    def _simulate(self, tally: Tally, parts: Components, limits: list[float]) -> list[float]:
         """The log of each simulated p-value, or -inf if no draw is as extreme as the sample."""
         sampler, poisson = NullSampler(tally), PoissonTimes(self._draws, self._seed)
         threshold = approximate(parts) * (1 - 1e-6)  # an equal statistic may round differently
 
+        low, high = harmless_range(parts, threshold) if threshold.is_cpu else (None, None)
+
         def as_extreme(rows: Tensor, statistics: Tensor) -> Tensor:
-            drawn = Components(statistics, *(x[rows, None] for x in parts[1:]))
-            return approximate(drawn) <= threshold[rows, None]
+            if low is None or high is None:  # on an accelerator, picking draws would wait
+                drawn = Components(statistics, *(x[rows, None] for x in parts[1:]))
+                return approximate(drawn) <= threshold[rows, None]
+            extreme = ((statistics <= low[rows, None]) | (statistics >= high[rows, None])).any(2)
+            place, draw = extreme.nonzero().T
+            drawn = Components(statistics[place, draw], *(x[rows[place]] for x in parts[1:]))
+            extreme[place, draw] = approximate(drawn) <= threshold[rows[place]]
+            return extreme
 
         log_p, hits = [-math.inf] * len(threshold), dict.fromkeys(range(len(threshold)), 0)
         cheap = 0 if threshold.is_cpu else _DRAWS_A_LAUNCH
@@ -86,7 +106,7 @@ class AdaptiveTest:
                     )
                     continue
                 log_p[row] = math.log((total + 1) / (self._draws + 1)) if total else -math.inf
-                if log_p[row] < self._smallest:
+                if log_p[row] < limits[row]:
                     hits[row] = total
                 else:
                     log_p[row] = 0.0

@@ -68,14 +68,29 @@ def components(tally: Tally) -> Components:
 
 def approximate(c: Components) -> Tensor:
     """The log p-value: Pearson III tails, combined by weighted Simes."""
+    return simes(_log_tails(c), c.weight)
+
+
+def _log_tails(c: Components) -> Tensor:
     two_sided = torch.arange(c.weight.shape[-1], device=c.weight.device) < LINEAR
     side = 1 - 2 * (two_sided & (c.statistic < 0)).double()
     # A continuity correction. Sums of rare events move in steps of about jumps / variance, and a
     # smooth tail taken at the step itself is up to five times too small.
     half_step = (c.jumps / c.variance).nan_to_num(0, 0, 0).abs() / 2
     log_p = log_pearson_tail(side * c.statistic - half_step, c.variance, side * c.third)
-    log_p = (log_p + math.log(2) * two_sided.double()).where(c.weight > 0, torch.inf)
-    return simes(log_p, c.weight)
+    return (log_p + math.log(2) * two_sided.double()).where(c.weight > 0, torch.inf)
+
+
+def harmless_range(c: Components, log_p: Tensor) -> tuple[Tensor, Tensor]:
+    """For each row and component, two statistics between which its tail stays above `log_p`.
+
+    Simes' p-value is at least the smallest tail, so a draw with all its statistics in their ranges
+    is less extreme than that.
+    """
+    deviations = 2 ** (torch.arange(-8, 25, dtype=log_p.dtype, device=log_p.device) / 4)  # to 64
+    tried = torch.cat([-deviations, deviations])[:, None, None] * c.variance.sqrt()
+    harmless = tried.where(_log_tails(c._replace(statistic=tried)) > log_p[:, None], 0)
+    return harmless.amin(0), harmless.amax(0)
 
 
 def simes(log_p: Tensor, weight: Tensor) -> Tensor:

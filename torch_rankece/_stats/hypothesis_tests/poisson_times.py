@@ -6,11 +6,20 @@ those that it would get alone.
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import resampling
+
+
+class Arrivals(NamedTuple):
+    """In the order of the draws, and within each by time."""
+
+    time: Tensor
+    draw: Tensor  # counted from the start of the round
 
 
 class PoissonTimes:
@@ -30,8 +39,8 @@ class PoissonTimes:
             self.start, self.stop = self.stop, max(end for end in ends if end <= limit)
         return bool(ends)
 
-    def until(self, horizon: float) -> Tensor:
-        """This round's times, as (draws, arrivals), with all that come before `horizon`."""
+    def until(self, horizon: float) -> Arrivals:
+        """Those of this round that come before `horizon`."""
         width = math.ceil(horizon + 8 * math.sqrt(horizon) + 16)  # more have a chance below 1e-15
         if width not in self._streams:
             none = torch.empty(0, width, dtype=torch.float64, device="cpu")
@@ -43,8 +52,9 @@ class PoissonTimes:
                 made, time = end, torch.cat([time, gaps.cumsum(1)])
         time = time[self.start - made :]
         self._streams[width] = rng, made, time
-        time = time[: self.stop - self.start]
-        return time[:, : max(int((time.amin(0) < horizon).sum()), 1)]
+        times = time[: self.stop - self.start].numpy()  # whose masks are faster than torch's
+        places = np.flatnonzero(times < horizon)
+        return Arrivals(torch.from_numpy(times.take(places)), torch.from_numpy(places // width))
 
     def _ends(self) -> Iterator[int]:
         """Of the generator's calls, on which its numbers depend."""

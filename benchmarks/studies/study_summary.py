@@ -1,0 +1,319 @@
+"""Whether the summary reassures only where it should, and whether its advice helps."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid, one_hot
+
+from benchmarks.markdown_table import Table
+from benchmarks.real_data import DataSet, data_sets
+from benchmarks.studies.clustered_cases import CASES as CLUSTERED
+from torch_rankece import CalibrationReport
+from torch_rankece.functional import calibration_summary, fit_temperature
+
+Design = Callable[[], DataSet]
+LOGITS = {"from_logits": True}
+
+
+def binary(true: Tensor, model: Tensor, **options: object) -> DataSet:
+    return DataSet(model, torch.bernoulli(true.sigmoid()).long(), LOGITS | options)
+
+
+def multiclass(true: Tensor, model: Tensor, **options: object) -> DataSet:
+    task = {"task": "multiclass", "num_classes": true.shape[1]}
+    return DataSet(model, torch.multinomial(true.softmax(1), 1)[:, 0], LOGITS | task | options)
+
+
+def normal(*shape: int, scale: float = 2) -> Tensor:
+    return scale * torch.randn(shape, dtype=torch.float64)
+
+
+def rare_events(rate: float, factor: float, n: int, **options: object) -> DataSet:
+    chance = (rate * (normal(n, scale=1) - 0.5).exp()).clamp(max=0.3)
+    return binary(chance.logit(), (factor * chance).logit(), **options)
+
+
+def very_accurate(n: int, classes: int) -> DataSet:
+    """99.5% right and 99.99% sure, of an answer that is any of the classes."""
+    spread, answer = (
+        (normal(n, 1, scale=1) - 0.5).exp(),
+        one_hot(torch.randint(classes, (n,)), classes),
+    )
+    true, model = (
+        torch.where(answer > 0, 1 - x * spread, x * spread / (classes - 1)).log()
+        for x in (5e-3, 1e-4)
+    )
+    return (
+        binary(true.diff()[:, 0], model.diff()[:, 0]) if classes == 2 else multiclass(true, model)
+    )
+
+
+def long_tail(n: int, classes: int, ratio: float, **options: object) -> DataSet:
+    """Trained on balanced classes, of which the first is `ratio` times as common as the last."""
+    model = normal(n, classes, scale=2.5)
+    return multiclass(model - torch.linspace(0, np.log(ratio), classes), model, **options)
+
+
+def wave(n: int, waves: int, height: float, square: bool = True) -> DataSet:
+    z = 0.2 + 0.6 * torch.rand(n, dtype=torch.float64)
+    curve = (2 * np.pi * waves * (z - 0.2) / 0.6).sin()
+    return binary((z + height * (curve.sign() if square else curve)).logit(), z.logit())
+
+
+def distorted(
+    shape: tuple[int, ...], model: Callable[[Tensor], Tensor], scale: float = 2, **options: object
+) -> DataSet:
+    true = normal(*shape, scale=scale)
+    return (binary if len(shape) == 1 else multiclass)(true, model(true), **options)
+
+
+def calibrated(*shape: int, scale: float = 2, **options: object) -> DataSet:
+    return distorted(shape, torch.clone, scale, **options)
+
+
+def labels(n: int, mean: float, shift: float = 0) -> DataSet:
+    true = normal(n, 6) + mean
+    return binary(true, true + shift, task="multilabel", num_labels=6)
+
+
+def in_groups(data: DataSet, groups: int) -> DataSet:
+    return data._replace(groups=np.arange(len(data.target)) % groups)
+
+
+def clustered(name: str) -> DataSet:
+    data = CLUSTERED[name](np.random.default_rng(int(torch.randint(2**31, ()))), lambda z: z)
+    preds, target = (torch.as_tensor(data.pop(key)) for key in ("preds", "target"))
+    return DataSet(preds, target, data | {"robust": True})
+
+
+def dependent_classes(units: int, classes: int) -> DataSet:
+    """Calibrated, but the 50 rows of a unit share most of their logits and all of their noise."""
+    logits = (normal(units, 1, classes) + normal(units, 50, classes, scale=0.7)).flatten(0, 1)
+    unit = torch.arange(units).repeat_interleave(50)
+    gumbel = -torch.empty(units, classes).exponential_().log()
+    return multiclass(logits, logits)._replace(
+        target=(logits + gumbel[unit]).argmax(1), cluster=unit
+    )
+
+
+def focal(n: int, gamma: float = 3) -> DataSet:
+    """The true probabilities for which these predictions have the least focal loss."""
+    q = normal(n, 10, scale=1.5).softmax(1)
+    true = q / ((1 - q) ** gamma - gamma * (1 - q) ** (gamma - 1) * q * q.log())
+    return multiclass(true.log(), q.log())
+
+
+def by_group(n: int) -> DataSet:
+    true, group = normal(n), torch.arange(n) % 4
+    return in_groups(binary(true, true + torch.tensor([1, -1, 0.5, 0])[group]), 4)
+
+
+def sharpened_by_group(n: int) -> DataSet:
+    true, group = normal(n, 5), torch.arange(n) % 3
+    return in_groups(multiclass(true, true * torch.tensor([0.5, 1, 2])[group, None]), 3)
+
+
+MISCALIBRATED: dict[str, Design] = {
+    **{
+        f"{rate:.1%} events, predicted {words}, n = {n:,}": partial(rare_events, rate, factor, n)
+        for rate, n in ((0.001, 20_000), (0.005, 2000), (0.005, 20_000), (0.02, 2000))
+        for factor, words in ((2, "twice"), (3, "thrice"), (1 / 2, "half"), (1 / 3, "a third"))
+    },
+    "0.5% events, predicted half, robust": partial(rare_events, 0.005, 1 / 2, 10_000, robust=True),
+    "99.5% right, 99.99% sure, binary": partial(very_accurate, 10_000, 2),
+    "99.5% right, 99.99% sure, 10 classes": partial(very_accurate, 2000, 10),
+    "Long tail, 10 classes, 10 to 1": partial(long_tail, 2000, 10, 10),
+    "Long tail, 100 classes, 10 to 1": partial(long_tail, 5000, 100, 10),
+    "Long tail, 10 classes, 10 to 1, robust": partial(long_tail, 2000, 10, 10, robust=True),
+}
+OSCILLATING: dict[str, Design] = {
+    "Square wave, m = 500, c = 0.2, n = 3,000": partial(wave, 3000, 500, 0.199),
+    "Square wave, m = 100, c = 0.12, n = 2,000": partial(wave, 2000, 100, 0.12),
+    "Sine wave, m = 1,000, c = 0.1, n = 20,000": partial(wave, 20_000, 1000, 0.1, False),
+}
+SLIGHT: dict[str, Design] = {
+    "Shifted by 0.04, n = 300,000": partial(distorted, (300_000,), lambda x: x + 0.04),
+    "5 classes, sharpened by 1.03, n = 200,000": partial(
+        distorted, (200_000, 5), lambda x: 1.03 * x
+    ),
+}
+CALIBRATED: dict[str, Design] = {
+    **{
+        f"{name}, n = {n:,}": partial(draw, n)
+        for n in (30, 300, 5000)
+        for name, draw in {
+            "Binary": calibrated,
+            "Binary, 1% events": partial(rare_events, 0.01, 1),
+            "2 classes": lambda n: calibrated(n, 2),
+            "10 classes": lambda n: calibrated(n, 10, scale=4),
+            "100 classes": lambda n: calibrated(n, 100, scale=4),
+            "5 classes, classwise": lambda n: calibrated(n, 5, mode="classwise"),
+            "6 labels": partial(labels, mean=-2),
+            "5 classes in 4 groups": lambda n: in_groups(calibrated(n, 5), 4),
+        }.items()
+    },
+    "30 images, robust": partial(clustered, "30 images"),
+    "400 patients, robust": partial(clustered, "400 patients"),
+    "10 classes, 30 clusters": partial(dependent_classes, 30, 10),
+    "3 classes, 200 clusters": partial(dependent_classes, 200, 3),
+}
+# No rule was tuned on those marked †.
+TO_MEND: dict[str, Design] = {
+    "Label smoothing": partial(
+        distorted, (6000, 10), lambda x: (0.9 * x.softmax(1) + 0.01).log(), 5
+    ),
+    "Focal loss": partial(focal, 6000),
+    "Long tail": partial(long_tail, 6000, 20, 30),
+    "Nearly separable, with a bias": partial(
+        distorted, (8000, 4), lambda x: x / 10 + torch.tensor([3, 0, 0, -1]), 60
+    ),
+    "Trained with pos_weight": partial(rare_events, 0.02, 3, 10_000),
+    "Groups with different shifts †": partial(by_group, 8000),
+    "Groups with different temperatures †": partial(sharpened_by_group, 6000),
+    "Noisy logits †": partial(distorted, (4000, 8), lambda x: x + 1.5 * torch.randn_like(x)),
+    "Cubed logits †": partial(distorted, (4000,), lambda x: x + x**3 / 8),
+    "Shifted labels †": partial(labels, 3000, -3, 1),
+}
+
+
+def summary(data: DataSet, of_report: bool = False) -> str:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if not of_report:
+            clusters = {} if data.cluster is None else {"cluster": data.cluster}
+            return calibration_summary(
+                data.preds, data.target, data.groups, **clusters, **data.options
+            )
+        report = CalibrationReport(**data.options)
+        report.update(data.preds, data.target)
+        return report.summary()
+
+
+def shares(
+    design: Design, repeats: int, seed: int = 0, of_report: bool = False
+) -> dict[str, float]:
+    """Of the summaries that find an error, call it slight, and say that no step is needed."""
+    torch.manual_seed(seed)
+    texts = [summary(design(), of_report) for _ in range(repeats)]
+    found = np.array([text.startswith("An error") or "\n- " in text for text in texts])
+    needless = np.array(["none is needed" in text for text in texts])
+    return {
+        "found": found.mean(),
+        "slight": np.mean(["slight" in text for text in texts]),
+        "none": needless.mean(),
+        "none, if found": needless[found].sum() / max(found.sum(), 1),
+    }
+
+
+def advice(data: DataSet) -> tuple[bool, bool] | None:
+    """Whether it is for class shifts, and for each group. None if it is for no fit of ours."""
+    step = summary(data).splitlines()[-1]
+    return ("class_shifts" in step, "each group" in step) if "fit_temperature" in step else None
+
+
+def as_logits(data: DataSet) -> DataSet:
+    if data.options["from_logits"]:
+        return data
+    probs = data.preds.double()
+    logits = probs.log() if "num_classes" in data.options else probs.logit()
+    return data._replace(preds=logits, options=data.options | LOGITS)
+
+
+def rows_of(data: DataSet, rows: Tensor) -> DataSet:
+    cluster, groups = (x if x is None else x[rows.numpy()] for x in (data.cluster, data.groups))
+    return DataSet(data.preds[rows], data.target[rows], data.options, cluster, groups)
+
+
+def mended(fitted_on: DataSet, data: DataSet, shifts: bool, apart: bool) -> DataSet:
+    """`data` after that remedy."""
+
+    def scaled(rows: Tensor) -> Tensor:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            fit = fit_temperature(
+                *rows_of(fitted_on, rows)[:2], class_shifts=shifts, **fitted_on.options
+            )
+        return as_logits(data).preds / fit["temperature"] + fit["shift"]
+
+    logits = scaled(torch.arange(len(fitted_on.target)))
+    names, sizes = np.unique(fitted_on.groups, return_counts=True) if apart else ((), ())
+    for name in (name for name, size in zip(names, sizes, strict=True) if size >= 100):
+        own = torch.tensor(data.groups == name)
+        logits[own] = scaled(torch.tensor(fitted_on.groups == name))[own]
+    return as_logits(data)._replace(preds=logits)
+
+
+def log_loss(data: DataSet) -> float:
+    """Without the labels of probability 0, whose loss no remedy makes finite."""
+    logits, y = as_logits(data).preds.double(), data.target
+    if logits.ndim > y.ndim:
+        losses = -logits.log_softmax(1).gather(1, y[:, None])
+    else:
+        losses = -logsigmoid(logits * (2 * y - 1))
+    return float(losses[losses.isfinite()].mean())
+
+
+def follow(design: Design, splits: int, seed: int = 0) -> tuple[float, float, float]:
+    """Advise and fit on one half, and judge on the other.
+
+    Gives the gain of the best remedy and that of the advice, as shares of the log loss, and the
+    share of splits in which the same advice comes again.
+    """
+    torch.manual_seed(seed)
+    gains, advised, again = [], [], 0
+    for _ in range(splits):
+        data = design()
+        unit = (
+            torch.arange(len(data.target))
+            if data.cluster is None
+            else data.cluster.unique(return_inverse=True)[1]
+        )
+        is_first = (torch.randperm(int(unit.max()) + 1) % 2 == 0)[unit]
+        first, second = rows_of(data, is_first), rows_of(data, ~is_first)
+        after = {
+            (shifts, apart): mended(first, second, shifts, apart)
+            for shifts in {False, "num_classes" in data.options}
+            for apart in {False, data.groups is not None}
+        }
+        gain = {remedy: 1 - log_loss(x) / log_loss(second) for remedy, x in after.items()}
+        remedy = advice(first)
+        gains.append(list(gain.values()))
+        advised.append(gain.get(remedy, 0))
+        again += remedy is not None and advice(after[remedy]) == remedy
+    return np.mean(gains, axis=0).max(), np.mean(advised), again / splits
+
+
+def advice_table(title: str, designs: dict[str, Design], splits: int, seed: int) -> Table:
+    header = ["Model", "Best remedy's gain", "The advice's gain", "Same advice again"]
+    found = ((name, *follow(design, splits, seed)) for name, design in designs.items())
+    return title, header, ([name, f"{a:.1%}", f"{b:.1%}", f"{c:.0%}"] for name, a, b, c in found)
+
+
+def summary_tables(repeats: int, seed: int) -> Iterator[Table]:
+    def rows(designs: dict[str, Design], repeats: int, *keys: str) -> Iterator[list[str]]:
+        for name, design in designs.items():
+            found = shares(design, repeats, seed)
+            yield [name, *(f"{found[key]:.1%}" for key in keys)]
+
+    some, few = max(repeats // 5, 1), max(repeats // 25, 1)
+    header = ["Model", "An error was found", "None is needed"]
+    yield "Errors that matter", header, rows(MISCALIBRATED, some, "found", "none")
+    header = ["Model", "An error was found", "None is needed, of those"]
+    yield "Oscillating errors", header, rows(OSCILLATING, some, "found", "none, if found")
+    yield (
+        "Slight errors",
+        ["Model", "An error was found", "Slight"],
+        rows(SLIGHT, few, "found", "slight"),
+    )
+    yield "Calibrated models", ["Model", "Any finding"], rows(CALIBRATED, repeats, "found")
+    yield advice_table("Following the advice", TO_MEND, few, seed)
+
+
+def real_tables(folder: Path, splits: int, seed: int) -> Iterator[Table]:
+    designs = {name: lambda data=data: data for name, data in data_sets(folder)}
+    yield advice_table("Following the advice on real predictions", designs, splits, seed)
