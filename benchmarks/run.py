@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from itertools import chain
+from pathlib import Path
 
 import torch
 import torchmetrics
@@ -18,9 +19,11 @@ from benchmarks.performance import (
     callback_memory,
     counts,
     features,
+    mask_memory,
     memory,
     overhead,
     peers,
+    real,
     syncing,
     timing,
 )
@@ -31,6 +34,8 @@ PARTS = (
     "peers",
     "temperature",
     "groups",
+    "summary",
+    "masks",
     "callback",
     "memory",
     "logits",
@@ -54,6 +59,10 @@ def tables(part: str, t: timing.Timing) -> Iterator[Table]:
             yield "Beside other libraries", timing.HEADER, peers.compare(t)
         case "temperature":
             yield "Fitting a temperature", timing.HEADER, features.temperature(t)
+        case "summary":
+            yield "Class shifts and the summary", timing.HEADER, features.shifts_and_summaries(t)
+        case "masks":
+            yield "Masks and kept logits", mask_memory.HEADER, mask_memory.rows(device, shrink)
         case "groups":
             yield "Groups", timing.HEADER, features.groups(t)
         case "logits":
@@ -78,9 +87,12 @@ def tables(part: str, t: timing.Timing) -> Iterator[Table]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cpu", help="such as cuda")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--only", nargs="*", choices=PARTS, default=PARTS)
     parser.add_argument("--repeats", type=int, default=7, help="timed pairs for each ratio")
     parser.add_argument("--quick", action="store_true", help="1/100 of the data, to try it out")
+    parser.add_argument(
+        "--data", type=Path, help="also time real predictions; see performance/real.py"
+    )
     args = parser.parse_args()
     device, shrink = args.device, 100 if args.quick else 1
     if device.type == "cuda" and not torch.cuda.is_available():
@@ -101,6 +113,9 @@ def main() -> None:
         torch.manual_seed(0)
         for table in tables(part, timing.Timing(device, args.repeats, shrink)):
             print_table(*table)
+    if args.data:
+        rows = real.rows(timing.Timing(device, args.repeats, shrink), args.data)
+        print_table("Real predictions", timing.HEADER, rows)
 
 
 if __name__ == "__main__":

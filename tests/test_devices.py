@@ -143,7 +143,7 @@ def test_what_mps_lacks_is_computed_before_a_result_moves_there(monkeypatch):
 
     class Watch(torch.overrides.TorchFunctionMode):
         def __torch_function__(self, function, types, args=(), kwargs=None):
-            if function.__name__ in ("cummax", "erfc"):
+            if function.__name__ in ("cummax", "erfc") and args[0].is_floating_point():
                 dtypes.setdefault(function.__name__, set()).add(args[0].dtype)
             return function(*args, **(kwargs or {}))
 

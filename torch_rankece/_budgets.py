@@ -16,6 +16,10 @@ _CHUNKS_OF_BATCH = 48  # three float32 copies of one then take 1/8 of bfloat16 l
 _SOFTMAX_COPIES, _SOFTMAX_BYTES_AN_ENTRY = 7, 800
 _SOFTMAX_BYTES_ON_CPU, _SOFTMAX_BYTES_ON_ACCELERATOR = 2**21, 3 * 2**24
 
+WIDE_VALUES = 2**19  # logits that are binned at a time, with 24 bytes for each
+# Where each logit is a sample of its own, the stores hold up to this many bytes for each.
+_BYTES_A_SAMPLE = 144
+
 QUEUED_VALUES, QUEUED_BATCHES = 2**15, 64  # beyond which joining small batches saves no more time
 SAMPLE_SLACK = 4  # a sample of logits is thinned once it is a quarter over its limit
 LABELS_FITTED_AT_ONCE = 64  # each has 8,192 points in float64, of which a fit holds some copies
@@ -29,12 +33,19 @@ def chunk_values(preds: Tensor) -> int:
     """The values of a large batch to read at a time."""
     if preds.is_cpu:
         return _LARGE_ON_CPU
-    return max(_LARGE_ON_ACCELERATOR, preds.numel() // _CHUNKS_OF_BATCH)
+    return max(_LARGE_ON_ACCELERATOR // 8, preds.numel() // _CHUNKS_OF_BATCH, 1)
+
+
+def sample_values(preds: Tensor) -> int:
+    """Likewise if each is a sample. On an accelerator that takes a quarter of the batch's size."""
+    if preds.is_cpu:
+        return _LARGE_ON_CPU
+    return max(preds.nbytes // 4 // _BYTES_A_SAMPLE, _LARGE_ON_ACCELERATOR // 64, 1)
 
 
 def newton_rows(logits: Tensor) -> int:
     """The rows of a fit with class shifts to take at a time. Its matrix product needs many."""
-    values = 2**18 if logits.is_cpu else 2**24
+    values = 2**17 if logits.is_cpu else 2**24
     return max(values // logits.shape[1], 512)
 
 

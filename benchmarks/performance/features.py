@@ -1,4 +1,4 @@
-"""The cost of a temperature and of groups."""
+"""The cost of the fits, the summary and groups."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -6,11 +6,18 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy
 
 from benchmarks.performance import memory
-from benchmarks.performance.timing import Row, Timing, binary, epoch, multiclass
-from torch_rankece import GroupReport, TemperatureFit
-from torch_rankece.functional import calibration_report, group_report
+from benchmarks.performance.timing import Row, Timing, Work, binary, epoch, multiclass
+from torch_rankece import CalibrationReport, GroupReport, TemperatureFit
+from torch_rankece.functional import (
+    calibration_report,
+    calibration_summary,
+    fit_temperature,
+    group_report,
+)
 
 
 def temperature(timing: Timing) -> Iterator[Row]:
@@ -39,6 +46,52 @@ def temperature(timing: Timing) -> Iterator[Row]:
     ours = partial(TemperatureFit, task="multiclass", num_classes=classes, from_logits=True)
     name = f"`TemperatureFit`, {len(y):,} × {classes:,} in batches of 256"
     yield timing.compare(name, "scikit-learn", epoch(ours, data, 256), partial(peer.fit, x, y))
+
+
+def shifts_beside_lbfgs(timing: Timing, name: str, logits: Tensor, y: Tensor) -> Row:
+    def lbfgs() -> None:
+        slope, shift = (
+            x.requires_grad_() for x in (logits.new_ones(()), logits.new_zeros(logits.shape[1]))
+        )
+        optimiser = torch.optim.LBFGS([slope, shift], max_iter=100, line_search_fn="strong_wolfe")
+
+        def closure() -> Tensor:
+            optimiser.zero_grad()
+            loss = cross_entropy(slope * logits + shift, y)
+            loss.backward()
+            return loss
+
+        optimiser.step(closure)
+
+    ours = partial(fit_temperature, logits, y, **task(logits), class_shifts=True)
+    return timing.compare(f"`class_shifts=True`, {name}", "torch's L-BFGS", ours, lbfgs)
+
+
+def task(logits: Tensor) -> dict[str, Any]:
+    return {"task": "multiclass", "num_classes": logits.shape[1], "from_logits": True}
+
+
+def shifts_and_summaries(timing: Timing) -> Iterator[Row]:
+    """The largest cases are timed once."""
+    once, classes = Timing(timing.device, 1, timing.shrink), 1000 // min(timing.shrink, 10)
+    for clock, n, k in (timing, 10_000, 10), (once, 50_000 // timing.shrink, classes):
+        logits, y = multiclass(n, k, timing.device, scale=4)
+        logits += 0.5 * torch.randn(k, device=timing.device)
+        name = f"{n:,} × {k:,}"
+        yield shifts_beside_lbfgs(clock, name, logits, y)
+        pair = (
+            partial(f, logits, y, **task(logits)) for f in (calibration_summary, calibration_report)
+        )
+        yield clock.compare(f"`calibration_summary`, {name}", "the report", *pair)
+
+    def classwise(k: int) -> Work:
+        data = multiclass(10_000 // timing.shrink, k, timing.device)
+        report = CalibrationReport(**task(data[0]), mode="classwise")
+        report.update(*data)
+        return report.summary
+
+    name = f"A classwise report's `summary`, {10_000 // timing.shrink:,} × {classes:,}"
+    yield once.compare(name, "a tenth of the classes", classwise(classes), classwise(classes // 10))
 
 
 def groups(timing: Timing) -> Iterator[Row]:

@@ -1,14 +1,14 @@
 """The summary's verdicts, directions and advice, and the figure of the groups."""
 
 import io
+import re
 
 import numpy as np
 import pytest
 import torch
-from sklearn.isotonic import IsotonicRegression
 
 from benchmarks.studies import study_groups
-from tests.support import binary, multiclass
+from tests.support import ROOT, binary, multiclass
 from torch_rankece import CalibrationReport, GroupReport, RobustReport, TemperatureScaler
 from torch_rankece.functional import calibration_summary, fit_temperature
 from torch_rankece.plot import plot_groups
@@ -38,12 +38,12 @@ def test_the_verdict_and_the_direction(task, model):
 
 def test_a_binary_model_can_be_overconfident_without_bias():
     text = calibration_summary([0.1, 0.9] * 500, [0, 1] * 350 + [1, 0] * 150)
-    assert "typically 20 percentage points" in text and "Direction: overconfident." in text
+    assert "about 20 percentage points" in text and "Direction: overconfident." in text
 
 
 def test_a_tiny_pvalue_beside_a_small_error_is_slight():
     text = calibration_summary(torch.full((10**6,), 0.5), torch.arange(10**6) % 1000 < 505)
-    assert "slight" in text.splitlines()[0] and "typically 0.5 " in text
+    assert "slight" in text.splitlines()[0] and "about 0.5 " in text
 
 
 @pytest.mark.filterwarnings("ignore:Calibration needs at least two")
@@ -82,36 +82,43 @@ def test_the_advice_to_fit_each_group_mends_the_error():
     assert text.startswith("No error") and "none of 2" in text
 
 
-def test_the_advice_of_a_flexible_method_mends_the_error():
+def test_where_no_fit_helps_the_guides_recipe_does():
     z = torch.rand(40_000).double() * 0.8 + 0.1
     y = torch.bernoulli(z + 0.08 * torch.cos((z - 0.1) * 10 * torch.pi))
-    assert "isotonic" in calibration_summary(z[36_000:], y[36_000:])
-    fit = IsotonicRegression(out_of_bounds="clip").fit(z[:36_000], y[:36_000])
-    assert calibration_summary(fit.predict(z[36_000:]), y[36_000:]).startswith("No error")
+    step = calibration_summary(z[36_000:], y[36_000:]).splitlines()[-1]
+    title = re.search(r'isotonic regression, as under "(.*)" in the guide', step)[1]
+    section = (ROOT / "docs/guide/fix.md").read_text(encoding="utf-8").split(f"## {title}\n")[1]
+    names = {"val_probs": z[:36_000], "val_target": y[:36_000], "test_probs": z[36_000:]}
+    exec(re.search(r"```py\n(.*?)```", section, re.DOTALL)[1], names)
+    assert calibration_summary(names["calibrated"], y[36_000:]).startswith("No error")
 
 
-def test_five_groups_are_listed_at_most_and_the_worst_first():
+def test_three_groups_are_listed_at_most_and_the_clearest_first():
     logits, y, groups = shifted([0.7, 3, 1.2, 2.4, 1.8, 0.8, 0])
     text = calibration_summary(logits, y, groups, group_names=ODD, from_logits=True)
     listed = [line[2:].split(":")[0] for line in text.splitlines() if line.startswith("- ")]
-    assert "6 of 7 are off" in text and len(listed) == 5
-    assert listed[:4] == [repr(ODD[i]) for i in (1, 3, 4, 2)]
+    assert "6 of 7 are off" in text
+    assert listed == [repr(ODD[i]) for i in (1, 3, 4)]
 
 
 @pytest.mark.parametrize("robust", [False, True])
 def test_the_reports_say_what_the_function_does(robust):
-    (logits, y), groups, names = multiclass(900), torch.arange(900) % 2, ODD[-4:]
+    logits, groups, names = 2 * torch.randn(900, 4), torch.arange(900) % 2, ODD[-4:]
+    y, options = (
+        torch.bernoulli(logits.sigmoid()),
+        {"task": "multilabel", "num_labels": 4, "from_logits": True},
+    )
     logits[:, 2] += 2
-    expected = calibration_summary(logits, y, class_names=names, robust=robust, **CLASSWISE)
-    assert "- 'two\\nlines': " in expected
+    expected = calibration_summary(logits, y, class_names=names, robust=robust, **options)
+    assert "- 'two\\nlines': too high" in expected
     for average in "macro", None:
-        report = (RobustReport if robust else CalibrationReport)(**CLASSWISE, average=average)
+        report = (RobustReport if robust else CalibrationReport)(**options, average=average)
         report.update(logits, y)
         assert report.summary(class_names=names) == expected
-    report = GroupReport(group_names=["a", "b"], robust=robust, **CLASSWISE)
+    report = GroupReport(group_names=["a", "b"], robust=robust, **options)
     report.update(logits, y, groups)
     assert report.summary() == calibration_summary(
-        logits, y, groups, group_names=["a", "b"], robust=robust, **CLASSWISE
+        logits, y, groups, group_names=["a", "b"], robust=robust, **options
     )
 
 

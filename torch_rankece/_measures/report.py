@@ -11,7 +11,7 @@ from torch import Tensor
 from .._inputs.options.arguments import check_confidence_level, check_integer
 from .._inputs.options.shared import Options
 from .._state.samples import Samples
-from .._state.stores.base import ProblemStore
+from .._state.stores.base import Store
 from .._stats.estimates.direction import Scores, scores
 from .._stats.fits.binary_trial import binary_trial
 from .._stats.hypothesis_tests.adaptive import AdaptiveTest
@@ -31,7 +31,7 @@ _IMPLIED = {
 }
 
 
-class Report(Measure[ProblemStore]):
+class Report(Measure[Store]):
     offered: ClassVar[tuple[str, ...]]
 
     def __init__(
@@ -48,11 +48,11 @@ class Report(Measure[ProblemStore]):
     def for_findings(self) -> "Report":
         return type(self)(self.rule, self.level, [FINDINGS])
 
-    def value(self, samples: Samples[ProblemStore]) -> dict[str, Tensor]:
+    def value(self, samples: Samples[Store]) -> dict[str, Tensor]:
         return self.evaluate(samples).values()
 
     def evaluate(
-        self, samples: Samples[ProblemStore], drawn: bool = False, index: int | None = None
+        self, samples: Samples[Store], drawn: bool = False, index: int | None = None
     ) -> Evaluation:
         """If it is to be `drawn`, it keeps the class `index`, or that of the smallest p-value."""
         options = samples.options

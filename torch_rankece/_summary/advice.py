@@ -11,6 +11,7 @@ from .trials import Share, Trial, Trials
 _SHOWS_ERROR = 0.005
 # Once an error is found, the p-values that a worthwhile gain needs, and a smaller one.
 _LIKELY, _SURE = 0.1, 0.002
+_NEEDS_SHIFTS = 0.02  # and that with which shifts must beat a temperature that helps too
 _MOST = 0.5  # of the squared error, which a remedy with a smaller gain must account for
 _NEARLY = 0.95  # of the best remedy's gain, with which a simpler one is preferred
 # A class is far off if its two shares differ by this factor. Its score must then leave room for the
@@ -54,6 +55,8 @@ class Case:
     def remedy(self) -> Trial | None:
         """The simplest that gains nearly as much as the best."""
         helpful = [x for x in self._shared if self.matters and self._helps(x)]
+        if len(helpful) == 2 and helpful[1].pvalue(helpful[0]) >= _NEEDS_SHIFTS:
+            helpful.pop()
         if self.groups_off and self.trials is not None:
             best = max(helpful, key=lambda x: x.net_share, default=None)
             apart = (x for x in self.trials.tried if x.by_group and x.pvalue(best) < _SURE)

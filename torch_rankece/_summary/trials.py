@@ -15,7 +15,8 @@ from .._state.stores.logit_sample import LogitSampleStore
 LEAST_IN_GROUP = 100  # samples, below which a fit of a group's own is mostly noise
 _PLENTY, _PLENTY_A_CLASS = 2**22, 50  # logits or rows, beyond which more change no advice
 # The callback's sample, in words of four bytes. While it is thinned, it is there 2¼ times over.
-_CALLBACK_WORDS, _CALLBACK_CLASSES = 2**20, 100
+_CALLBACK_WORDS, _CALLBACK_CLASSES = 3 * 2**18, 100
+_CALLBACK_ROWS = 2**15  # since a trial holds some 150 bytes for each row besides
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,11 @@ def logit_store(options: Options, small: bool = False) -> LogitSampleStore | Non
         return None
     rows = min(max(_PLENTY // classes, _PLENTY_A_CLASS * classes), MAX_LOGITS // classes)
     store = LogitSampleStore(1, classes, max(rows, 2), tagged=True)
-    return replace(store, limit=_CALLBACK_WORDS // store.width) if small else store
+    return (
+        replace(store, limit=min(_CALLBACK_WORDS // store.width, _CALLBACK_ROWS))
+        if small
+        else store
+    )
 
 
 def of_binary(evaluation: Evaluation, by_group: GroupEvaluation | None) -> Trials:

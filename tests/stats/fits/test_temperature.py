@@ -293,3 +293,27 @@ def test_options_without_a_meaning_are_refused():
         TemperatureFit(task="multilabel", num_labels=30_000)
     with pytest.raises(TypeError, match="cluster"):
         TemperatureFit().update([0.5], [1], cluster=[1])
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
+@pytest.mark.parametrize(("temperature", "offset"), [(0.1, 0), (1.2, -90), (20, 0)])
+def test_a_vocabulary_gives_the_exact_optimum_too(temperature, offset, dtype):
+    logits, y = drawn(40, 20_000, temperature, scale=4)
+    logits = (logits + offset).to(dtype)
+    logits[::2, (y.max() + 1) % 20_000] = -math.inf
+    fit = fit_temperature(logits, y, **FOUR | {"num_classes": 20_000})
+    t, before, after = exact_fit(logits, y)
+    assert fit["temperature"] == pytest.approx(t, rel=1e-3)
+    assert [fit["log_loss"], fit["scaled_log_loss"]] == pytest.approx([before, after], abs=1e-4)
+
+
+def test_a_vocabularys_state_means_what_it_does_on_other_devices(monkeypatch):
+    (logits, y), states = drawn(30, 5000, 2), []
+    logits[0], y[0], logits[1, 7:] = math.nan, -100, torch.finfo(torch.float32).min
+    logits[2, y[2]], y[1] = math.inf, 0
+    for least in 4096, math.inf:
+        monkeypatch.setattr("torch_rankece._state.stores.softmax_loss._MANY_CLASSES", least)
+        metric = TemperatureFit(**FOUR | {"num_classes": 5000}, ignore_index=-100)
+        metric.persistent(True)
+        states.append(feed(metric, logits, y, 10).state_dict())
+    torch.testing.assert_close(*states, rtol=1e-5, atol=1e-3)

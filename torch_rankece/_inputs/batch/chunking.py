@@ -22,12 +22,14 @@ def blocks(x: Tensor, entry_dims: int, entries: int) -> Iterator[Tensor]:
             yield from blocks(row, entry_dims - 1, entries)
 
 
+def floats(x: Tensor) -> Tensor:
+    return x if x.dtype == torch.float64 else x.float()
+
+
 def flat_floats(x: Tensor, last_entry_dim: int) -> Tensor:
     """With the entries in a line, in float32 or float64."""
-    if x.dtype != torch.float64:
-        x = x.float()
     # Contiguous rows make softmax round the same way whatever the layout of the batch.
-    return x.flatten(0, last_entry_dim).contiguous()
+    return floats(x).flatten(0, last_entry_dim).contiguous()
 
 
 def reduce_rows(x: Tensor, reduce: Callable[[Tensor], Sequence[Tensor]]) -> Sequence[Tensor]:

@@ -17,7 +17,7 @@ _LABELS = (torch.int64, *_FLOATS)
 
 
 def convert(preds: Any, target: Any) -> tuple[Tensor, Tensor]:
-    """Both on the device of `preds`. They may alias the input, and `preds` may have 16 bits."""
+    """Both on the device of `preds`. They may alias the input, and may be narrow."""
     preds, target = as_tensor("preds", preds, np.float64), as_tensor("target", target)
     if preds.dtype not in _PREDS:
         if not preds.is_floating_point():
@@ -28,11 +28,16 @@ def convert(preds: Any, target: Any) -> tuple[Tensor, Tensor]:
                 f"not predicted classes.{percentages}"
             )
         preds = preds.float()
-    if target.dtype not in _LABELS:
-        if target.is_complex():
-            raise ValueError(f"target must hold integer labels; got {target.dtype}.")
-        target = target.float() if target.is_floating_point() else target.long()
+    if target.is_complex():
+        raise ValueError(f"target must hold integer labels; got {target.dtype}.")
     return preds, to_device_of(target, preds)
+
+
+def wide_labels(target: Tensor) -> Tensor:
+    """In a dtype in which any `ignore_index` can be compared."""
+    if target.dtype in _LABELS:
+        return target
+    return target.float() if target.is_floating_point() else target.long()
 
 
 def has_float64(device: torch.device) -> bool:

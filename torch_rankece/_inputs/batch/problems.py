@@ -35,6 +35,7 @@ class BinaryProblems(NamedTuple):
 
 def binary_problems(options: Options, batch: Batch) -> BinaryProblems:
     """Reduce an arranged batch to tensors of shape (problems, samples)."""
+    batch = batch.flat()
     preds, target, ignored = batch.preds, batch.target, batch.ignored(options)
     if preds.ndim == target.ndim:
         z, y = _sigmoid(preds) if options.from_logits else preds, target == 1

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import torch
@@ -11,8 +12,8 @@ from torch import Tensor
 from ..._budgets import is_large
 from ..._warnings import warn_once
 from ..options.shared import Options
-from .chunking import blocks, flat_floats
-from .conversion import convert
+from .chunking import blocks, flat_floats, floats, reduce_rows
+from .conversion import convert, has_float64, wide_labels
 
 NOT_ONE_HOT = 2**62  # the label of a row that should have been one-hot, for the check of values
 
@@ -24,7 +25,8 @@ class Batch(NamedTuple):
     over classes, and (n, L) and (n, L) for labels. `preds` is then float32 or float64.
 
     A large distribution is the exception. It stays a view of the input, of shape (*shape, C) and in
-    its dtype, and is read through `chunks` or `reduce_rows`.
+    its dtype, and is read through `chunks` or `reduce_rows`. So does a large multilabel batch,
+    along with its labels and weights.
     """
 
     preds: Tensor
@@ -39,6 +41,10 @@ class Batch(NamedTuple):
     def entries_per_row(self) -> int:
         return math.prod(self.shape[1:])
 
+    @property
+    def has_large_labels(self) -> bool:
+        return self.target.ndim > 1 and is_large(self.preds)
+
     def ignored(self, options: Options) -> Tensor | None:
         """Of the shape of `target`."""
         ignored = None if options.ignore_index is None else self.target == options.ignore_index
@@ -49,18 +55,41 @@ class Batch(NamedTuple):
     def chunks(self, values: int) -> Iterator["Batch"]:
         """Successive flat batches of at most so many predictions, or of one entry.
 
-        Their entries are in a line, without the rows of this batch and so without its groups.
+        Each entry is a row of its own in them, and has the group of the row that it came from.
         """
-        n, start = len(self.target), 0
-        if n == 0:
+        if self.preds.numel() == 0:
             return
-        entry_dims = max(self.preds.ndim - 1, 1)
-        for block in blocks(self.preds, entry_dims, max(values * n // self.preds.numel(), 1)):
-            preds = flat_floats(block, max(block.ndim - 2, 0))
-            span = slice(start, start + len(preds))
+        dims, start = max(self.preds.ndim - 1, 1), 0
+        entries = max(values // math.prod(self.preds.shape[dims:]), 1)
+        if self.target.ndim > 1:
+            weights = repeat(None) if self.weight is None else blocks(self.weight, dims, entries)
+            labels = zip(blocks(self.target, dims, entries), weights, strict=False)
+        for block in blocks(self.preds, dims, entries):
+            last = max(block.ndim - 2, 0)
+            span = slice(start, start + math.prod(block.shape[: last + 1]))
             start = span.stop
-            weight, cluster = (x if x is None else x[span] for x in (self.weight, self.cluster))
-            yield Batch(preds, self.target[span], (len(preds),), weight, cluster)
+            if self.target.ndim > 1:  # in the input's layout, since the stores want labels first
+                target, weight = (x if x is None else x.flatten(0, last) for x in next(labels))
+                preds = floats(block).flatten(0, last)
+            else:
+                target, weight = (x if x is None else x[span] for x in (self.target, self.weight))
+                preds = flat_floats(block, last)
+            cluster, group = None if self.cluster is None else self.cluster[span], None
+            if self.group is not None:
+                entry = torch.arange(span.start, span.stop, device=self.group.device)
+                group = self.group[entry // self.entries_per_row]
+            assert target is not None
+            if weight is not None and has_float64(weight.device):
+                weight = weight.double()
+            yield Batch(preds, wide_labels(target), (len(preds),), weight, cluster, None, group)
+
+    def flat(self) -> "Batch":
+        """With large labels copied into a line, for what needs them all at once."""
+        if not self.has_large_labels:
+            return self
+        weight = None if self.weight is None else self.weight.flatten(0, -2)
+        preds, target = flat_floats(self.preds, -2), wide_labels(self.target).flatten(0, -2)
+        return self._replace(preds=preds, target=target, weight=weight)
 
 
 def arrange(options: Options, preds: Any, target: Any) -> Batch:
@@ -72,7 +101,9 @@ def arrange(options: Options, preds: Any, target: Any) -> Batch:
         and preds.shape == shape
         and not options.next_token
     ):
-        return Batch(preds if preds.element_size() > 2 else preds.float(), target, shape)
+        return Batch(
+            preds if preds.element_size() > 2 else preds.float(), wide_labels(target), shape
+        )
     preds, target = lay_out(options, preds, target)
     shape = target.shape[:-1] if options.task == "multilabel" else target.shape
     if options.next_token:
@@ -84,9 +115,11 @@ def arrange(options: Options, preds: Any, target: Any) -> Batch:
         preds, target = preds[:, :-1], target[:, 1:]
         shape = target.shape[:2]
     last = len(shape) - 1
+    if options.task == "multilabel" and is_large(preds):
+        return Batch(preds, target, shape)
     if not (preds.ndim > target.ndim and is_large(preds)):
         preds = flat_floats(preds, last)
-    return Batch(preds, target.flatten(0, last), shape)
+    return Batch(preds, wide_labels(target).flatten(0, last), shape)
 
 
 def lay_out(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
@@ -150,6 +183,11 @@ def _unsqueezed(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor
 
 
 def _classes(options: Options, one_hot: Tensor) -> Tensor:
+    (classes,) = reduce_rows(one_hot, lambda rows: [_classes_of(options, wide_labels(rows))])
+    return classes.reshape(one_hot.shape[:-1])
+
+
+def _classes_of(options: Options, one_hot: Tensor) -> Tensor:
     ones = one_hot == 1
     valid = (ones.sum(-1) == 1) & (one_hot.count_nonzero(-1) == 1)
     classes = ones.byte().argmax(-1).where(valid, NOT_ONE_HOT)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._budgets import is_large
 from ..._warnings import settle, warn_once
 from ..options.arguments import check_flag
 from ..options.shared import Options
@@ -47,7 +48,8 @@ def arrange_with_units(
         else:
             _check_class_weights(options, weight, target, batch)
             weight = _spread("sample_weight", weight, options, batch)
-            weight = weight[:, None].expand_as(batch.target) if batch.target.ndim == 2 else weight
+            if batch.target.ndim > 1:
+                weight = weight.reshape(*batch.target.shape[:-1], 1).expand_as(batch.target)
         batch = batch._replace(weight=weight)
     if group is not None:
         if len(group) != batch.shape[0]:
@@ -63,6 +65,8 @@ def _weights(sample_weight: Any, device: torch.device) -> Tensor:
     weight = as_tensor("sample_weight", sample_weight, float)
     if weight.is_complex():
         raise ValueError(f"sample_weight must hold real numbers; got {weight.dtype}.")
+    if weight.dtype == torch.float32 and is_large(weight):  # each chunk is widened
+        return weight
     return weight.double() if has_float64(device) else weight.float()
 
 

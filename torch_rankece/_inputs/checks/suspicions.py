@@ -45,6 +45,8 @@ def logit_sample(options: Options, batch: Batch) -> Tensor | None:
     preds = batch.preds
     if not options.from_logits or is_settled("probabilities") or preds.numel() == 0:
         return None
+    if batch.has_large_labels:
+        return preds[tuple(slice(None, None, max(size // 4, 1)) for size in preds.shape)].flatten()
     if preds.ndim == batch.target.ndim:
         return preds.flatten()[:: preds.numel() // _SAMPLE | 1]
     if preds.is_contiguous():

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._budgets import sample_values
 from ..batch.conversion import has_float64
 from ..batch.shapes import Batch
 from ..options.shared import Options
@@ -48,10 +49,10 @@ def check_batch(options: Options, batch: Batch) -> Batch:
     """Waits for the device once. What it learns of the entries to keep comes back in the batch."""
     if _is_plainly_good(options, batch):
         return batch
-    ignored = batch.ignored(options)
+    ignored = None if batch.has_large_labels else batch.ignored(options)
     seen = _extremes(options, batch, ignored) | suspicions.evidence(options, batch)
     if batch.weight is not None and len(batch.weight):
-        seen["weight_min"], seen["weight_max"] = batch.weight.aminmax()
+        seen["weight_min"], seen["weight_max"] = batch.weight.amin(), batch.weight.amax()
     if ignored is not None and ignored.ndim == 1 and not ignored.is_cpu:
         seen["ignored"] = ignored.sum()
     values, sample = _read(seen, suspicions.logit_sample(options, batch), batch.preds)
@@ -105,7 +106,7 @@ def bad_weight(found: str) -> ValueError:
 
 
 def batch_extremes(options: Options, batch: Batch) -> Tensor:
-    seen = _extremes(options, batch, batch.ignored(options))
+    seen = _extremes(options, batch, None if batch.has_large_labels else batch.ignored(options))
     # Logits are stored as a prediction that is NaN if they are bad, and otherwise in [0, 1].
     if "least_top_logit" in seen:
         seen["pred_max"] = (seen["least_top_logit"] + math.inf).clamp(0, 1)
@@ -127,6 +128,18 @@ def check_extremes(options: Options, extremes: Tensor) -> None:
 
 
 def _extremes(options: Options, batch: Batch, ignored: Tensor | None) -> dict[str, Tensor]:
+    if not batch.has_large_labels:
+        return _of_chunk(options, batch, ignored)
+    chunks = batch._replace(cluster=None, group=None).chunks(sample_values(batch.preds))
+    seen: dict[str, Tensor] = {}
+    for chunk in chunks:  # in place: results between the chunks would keep those from being reused
+        for name, x in _of_chunk(options, chunk, chunk.ignored(options)).items():
+            kept = seen.setdefault(name, x)
+            (torch.minimum if name.endswith("_min") else torch.maximum)(kept, x, out=kept)
+    return seen
+
+
+def _of_chunk(options: Options, batch: Batch, ignored: Tensor | None) -> dict[str, Tensor]:
     preds, target = batch.preds, batch.target
     if preds.numel() == 0:
         return {}
@@ -136,7 +149,7 @@ def _extremes(options: Options, batch: Batch, ignored: Tensor | None) -> dict[st
 
     seen = {}
     labels = kept(target, 0)
-    seen["label_min"], seen["label_max"] = labels.aminmax()
+    seen["label_min"], seen["label_max"] = _range(labels)
     if labels.is_floating_point():
         seen["soft_label"] = labels.masked_fill(labels == labels.round(), 0).abs().amax()
 
@@ -150,8 +163,13 @@ def _extremes(options: Options, batch: Batch, ignored: Tensor | None) -> dict[st
         seen["pred_min"], seen["pred_max"] = kept(low, 0).amin(), kept(high, 0).amax()
         seen["sum_min"], seen["sum_max"] = kept(total, 1).aminmax()
     else:
-        seen["pred_min"], seen["pred_max"] = kept(preds, 0).aminmax()
+        seen["pred_min"], seen["pred_max"] = _range(kept(preds, 0))
     return seen
+
+
+def _range(x: Tensor) -> tuple[Tensor, Tensor]:
+    """`aminmax` would copy a transposed tensor."""
+    return x.aminmax() if x.is_contiguous() else (x.amin(), x.amax())
 
 
 def _check(options: Options, seen: dict[str, float]) -> None:

@@ -73,6 +73,7 @@ def without_left_padding(options: Options, step: StepData, batch: Batch, mask: A
     mask = to_device_of(mask, batch.target)
     first = torch.zeros(batch.shape, dtype=torch.bool, device=mask.device)
     first[:, : mask.shape[1] - 1] = (mask[:, :-1] == 0) & (mask[:, 1:] > 0)
+    batch = batch.flat()
     first = first.view(-1, *[1] * (batch.target.ndim - 1))
     if options.ignore_index is not None:
         return batch._replace(target=batch.target.masked_fill(first, options.ignore_index))
@@ -106,7 +107,7 @@ def _laid_out(name: str, mask: Tensor, options: Options, batch: Batch) -> Tensor
 
 def _count(inside: Tensor, options: Options, step: StepData, batch: Batch) -> Tensor:
     """The scored entries inside the mask, those outside, and those where it is not the label."""
-    shape = (*batch.shape, options.columns if batch.target.ndim == 2 else 1)
+    shape = (*batch.shape, options.columns if batch.target.ndim > 1 else 1)
     ignored, positive = batch.ignored(options), (batch.target != 0).reshape(shape)
     scored = torch.ones_like(positive) if ignored is None else ~ignored.reshape(shape)
     outside = ~inside

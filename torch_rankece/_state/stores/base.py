@@ -1,13 +1,14 @@
 """What every store does."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 import torch
 from torch import Tensor
 
+from ..._budgets import is_large, sample_values
 from ..._inputs.batch.problems import BinaryProblems, binary_problems
 from ..._inputs.batch.shapes import Batch
 from ..._inputs.options.shared import Options
@@ -78,7 +79,10 @@ class ProblemStore(Store):
     def add_batch(
         self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
     ) -> Data:
-        return self.add(data, binary_problems(options, batch).to(device), in_place)
+        for chunk in sample_chunks(options, batch):
+            data = self.add(data, binary_problems(options, chunk).to(device), in_place)
+            in_place = True  # whatever it was, the data is now a copy
+        return data
 
     @abstractmethod
     def add(self, data: Data, batch: BinaryProblems, in_place: bool) -> Data: ...
@@ -87,6 +91,13 @@ class ProblemStore(Store):
 class TallyStore(ProblemStore):
     @abstractmethod
     def tallies(self, data: Data) -> Iterator[Tally]: ...
+
+
+def sample_chunks(options: Options, batch: Batch) -> Iterable[Batch]:
+    """A large batch in parts, if each of its logits is a sample."""
+    if options.per_class and is_large(batch.preds):
+        return batch.chunks(sample_values(batch.preds))
+    return [batch]
 
 
 def group_of_entries(batch: BinaryProblems, start: int, stop: int) -> Tensor:

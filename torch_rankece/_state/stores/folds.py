@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._inputs.batch.problems import BinaryProblems
+from ..._inputs.batch.problems import binary_problems
+from ..._inputs.batch.shapes import Batch
+from ..._inputs.options.shared import Options
 from ..._tally.chunks import chunk_bounds
 from ..._tally.fold_sums import FoldSums
-from .base import Collectives, Data, ProblemStore, group_of_entries
+from .base import Collectives, Data, sample_chunks
 from .bins import BinStore
 from .grid import grid_cell
 from .hashing import splitmix64, weighted_checksum
@@ -55,7 +57,7 @@ class TableViews(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FoldStore(SumStore, ProblemStore):
+class FoldStore(SumStore):
     bins: BinStore
     keeps_units = True
 
@@ -67,34 +69,42 @@ class FoldStore(SumStore, ProblemStore):
     def shape(self) -> tuple[int, ...]:
         return 2, self.num_problems, FOLDS + 3, CELLS
 
-    def add(self, data: Data, batch: BinaryProblems, in_place: bool) -> Data:
+    def add_batch(
+        self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
+    ) -> Data:
         """If the table has more problems than the batch, they are those of each group."""
-        table = writable(self, data, in_place, batch.z.device)
-        views, (problems, n) = TableViews.of(table), batch.z.shape
-        if n == 0:
+        table, problems = writable(self, data, in_place, device), options.num_problems
+        if batch.preds.numel() == 0:
             return [table]
-        group = batch.group if problems < self.num_problems else None
-        kept = torch.ones_like(batch.y[:1]) if batch.ignored is None else ~batch.ignored
-        by_row = kept.unflatten(1, (-1, batch.entries_per_row))
+        views, per_row = TableViews.of(table), batch.entries_per_row
+        grouped = batch.group is not None and problems < self.num_problems
+        group = batch.group[None].to(device) if batch.group is not None and grouped else None
+        by_row = _kept_by_row(options, batch).to(device)
         if batch.cluster is None:
-            turns = _round_robin(views.rows_without_id.view(problems, -1), by_row.any(2), group)
+            turns = _round_robin(views.rows_without_id.view(problems, -1), by_row > 0, group)
         else:
-            _count(views.entries_with_id.view(problems, -1), by_row.sum(2), group)
-        for start, stop in chunk_bounds(problems, n, table.device):
-            span = slice(start, stop)
-            if batch.cluster is None:
-                row = torch.arange(start, stop, device=table.device) // batch.entries_per_row
-                fold = turns.gather(1, row.expand(problems, -1))
-            else:
-                fold = splitmix64(batch.cluster[:, span]) & (FOLDS - 1)
-            w = counted = kept[:, span].double()
-            if batch.weight is not None:
-                w = batch.weight[:, span].double()
-                good = (w >= 0) & (w < torch.inf)
-                views.bad_weights.view(problems, -1)[:, 0].add_((~good).sum(1))
-                w = w.where(good, 0) * counted
-            groups = None if group is None else group_of_entries(batch, start, stop)
-            self._add_entries(table, groups, fold, batch.z[:, span], batch.y[:, span], w, counted)
+            _count(views.entries_with_id.view(problems, -1), by_row, group)
+        done = 0
+        for chunk in sample_chunks(options, batch._replace(group=None)):
+            x = binary_problems(options, chunk).to(device)
+            kept = torch.ones_like(x.y[:1]) if x.ignored is None else ~x.ignored
+            for start, stop in chunk_bounds(problems, x.z.shape[1], device):
+                span = slice(start, stop)
+                if x.cluster is None or grouped:
+                    row = torch.arange(done + start, done + stop, device=device) // per_row
+                if x.cluster is None:
+                    fold = turns.gather(1, row.expand(problems, -1))
+                else:
+                    fold = splitmix64(x.cluster[:, span]) & (FOLDS - 1)
+                w = counted = kept[:, span].double()
+                if x.weight is not None:
+                    w = x.weight[:, span].double()
+                    good = (w >= 0) & (w < torch.inf)
+                    views.bad_weights.view(problems, -1)[:, 0].add_((~good).sum(1))
+                    w = w.where(good, 0) * counted
+                groups = None if group is None else group[:, row]
+                self._add_entries(table, groups, fold, x.z[:, span], x.y[:, span], w, counted)
+            done += x.z.shape[1]
         return [table]
 
     def _add_entries(
@@ -161,6 +171,26 @@ class FoldStore(SumStore, ProblemStore):
                 entries_with_id=views.entries_with_id[row],
                 is_weighted=total != views.entries[row].sum(),
             )
+
+
+def _kept_by_row(options: Options, batch: Batch) -> Tensor:
+    """The entries that are not ignored, as (1 or problems, rows)."""
+    rows, per_row, device = batch.shape[0], batch.entries_per_row, batch.preds.device
+    if options.ignore_index is None and batch.weight is None:
+        return torch.full((1, rows), per_row, device=device)
+    if not batch.has_large_labels:
+        ignored = batch.ignored(options)
+        assert ignored is not None
+        return (~ignored).reshape(rows, per_row, -1).sum(1).T
+    kept = torch.zeros(rows, options.columns, dtype=torch.int64, device=device)
+    by_row = batch._replace(cluster=None, group=torch.arange(rows, device=device))
+    for chunk in sample_chunks(options, by_row):
+        ignored = chunk.ignored(options)
+        assert ignored is not None and chunk.group is not None
+        # A chunk is whole rows, or a part of one.
+        size = min(per_row, len(ignored))
+        kept.index_add_(0, chunk.group[::size], (~ignored).unflatten(0, (-1, size)).sum(1))
+    return kept.T
 
 
 def _round_robin(rows_without_id: Tensor, used: Tensor, group: Tensor | None) -> Tensor:

@@ -15,7 +15,9 @@ from torch import Tensor
 from ..._inputs.batch.conversion import tensor_without_wait
 from ..._inputs.batch.groups import GroupNames
 from ..._inputs.batch.problems import BinaryProblems
-from .base import Collectives, Data, ProblemStore, group_of_entries
+from ..._inputs.batch.shapes import Batch
+from ..._inputs.options.shared import Options
+from .base import Collectives, Data, ProblemStore, Store, group_of_entries
 from .exact import ExactStore, join
 from .folds import MAX_PROBLEMS, FoldStore, TableViews
 from .grid import GridStore
@@ -27,10 +29,10 @@ _DENOMINATOR = 1024  # group g is kept as the key of the prediction g / 1024
 _FILL, _SMALL = 0.8, 2**15
 
 # Some groups, a store with the problems of each, and its data. The groups vary fastest.
-Subset = tuple[list[int], ProblemStore, Data]
+Subset = tuple[list[int], Store, Data]
 
 
-def grouped_store(ungrouped: ProblemStore, groups: GroupNames) -> "GroupedStore":
+def grouped_store(ungrouped: Store, groups: GroupNames) -> "GroupedStore":
     problems = ungrouped.num_problems
     total, each = problems * (len(groups) + 1), f" of {problems:,} classes" if problems > 1 else ""
     if isinstance(ungrouped, ExactStore):
@@ -47,10 +49,10 @@ def grouped_store(ungrouped: ProblemStore, groups: GroupNames) -> "GroupedStore"
 
 
 @dataclass(frozen=True)
-class GroupedStore(ProblemStore):
+class GroupedStore(Store):
     groups: GroupNames
-    ungrouped: ProblemStore
-    inner: ProblemStore  # which holds the data
+    ungrouped: Store
+    inner: Store  # which holds the data
     keeps_units = True
 
     @property
@@ -94,8 +96,10 @@ class GroupedStore(ProblemStore):
 class _GroupedTable(GroupedStore):
     """A table with a problem for each class and group. Tables read a batch's groups themselves."""
 
-    def add(self, data: Data, batch: BinaryProblems, in_place: bool) -> Data:
-        return self.inner.add(data, batch, in_place)
+    def add_batch(
+        self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
+    ) -> Data:
+        return self.inner.add_batch(data, options, batch, device, in_place)
 
     def subsets(self, data: Data) -> Iterator[Subset]:
         yield list(range(len(self.groups) + 1)), self.inner, data
@@ -105,7 +109,7 @@ class _GroupedTable(GroupedStore):
         return reduce(self.ungrouped.merge, ([table] for table in tables))
 
 
-class _GroupedKeys(GroupedStore):
+class _GroupedKeys(GroupedStore, ProblemStore):
     """The exact store with one more row, whose keys say the group."""
 
     def add(self, data: Data, batch: BinaryProblems, in_place: bool) -> Data:
@@ -120,7 +124,7 @@ class _GroupedKeys(GroupedStore):
             if ignored is not None and len(ignored) > 1
             else ignored,
         )
-        return self.inner.add(data, batch, in_place)
+        return ExactStore(self.inner.num_problems).add(data, batch, in_place)
 
     def pooled(self, data: Data) -> Data:
         return [keys[:-1] for keys in data]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._budgets import chunk_size
+from ..._budgets import chunk_size, sample_values
 from ..._inputs.batch.shapes import Batch
 from ..._inputs.options.shared import Options
 from .base import Data
@@ -48,7 +48,7 @@ class LogitGridStore(SumStore):
         self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
     ) -> Data:
         state = writable(self, data, in_place, device)
-        for chunk in batch.chunks(chunk_size(device, 0)):
+        for chunk in batch.chunks(min(chunk_size(device, 0), sample_values(batch.preds))):
             w, counted, bad = entry_weights(options, chunk, device)
             x, y = _logits(options, chunk, device), (chunk.target == 1).to(device)
             finite = x.abs() < INFINITE_FROM

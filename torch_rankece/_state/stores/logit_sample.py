@@ -71,12 +71,13 @@ class LogitSampleStore(Store):
         self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
     ) -> Data:
         values = min(chunk_values(batch.preds), self.limit * self.classes // SAMPLE_SLACK)
-        if self.tagged:  # chunks keep the clusters, but not the batch's rows
-            batch = batch._replace(cluster=_tags(batch, _length(data)))
+        if self.tagged:  # chunks do not keep the batch's rows
+            batch = batch._replace(cluster=_units(batch, _length(data)))
         for chunk in batch.chunks(values):
             piece = _piece(options, chunk, self.width, device, _length(data))
-            if chunk.cluster is not None and self.tagged:
-                piece[1:, -2], piece[1:, -1] = chunk.cluster.to(device).unbind(1)
+            for column, tag in ((-2, chunk.group), (-1, chunk.cluster)) if self.tagged else ():
+                if tag is not None:
+                    piece[1:, column] = tag.to(device)
             data = self.merge(data, [piece])
         return data
 
@@ -139,16 +140,15 @@ def _piece(options: Options, chunk: Batch, width: int, device: torch.device, sal
     return piece
 
 
-def _tags(batch: Batch, salt: int) -> Tensor:
-    """Each entry's group and unit, as (entries, 2). A row without an id gets one by chance."""
-    row = torch.arange(len(batch.target), device=batch.target.device) // max(
-        batch.entries_per_row, 1
-    )
+def _units(batch: Batch, salt: int) -> Tensor:
+    """Each entry's, in 31 bits. A row without an id gets one by chance."""
     unit = batch.cluster
     if unit is None:
-        unit = row + splitmix64((batch.target.long() * (row + 1)).sum() + salt)
-    group = torch.zeros_like(row) if batch.group is None else batch.group[row]
-    return torch.stack([group, splitmix64(unit) >> 33], dim=1).int()
+        entry = torch.arange(len(batch.target), device=batch.target.device)
+        unit = entry // max(batch.entries_per_row, 1) + splitmix64(
+            (batch.target.long() * entry).sum() + salt
+        )
+    return splitmix64(unit) & (2**31 - 1)
 
 
 def _length(data: Data) -> int:

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._budgets import softmax_values
+from ..._budgets import WIDE_VALUES, softmax_values
 from ..._inputs.batch.conversion import tensor_without_wait
 from ..._inputs.batch.shapes import Batch
 from ..._inputs.options.shared import Options
 from .base import Data
+from .binned_partitions import log_partitions
 from .hashing import weighted_checksum
 from .table import SumStore, writable
 from .weights import entry_weights
@@ -27,6 +28,8 @@ LOG2_TEMPERATURES = tuple(5.5 - i / _PER_OCTAVE for i in range(_OCTAVES * _PER_O
 INFINITE_FROM = 1e30  # a logit this far out stands for infinity, as a mask of `finfo.min` does
 _LOSS_CELLS = 1024
 _FEW_CLASSES = 32  # below which sums over the classes are faster with the entries last
+_MANY_CLASSES = 4096  # from which a histogram of each row is faster
+_MOST_BINNED = 2**22  # beyond which its packed counts could overflow
 
 
 class SoftmaxSums(NamedTuple):
@@ -62,7 +65,10 @@ class SoftmaxLossStore(SumStore):
         self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
     ) -> Data:
         state = writable(self, data, in_place, device)
-        for chunk in batch.chunks(softmax_values(batch.preds, options.columns)):
+        values = (
+            WIDE_VALUES if _is_wide(batch.preds) else softmax_values(batch.preds, options.columns)
+        )
+        for chunk in batch.chunks(values):
             _add(state, options, chunk)
         return [state]
 
@@ -73,6 +79,13 @@ class SoftmaxLossStore(SumStore):
         return SoftmaxSums.of(state).entries
 
 
+def _is_wide(preds: Tensor) -> bool:
+    """Nobody has timed the histogram's atomic additions on an accelerator."""
+    return (
+        preds.is_cpu and _MANY_CLASSES <= preds.shape[-1] <= _MOST_BINNED and type(preds) is Tensor
+    )
+
+
 def below_top(options: Options, preds: Tensor) -> Tensor:
     """d, as a new tensor."""
     largest = torch.finfo(preds.dtype).max  # +inf would give NaN
@@ -81,12 +94,22 @@ def below_top(options: Options, preds: Tensor) -> Tensor:
 
 
 def _add(state: Tensor, options: Options, chunk: Batch) -> None:
-    d = below_top(options, chunk.preds)
+    is_wide = _is_wide(chunk.preds)
+    # On a CPU it is free to ask whether the passes that deal with infinities can be left out.
+    if (
+        is_wide
+        and options.from_logits
+        and (top := chunk.preds.amax(1, keepdim=True)).isfinite().all()
+    ):
+        d = chunk.preds - top
+    else:
+        d = below_top(options, chunk.preds)
     label = chunk.target.long().clamp(0, options.columns - 1)
     label_logit = d.gather(1, label[:, None])[:, 0]
-    log_partition = _log_partitions(d)
-    unmasked = (d + INFINITE_FROM).clamp_(0, 1)
-    mean_logit = d.mul_(unmasked).sum(1) / unmasked.sum(1)
+    log_partition = log_partitions(d, LOG2_TEMPERATURES) if is_wide else _log_partitions(d)
+    if not is_wide or not (mean_logit := d.mean(1)).amin() > -INFINITE_FROM / d.shape[1]:
+        unmasked = (d + INFINITE_FROM).clamp_(0, 1)
+        mean_logit = d.clamp_(min=-INFINITE_FROM).mul_(unmasked).sum(1) / unmasked.sum(1)
     log_partition, label_logit, mean_logit = (
         x.to(state.device).double() for x in (log_partition, label_logit, mean_logit)
     )

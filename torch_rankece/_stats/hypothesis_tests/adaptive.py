@@ -52,14 +52,18 @@ class AdaptiveTest:
 
         # What a row gets if no draw is as extreme: the bound can go below 1 / (draws + 1).
         floors = log_chernoff_bound(tally).clamp(max=-math.log(self._draws + 1)).tolist()
-        queue = [row for row, flag in enumerate(flags) if flag]
+
+        def still_needed(rows: list[int]) -> list[int]:
+            return [row for row in rows if floors[row] < self._needed_below(family[row])]
+
+        queue = still_needed([row for row, flag in enumerate(flags) if flag])
         queue.sort(key=lambda row: (floors[row], approximate_p[row]))
         size = at_once = rows_at_once(tally.value.shape[1], tally.n.device, tally.value.numel())
         if self._log_cutoff < 0:  # each family's most promising row goes first, to cut others short
             leaders = {family[row]: row for row in reversed(queue)}
             queue.sort(key=lambda row: leaders[family[row]] != row)
             size = min(len(leaders), at_once)
-        while queue := [row for row in queue if floors[row] < self._needed_below(family[row])]:
+        while queue := still_needed(queue):
             rows, queue, size = queue[:size], queue[size:], at_once
             index = tensor_without_wait(rows, torch.int64, tally.n.device)
             own = Components._make(x[index] for x in parts)

@@ -1,0 +1,185 @@
+"""A seeded part of the summary's study, and its sentences against their definitions."""
+
+import re
+from functools import partial
+
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from benchmarks.real_data import data_sets
+from benchmarks.studies import study_summary as study
+from benchmarks.studies.study_summary import follow, shares, summary
+from tests.lightning.models import TASK, LossOnly, trainer
+from tests.lightning.parts.test_scaler import Passing
+from tests.support import SHARED, needs_shared
+from torch_rankece import CalibrationCallback, TemperatureScaler
+from torch_rankece._summary import numbers
+from torch_rankece.functional import calibration_report, fit_temperature
+
+
+@pytest.mark.parametrize("name", study.MISCALIBRATED)
+def test_an_error_that_matters_is_never_waved_through(name):
+    assert shares(study.MISCALIBRATED[name], 4)["none"] == 0
+
+
+@pytest.mark.parametrize("name", study.OSCILLATING)
+def test_nor_is_an_oscillating_one(name):
+    found = shares(study.OSCILLATING[name], 10)
+    assert found["found"] >= 0.4 and found["none, if found"] == found["slight"] == 0
+
+
+@pytest.mark.parametrize("name", study.SLIGHT)
+def test_a_slight_error_is_called_so(name):
+    assert shares(study.SLIGHT[name], 1) == {
+        "found": 1,
+        "slight": 1,
+        "none": 1,
+        "none, if found": 1,
+    }
+
+
+def test_few_calibrated_data_sets_get_a_finding():
+    designs = [
+        x for name, x in study.CALIBRATED.items() if "5,000" not in name and "100 " not in name
+    ]
+    found = [shares(design, 12, seed)["found"] for seed, design in enumerate(designs)]
+    assert sum(found) / len(found) <= 0.07
+
+
+@pytest.mark.parametrize("name", study.TO_MEND)
+def test_the_advice_gains_what_the_best_remedy_does(name):
+    best, advised, _ = follow(study.TO_MEND[name], 2)
+    assert advised >= 0.9 * best > 0.018
+
+
+@needs_shared
+def test_so_it_does_on_real_predictions_and_seldom_comes_again():
+    found = {name: follow(lambda x=x: x, 2) for name, x in data_sets(SHARED / "data")}
+    # These halves are so small that their error is often not found.
+    large = found.keys() - {"solar_flares_daffs", "niamey_rain_ens", "mmlu_llama_13b"}
+    assert all(found[x][1] >= 0.9 * found[x][0] for x in large if found[x][0] >= 0.02)
+    assert sum(again for _, _, again in found.values()) <= len(found) / 5
+
+
+def figures(pattern, text):
+    return [float(x.replace(",", "")) for x in re.search(pattern, text).groups()]
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_the_counts_the_gain_and_the_threshold_are_those_of_the_data_and_of_the_fit(robust):
+    data = study.rare_events(0.005, 3, 20_000, robust=robust)
+    text, fit = summary(data), fit_temperature(*data[:2], from_logits=True)
+    counts = figures(r"positives to be (\d+), and it was (\d+)", text)
+    assert counts == [round(float(x)) for x in (data.preds.sigmoid().sum(), data.target.sum())]
+    gain, threshold = figures(r"by about (\S+)%.*which is about (\S+)%", text)
+    assert gain == pytest.approx(100 - 100 * float(fit["scaled_log_loss"] / fit["log_loss"]), 0.05)
+    assert threshold == pytest.approx(100 * float(fit["shift"].sigmoid()), rel=0.05)
+    x = torch.linspace(-3, 3, 100)
+    assert torch.equal(
+        (x / fit["temperature"] + fit["shift"]).sigmoid() > fit["shift"].sigmoid(), x > 0
+    )
+
+
+def test_class_bias_is_an_error_though_the_top_answer_shows_none():
+    y = (torch.rand(5000) < 0.1).long()
+    logits, options = (
+        1.2 * (torch.randn(5000, 2) + 1.2 * torch.eye(2)[y]),
+        TASK | {"num_classes": 2, "from_logits": True},
+    )
+    text = summary(data := study.DataSet(logits, y, options))
+    assert (
+        text.startswith("An error was found: the model favours") and "fit a temperature" not in text
+    )
+    found = figures(r"class 1 is predicted too often \((\S+)% predicted, (\S+)% seen", text)
+    assert found == pytest.approx(
+        [100 * logits.softmax(1)[:, 1].mean(), 100 * y.float().mean()], abs=0.5
+    )
+    fit = fit_temperature(logits, y, **options, class_shifts=True)
+    accuracy = [
+        100 * (x.argmax(1) == y).float().mean()
+        for x in (logits, logits / fit["temperature"] + fit["shift"])
+    ]
+    assert figures(r"accuracy goes from (\S+)% to (\S+)%", text) == pytest.approx(
+        accuracy, abs=0.06
+    )
+
+    of_state = summary(data, of_report=True)
+    assert "Only the top answer was checked" in of_state and "none is needed" not in of_state
+    classwise = summary(data._replace(options=options | {"mode": "classwise"}), of_report=True)
+    assert "no remedy could be tried" in classwise and "class_shifts=True" in classwise
+
+
+def test_few_events_are_too_little_data():
+    text = summary(study.DataSet(torch.full((2000,), 0.004), torch.arange(2000) % 250 == 0, {}))
+    assert "too little data" in text.splitlines()[0] and "twofold" in text
+
+
+def test_a_fine_error_gets_rank_eces_size_as_its_least():
+    data = study.wave(6000, 1000, 0.19)
+    (least,) = figures(r"at least (\S+) percentage points by rankECE", summary(data))
+    low = 100 * calibration_report(*data[:2], from_logits=True)["rank_ece_low"].sqrt()
+    assert low - 1 < least <= low < 19
+
+
+def test_an_interval_from_zero_is_an_uncertain_size():
+    texts = [summary(study.distorted((300,), lambda x: 1.4 * x)) for _ in range(15)]
+    assert any("Size: uncertain, and up to" in text for text in texts)
+    assert not any("about 0 " in text or "interval 0 to" in text for text in texts)
+
+
+@pytest.mark.parametrize(
+    ("pair", "printed"),
+    [
+        ((0.32, 0.1), ("32%", "10%")),
+        ((0.1021, 0.1), ("10.2%", "10.0%")),
+        ((0.9995, 0.995), ("99.950%", "99.50%")),
+    ],
+)
+def test_two_shares_differ_in_print(pair, printed):
+    assert numbers.percents(*pair) == printed
+
+
+def printed_by(capsys, run, *arguments):
+    run(*arguments, verbose=False)
+    return capsys.readouterr().out
+
+
+def test_the_callback_says_what_state_its_scaler_is_in(capsys):
+    logits, y = study.distorted((3000, 4), lambda x: 2 * x)[:2]
+    data, model, scaler = DataLoader([(logits.float(), y)], None), LossOnly(), TemperatureScaler()
+    options = {"output_of": "", "from_logits": True, "summary": True}
+    run = trainer(CalibrationCallback(**TASK, **options, scaler=scaler))
+    said = partial(printed_by, capsys)
+    assert re.search("holds no fit.*\nNext step: fit a temperature", said(run.test, model, data))
+    for stage in run.validate, run.test:
+        text = said(stage, model, data)
+        assert "still to be folded" in text and "fit a temperature" not in text
+    scaler.fold_into(model.network[0])
+    assert "none is needed" in said(run.test, model, data)
+
+    run = trainer(CalibrationCallback(**TASK, scaler="scaler", summary=True))
+    text = said(run.test, Passing(), data)
+    assert "The scaler holds no fit." in text and "left this error" not in text
+
+
+def test_after_a_temperature_the_callback_advises_shifts_and_they_mend_it(capsys):
+    logits, y = study.long_tail(4000, 4, 20)[:2]
+    data, steps = DataLoader([(logits.float(), y)], None), []
+    for shifts in False, True:
+        model = Passing(num_classes=4)
+        run = trainer(
+            CalibrationCallback(**TASK, scaler="scaler", summary=True, class_shifts=shifts)
+        )
+        steps += [
+            printed_by(capsys, x, model, data).splitlines()[-1] for x in (run.validate, run.test)
+        ]
+    assert ["class_shifts" in step for step in steps] == [True, True, False, False]
+    assert "none is needed" in steps[-1] and not any("fit a temperature" in step for step in steps)
+
+
+def test_the_callback_gives_the_threshold_of_its_binary_fit(capsys):
+    logits, y = study.rare_events(0.02, 3, 5000)[:2]
+    model, run = Passing(), trainer(CalibrationCallback(scaler="scaler", summary=True))
+    text = printed_by(capsys, run.validate, model, DataLoader([(logits, y)], None))
+    assert f"which is about {numbers.percent(float(model.scaler.shift.sigmoid()))}" in text
