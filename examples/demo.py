@@ -1,4 +1,4 @@
-"""Train a small network on scikit-learn's digits, and keep its best checkpoint, calibrated."""
+"""Train a small network on scikit-learn's digits, and fold a fit into its best checkpoint."""
 
 import argparse
 import logging
@@ -21,18 +21,19 @@ TASK = {"task": "multiclass", "num_classes": 10, "from_logits": True}
 
 
 class Classifier(L.LightningModule):
+    """An ordinary model, which knows nothing of calibration."""
+
     def __init__(self) -> None:
         super().__init__()
         self.network = nn.Sequential(nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, 10))
-        self.scaler = TemperatureScaler()
 
     def forward(self, images: Tensor) -> Tensor:
-        return self.scaler(self.network(images))
+        return self.network(images)
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         return cross_entropy(self(batch[0]), batch[1])
 
-    validation_step = test_step = training_step
+    validation_step = training_step
 
     def on_train_epoch_end(self) -> None:
         """Print what the callback has logged."""
@@ -46,9 +47,11 @@ class Classifier(L.LightningModule):
         return torch.optim.Adam(self.parameters(), lr=1e-2)
 
 
-def show_test_results(model: Classifier, images: Tensor, y: Tensor) -> None:
+def show_test_results(paths: tuple[str, str], images: Tensor, y: Tensor) -> None:
     with torch.no_grad():
-        raw, scaled = model.network(images), model.eval()(images)
+        raw, scaled = (
+            Classifier.load_from_checkpoint(x, map_location="cpu")(images) for x in paths
+        )
     print(f"On {len(y):,} test digits:\n\n        accuracy   loss  error in points (95% interval)")
     for name, logits in ("before", raw), ("after", scaled):
         report = calibration_report(logits, y, **TASK)
@@ -79,8 +82,10 @@ def main() -> None:
     train, val, test = (TensorDataset(images[part], labels[part]) for part in parts)
 
     best, logger = ModelCheckpoint(monitor="val_scaled_log_loss"), CSVLogger(args.out, name="demo")
+    scaler = TemperatureScaler()
+    calibration = CalibrationCallback(**TASK, output_of="network", scaler=scaler, figures=True)
     trainer = L.Trainer(
-        callbacks=[CalibrationCallback(**TASK, scaler="scaler", figures=True), best],
+        callbacks=[calibration, best],
         max_epochs=args.epochs,
         devices=1,
         logger=logger,
@@ -88,15 +93,19 @@ def main() -> None:
         enable_progress_bar=False,
     )
     print("On the validation data:\n\nepoch    loss  temperature  scaled loss  error in points")
-    trainer.fit(Classifier(), DataLoader(train, 32, shuffle=True), DataLoader(val, 256))
+    model, val_loader = Classifier(), DataLoader(val, 256)
+    trainer.fit(model, DataLoader(train, 32, shuffle=True), val_loader)
 
-    model = Classifier.load_from_checkpoint(best.best_model_path, map_location="cpu")
+    trainer.validate(model, val_loader, ckpt_path="best", verbose=False)  # fits the best weights
     epoch = torch.load(best.best_model_path, weights_only=True)["epoch"]
-    trainer.test(model, DataLoader(test, 256), verbose=False)
-    temperature = model.scaler.temperature
-    print(f"\nThe best checkpoint is epoch {epoch}, with a temperature of {temperature:.2f}.")
-    print(f"It and the diagrams are in {logger.log_dir}.")
-    show_test_results(model.cpu(), *test.tensors)
+    print(
+        f"\nThe best checkpoint is epoch {epoch}, with a temperature of {scaler.temperature:.2f}."
+    )
+    scaler.fold_into(model.network[-1])
+    calibrated = f"{logger.log_dir}/calibrated.ckpt"
+    trainer.save_checkpoint(calibrated)
+    print(f"The calibrated model is {calibrated}, and the diagrams are beside it.")
+    show_test_results((best.best_model_path, calibrated), *test.tensors)
 
 
 if __name__ == "__main__":

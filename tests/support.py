@@ -89,7 +89,8 @@ def python(*args, processes=None, timeout=600):
     if processes:
         command += ["-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
         command += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    env = os.environ | {"PYTHONPATH": str(ROOT)}
+    path = filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(path)}
     done = subprocess.run(
         [*command, *map(str, args)], capture_output=True, text=True, timeout=timeout, env=env
     )

@@ -25,6 +25,7 @@ from torch_rankece import (
     RobustReport,
     SmoothECE,
     TemperatureFit,
+    TemperatureScaler,
     functional,
 )
 from torch_rankece._inputs.batch.conversion import to_device_of
@@ -260,9 +261,24 @@ def fitted_and_grouped(device, **options):
         data = [x.to(device) for x in (logits.half(), target, groups)]
         task |= {"from_logits": True} | options
         yield TemperatureFit(**task)(*data[:2])
+        if task["task"] == "multiclass":
+            yield TemperatureFit(class_shifts=True, **task)(*data[:2])
         for store in {}, {"robust": True}, {"resolution": 32}:
             metric = GroupReport(group_names=[2, 0, 1], **task, **store)
             yield metric(*data) | {"summary": torch.tensor(list(metric.summary().encode()))}
+
+
+@needs_cuda
+def test_a_fit_is_summarised_and_folded_on_cuda():
+    (x, y), layer = multiclass(600), torch.nn.Linear(4, 4).cuda()
+    task = {"task": "multiclass", "num_classes": 4, "from_logits": True}
+    logits, scaler = layer(x.cuda()).detach(), TemperatureScaler(num_classes=4).eval()
+    summary = functional.calibration_summary(logits, y.cuda(), **task)
+    assert summary == functional.calibration_summary(logits.cpu(), y, **task)
+    scaler.set(functional.fit_temperature(logits, y.cuda(), class_shifts=True, **task))
+    expected = scaler(logits.cpu())
+    scaler.fold_into(layer)
+    torch.testing.assert_close(layer(x.cuda()).cpu(), expected, rtol=1e-4, atol=1e-4)
 
 
 @needs_cuda
@@ -285,6 +301,9 @@ def test_a_temperature_waits_no_more_than_a_report_and_groups_once_more(validate
     for batch, options in (multiclass(64), task), (binary(64), {"validate_args": validate}):
         weighted, grouped = (*batch, torch.rand(64)), (*batch, torch.arange(64) % 2)
         assert counts.of_update(TemperatureFit(**options), weighted, CPU).waits == validate
+        if options is task:
+            shifts = TemperatureFit(class_shifts=True, **task)
+            assert counts.of_update(shifts, weighted, CPU).waits == validate
         for store in {}, {"robust": True}, {"resolution": 32}:
             metric = GroupReport(group_names=["a", "b"], **options, **store)
             assert counts.of_update(metric, grouped, CPU).waits == 2 * validate

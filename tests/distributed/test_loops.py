@@ -1,4 +1,4 @@
-"""accelerate, Hugging Face's Trainer and Fabric, as docs/loops.md uses them, on two processes."""
+"""accelerate, Hugging Face's Trainer and Fabric, as the manual uses them, on two processes."""
 
 import json
 import warnings

@@ -23,7 +23,9 @@ def test_the_demo_calibrates_the_best_checkpoint_and_ends_with_the_summary(tmp_p
     assert f"is epoch {logged.index(min(logged))}," in output
     before, after = before_and_after(output)
     assert before[0] == after[0] and after[1] < before[1] and after[2] < before[2]
-    assert next(tmp_path.rglob("test_reliability*.png")).stat().st_size > 10_000
+    saved = torch.load(next(tmp_path.rglob("calibrated.ckpt")), weights_only=True)["state_dict"]
+    assert all(key.startswith("network.") for key in saved)
+    assert next(tmp_path.rglob("val_reliability*.png")).stat().st_size > 10_000
     assert output.splitlines()[-1].startswith("Next step:")
 
 
