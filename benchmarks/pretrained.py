@@ -11,6 +11,7 @@ from torch import Tensor
 from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer
 
 from benchmarks.markdown_table import print_table
+from benchmarks.performance import timing
 from torch_rankece import RobustReport, TemperatureFit, TemperatureScaler
 
 sys.path.append(str(Path(__file__).parents[1] / "examples" / "paper"))
@@ -61,12 +62,35 @@ def row(title: str, name: str, texts: list[str], labels: Tensor, **options: Any)
     ]
 
 
+def time_beside_log_softmax(
+    texts: list[str], labels: Tensor, **options: Any
+) -> Iterator[timing.Row]:
+    batches = list(outputs(LANGUAGE, texts[:50], labels[:50]))
+    for dtype in torch.float32, torch.bfloat16:
+        data = [(logits.to(dtype), tokens) for logits, tokens in batches]
+
+        def ours(data: Any = data) -> None:
+            fit = TemperatureFit(**options, from_logits=True)
+            for batch in data:
+                fit.update(*batch)
+            fit.compute()
+
+        def plain(data: Any = data) -> None:
+            for logits, _ in data:
+                logits.log_softmax(-1, dtype=torch.float32)
+
+        name = f"`TemperatureFit`, DistilGPT-2, {str(dtype).removeprefix('torch.')}"
+        yield timing.Timing(torch.device("cpu"), 7, 1).compare(name, "`log_softmax`", ours, plain)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("reviews", type=Path, help="a table of labels and texts")
     texts, labels = from_file(parser.parse_args().reviews)
     data = list(texts), torch.as_tensor(labels)
     tokens = {"num_classes": 50_257, "class_dim": -1, "next_token": True, "ignore_index": -100}
+    times = time_beside_log_softmax(*data, task="multiclass", **tokens)
+    print_table("The time of a fit", timing.HEADER, times)
     rows = (
         row(title, name, *data, **options)
         for title, name, options in (

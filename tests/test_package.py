@@ -78,7 +78,7 @@ def assert_shown(shown, printed):
     """The lines of a training run, whose last digits depend on the machine."""
     number = r"\d[\d,]*\.?\d*(?:e-\d+)?"
     lines = iter(printed.splitlines())
-    for line in filter(None, shown.splitlines()):
+    for line in (x for x in shown.splitlines() if x not in ("", "...")):
         words = re.sub(number, "#", line)
         found = next((x for x in lines if re.sub(number, "#", x) == words), None)
         assert found is not None, f"{line}\nis not in\n{printed}"

@@ -93,11 +93,11 @@ def test_class_bias_is_an_error_though_the_top_answer_shows_none():
     )
     found = figures(r"class 1 is predicted too often \((\S+)% predicted, (\S+)% seen", text)
     assert found == pytest.approx(
-        [100 * logits.softmax(1)[:, 1].mean(), 100 * y.float().mean()], abs=0.5
+        [100 * float(x.mean()) for x in (logits.softmax(1)[:, 1], y.float())], abs=0.5
     )
     fit = fit_temperature(logits, y, **options, class_shifts=True)
     accuracy = [
-        100 * (x.argmax(1) == y).float().mean()
+        100 * float((x.argmax(1) == y).float().mean())
         for x in (logits, logits / fit["temperature"] + fit["shift"])
     ]
     assert figures(r"accuracy goes from (\S+)% to (\S+)%", text) == pytest.approx(
@@ -183,3 +183,36 @@ def test_the_callback_gives_the_threshold_of_its_binary_fit(capsys):
     model, run = Passing(), trainer(CalibrationCallback(scaler="scaler", summary=True))
     text = printed_by(capsys, run.validate, model, DataLoader([(logits, y)], None))
     assert f"which is about {numbers.percent(float(model.scaler.shift.sigmoid()))}" in text
+
+
+def test_the_guides_rule_keeps_the_old_decisions_after_class_shifts():
+    logits, y, options = study.long_tail(4000, 4, 20)[:3]
+    fit, scaler = (
+        fit_temperature(logits, y, **options, class_shifts=True),
+        TemperatureScaler(num_classes=4),
+    )
+    scaler.set(fit)
+    old, new = logits.argmax(1), scaler.eval()(logits)
+    assert torch.equal((new - fit["shift"]).argmax(1), old)
+    right, rare = (old == y, new.argmax(1) == y), y == y.bincount().argmin()
+    assert right[1].sum() > right[0].sum() and right[1][rare].sum() < right[0][rare].sum()
+
+
+def test_a_scaler_before_a_log_softmax_gives_the_fitted_loss():
+    logits, y, options = study.distorted((3000, 4), lambda x: 2 * x)[:3]
+    fit, scaler = fit_temperature(logits.log_softmax(1), y, **options), TemperatureScaler().eval()
+    scaler.set(fit)
+    loss = torch.nn.functional.nll_loss(scaler(logits).log_softmax(1), y)
+    assert float(loss) == pytest.approx(float(fit["scaled_log_loss"]), abs=1e-5)
+
+
+@pytest.mark.parametrize("spread", [0.02, 0.1])
+def test_the_gain_of_nearly_equal_predictions_is_that_of_the_fit(spread):
+    x = 2.12 + spread * torch.randn(3000)
+    y = torch.bernoulli((1.3 + 0.3 * (x - 2.12) / spread).sigmoid())
+    fit, text = (
+        fit_temperature(x, y, from_logits=True),
+        summary(study.DataSet(x, y, {"from_logits": True})),
+    )
+    gain = 100 - 100 * float(fit["scaled_log_loss"] / fit["log_loss"])
+    assert figures(r"by about (\S+)%", text) == pytest.approx([gain], rel=0.05)

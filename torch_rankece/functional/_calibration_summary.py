@@ -52,10 +52,11 @@ def calibration_summary(
         preds, target, **options: See `torch_rankece.functional`.
 
     Example:
-        >>> print(calibration_summary([0.9] * 1000, [1, 1, 1, 1, 0] * 200))  # doctest: +ELLIPSIS
+        >>> preds, target = [0.1] * 500 + [0.9] * 500, [0, 0, 0, 0, 1] * 100 + [1, 1, 1, 1, 0] * 100
+        >>> print(calibration_summary(preds, target))  # doctest: +ELLIPSIS
         An error was found: the probabilities do not match how often things happen.
-        Size: about 9.9 percentage points (root mean square, 95% interval 7.3 to 13), from ...
-        Direction: too high. On average, the predictions are 10 points above ...
+        Size: about 9.8 percentage points (root mean square, 95% interval 7.3 to 13), from ...
+        Direction: overconfident. The probabilities lie too close to 0% and 100%.
         Next step: fit a temperature and a shift on held-out data, with fit_temperature. ...
     """
     shared = replace(Options.of("calibration_summary", options), average="macro")

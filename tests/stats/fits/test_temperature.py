@@ -317,3 +317,10 @@ def test_a_vocabularys_state_means_what_it_does_on_other_devices(monkeypatch):
         metric.persistent(True)
         states.append(feed(metric, logits, y, 10).state_dict())
     torch.testing.assert_close(*states, rtol=1e-5, atol=1e-3)
+
+
+@pytest.mark.parametrize("value", [0.9, 0.7, 0.3, 0.123])
+def test_equal_predictions_are_not_separated_by_their_rounding(value):
+    with pytest.warns(UserWarning, match="all equal"):
+        fit = fit_temperature([value] * 1000, [1, 1, 1, 1, 0] * 200)
+    assert (fit["temperature"], fit["shift"], fit["scaled_log_loss"]) == (1, 0, fit["log_loss"])

@@ -37,9 +37,10 @@ class BinaryTrial(NamedTuple):
 
 
 class _Cells(NamedTuple):
-    """The first two are (problems, 2, cells), for the labels 0 and 1."""
+    """The first three are (problems, 2, cells), for the labels 0 and 1."""
 
     logit: Tensor
+    deviation: Tensor  # without which the two labels of a single cell would look separable
     weight: Tensor  # adds up to the number of entries
     prediction: Tensor  # Σ w z, (problems, cells)
     certain: Tensor  # like `weight`, of the predictions of exactly 0 or 1
@@ -50,7 +51,8 @@ def binary_trial(source: Tally | FoldSums, from_logits: bool) -> BinaryTrial:
     x, w = cells.logit, cells.weight
     n, total = w.sum((1, 2)), w.sum(1)
     fitted = (w - cells.certain).clamp(min=0)  # no fit moves the others, unless they were rounded
-    fit = platt.of_points(x, fitted, (w - cells.certain * _is_wrong(x)).sum(2))
+    points = platt.two_points(x, cells.deviation, fitted)
+    fit = platt.of_points(*points, (w - cells.certain * _is_wrong(x)).sum(2))
     scaled = x / fit.temperature[:, None, None] + fit.shift[:, None, None]
     above = cells.prediction > total / 2
     last = _SATURATED if isinstance(source, Tally) else _LAST_CELL
@@ -92,17 +94,19 @@ def _parts(window: Window) -> list[Tensor]:
     x, negatives = _logit(z), window.count - positives
     is_certain = window.variance == 0
     counts = negatives, positives
-    logits = (count * x.masked_fill(is_certain, 0) for count in counts)
-    return [*counts, *logits, *(count * is_certain for count in counts), window.count * z]
+    x = x.masked_fill(is_certain, 0)
+    sums = (count * part for part in (x, x**2, is_certain) for count in counts)
+    return [*counts, *sums, window.count * z]
 
 
 def _of_tally(tally: Tally) -> _Cells:
     sums = bin_sums(tally, _EDGES, parts=_parts).transpose(0, 1)
-    weight, logits, certain, prediction = sums.split(2, dim=1)
+    weight, logits, squares, certain, prediction = sums.split(2, dim=1)
     # A cell that holds only certainties keeps its side, which tells the wrong ones.
     side = torch.linspace(-1, 1, sums.shape[2], dtype=sums.dtype, device=sums.device).sign()
     x = (logits / (weight - certain)).where(weight > certain, side * (_SATURATED + 1))
-    return _Cells(x, weight, prediction[:, 0], certain)
+    variance = (squares / (weight - certain) - x**2).where(weight > certain, 0)
+    return _Cells(x, platt.deviation(x, variance), weight, prediction[:, 0], certain)
 
 
 def _of_folds(folds: FoldSums) -> _Cells:
@@ -110,7 +114,7 @@ def _of_folds(folds: FoldSums) -> _Cells:
     weight = _by_label(folds).sum(1).clamp(min=0) * n
     weight = weight * (weight > 1e-9)  # what rounding leaves of a label that is absent
     certain = weight * (z * (1 - z) == 0)
-    parts = _logit(z).expand_as(weight), weight, folds.prediction * n, certain
+    parts = _logit(z).expand_as(weight), 0 * weight, weight, folds.prediction * n, certain
     return _Cells._make(pad(x, (0, 1))[None] for x in parts)  # never empty
 
 

@@ -44,7 +44,7 @@ def of_points(x: Tensor, w: Tensor, entries: Tensor) -> Fit:
     slope, shift = fit_points(x.flatten(1), count.flatten(1), (count * target).flatten(1))
 
     both_labels = (w.sum(2) > 0).all(1)
-    fitted = both_labels & (slope * x.abs().amax((1, 2)) > _LEAST_EFFECT)
+    fitted = both_labels & _vary(x, w) & (slope * x.abs().amax((1, 2)) > _LEAST_EFFECT)
     loss, scaled_loss = _loss(x, w), _loss(slope[:, None, None] * x + shift[:, None, None], w)
     # With few entries of one kind, Platt's targets can pull the fit further off than the model is.
     n, fewer = entries.sum(1), entries.amin(1)
@@ -61,14 +61,29 @@ def of_points(x: Tensor, w: Tensor, entries: Tensor) -> Fit:
     )
 
 
+def _vary(x: Tensor, w: Tensor) -> Tensor:
+    """Equal logits can round differently for the two labels, which a fit would then separate."""
+    highest = x.where(w > 0, -torch.inf).amax((1, 2))
+    lowest = x.where(w > 0, torch.inf).amin((1, 2))
+    return highest - lowest > _LEAST_EFFECT * highest.abs()
+
+
 def _points(sums: LogitSums) -> tuple[Tensor, Tensor]:
     """The logits and their weights, as (problems, 2, points)."""
     _, w, wx, wx2 = (x[..., :CELLS] for x in sums)
     mean = (wx / w).nan_to_num(0)
-    variance = (wx2 / w - mean**2).nan_to_num(0)
-    deviation = variance.where(variance > 1e-12 * mean**2, 0).sqrt()  # 0 for equal logits
-    deviation[..., :: CELLS - 1] = 0  # the outer cells are unbounded, and their loss is linear
-    return torch.cat([mean - deviation, mean + deviation], 2), torch.cat([w, w], 2) / 2
+    spread = deviation(mean, (wx2 / w - mean**2).nan_to_num(0))
+    spread[..., :: CELLS - 1] = 0  # the outer cells are unbounded, and their loss is linear
+    return two_points(mean, spread, w)
+
+
+def deviation(mean: Tensor, variance: Tensor) -> Tensor:
+    """Exactly 0 for equal logits, whatever rounding has left of their variance."""
+    return variance.where(variance > 1e-12 * mean**2, 0).sqrt()
+
+
+def two_points(mean: Tensor, spread: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.cat([mean - spread, mean + spread], 2), torch.cat([w, w], 2) / 2
 
 
 def _loss(x: Tensor, w: Tensor) -> Tensor:
