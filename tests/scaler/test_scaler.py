@@ -44,7 +44,7 @@ def test_the_shift_of_two_columns_does_not_cancel(class_dim):
     given, scaler = x.movedim(1, class_dim or 1), TemperatureScaler(class_dim=class_dim).eval()
     scaler.set(fit := fit_temperature(given, y, from_logits=True, class_dim=class_dim))
     loss = cross_entropy(scaler(given).movedim(class_dim or 1, 1), y)
-    assert fit["shift"] < -1 and loss == pytest.approx(fit["scaled_log_loss"].item().item(), 1e-5)
+    assert fit["shift"] < -1 and loss == pytest.approx(fit["scaled_log_loss"].item(), 1e-5)
 
 
 def test_one_label_shifts_every_logit():

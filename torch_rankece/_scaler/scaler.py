@@ -220,7 +220,8 @@ class TemperatureScaler(workarounds.BufferModule):
         if not traced and not isinstance(logits, Tensor):
             raise ValueError("TemperatureScaler takes a tensor of logits, such as output.logits.")
         if self.training and not self._paused and self._fitted:
-            _warn_of_training_mode(self._warned, traced, torch.is_grad_enabled())
+            warned = None if torch.compiler.is_dynamo_compiling() else self._warned
+            _warn_of_training_mode(warned, traced, torch.is_grad_enabled())
 
     def __prepare_scriptable__(self) -> "TemperatureScaler":
         if self.training and self._fitted:
@@ -251,9 +252,10 @@ def _notes() -> dict[str, Any]:
 
 
 @workarounds.run_while_tracing
-def _warn_of_training_mode(warned: Warned, traced: bool, with_gradients: bool) -> None:
+def _warn_of_training_mode(warned: Warned | None, traced: bool, with_gradients: bool) -> None:
+    """While compiling, which happens once, torch 2.6 can pass only constants."""
     if traced or workarounds.is_exporting() or not (with_gradients or workarounds.in_training()):
-        warned.once(
+        (warned or Warned()).once(
             "training mode",
             "This TemperatureScaler holds a fit, but is in training mode, so it scales nothing. "
             "Call model.eval() before you predict or export. After scaler.fold_into(last_layer), "

@@ -57,6 +57,7 @@ class OutputCapture:
 class _Recorder:
     def __init__(self, model: Module, module: Module, snapshots: Snapshots, keep: bool) -> None:
         self.model, self.module, self.snapshots, self.keep = model, module, snapshots, keep
+        self.forward: Callable[..., Any] = module.forward
         self.hooks = _Hook(self._enter), _Hook(self._leave)
         self.calls: list[Call] = []
         self.inputs: list[Tensor] = []
@@ -66,7 +67,8 @@ class _Recorder:
         self.with_inputs, self.paused, self.done, self.hooked = with_inputs, False, False, False
         if self not in _recorders(self.module):
             self.replaced = vars(self.module).get("forward")
-            self.forward: Callable[..., Any] = self.module.forward
+            if self.forward != self.module.forward:  # torch 2.6 recompiles for a new, equal method
+                self.forward = self.module.forward
             functools.update_wrapper(self, self.forward, updated=())  # keeps the signature
             vars(self.module)["forward"] = self
         workarounds.follow_hooks(self.module, id(self), *self.hooks)
