@@ -15,7 +15,7 @@ from benchmarks.performance.memory import isolated, peak, state_bytes, used
 from benchmarks.performance.timing import Row, multiclass
 from torch_rankece import RobustReport, TemperatureFit
 
-HEADER = ("Work", "Input (MiB)", "State (MiB)", "Peak beyond the state (MiB)")
+HEADER = ("Updates", "Input (MiB)", "State (MiB)", "Peak beyond the state (MiB)")
 LABELS = {"task": "multilabel", "num_labels": 20, "from_logits": True}
 CLASSES = {"task": "multiclass", "num_classes": 20, "from_logits": True}
 MASKS = {

@@ -117,7 +117,7 @@ def on_ranks_the_extra_methods_sync(rank, world):
     ends = feed(RankECE(), *data).confidence_interval()
     assert_same(ends, (report["rank_ece_low"], report["rank_ece_high"]))
     _, ax = feed(CalibrationReport(), *data).plot_reliability()
-    assert "n = 1,001" in ax.get_legend().get_title().get_text()
+    assert "n = 1,001" in ax.get_legend().get_texts()[0].get_text()
     simulated = feed(CalibrationTest(), Z[rank:30:world] / 3, Y[rank:30:world])
     assert simulated.compute() == calibration_test(Z[:30] / 3, Y[:30]).pvalue
 
