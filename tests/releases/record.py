@@ -54,11 +54,13 @@ SCALERS = {
     "classes": ({}, {"temperature": 2.5, "shift": 0}, (5, 3)),
     "one label": ({"num_labels": 1}, {"temperature": 0.5, "shift": 1}, (5, 2)),
     "labels": ({"num_labels": 3}, {"temperature": [1, 2, 3], "shift": [0, 1, -1]}, (5, 3, 4)),
+    "class shifts": ({"num_classes": 3}, {"temperature": 2, "shift": [0, 1, -1]}, (5, 3, 4)),
 }
 # The callback's options beyond the task's, by a name for the run.
 CALLBACKS = {
     "temperature": {"temperature": True},
     "scaler": {"scaler": "scaler"},
+    "class shifts": {"scaler": "scaler", "class_shifts": True},
     "groups": {"group_by": "site", "group_names": GROUP_NAMES, "average": "macro"},
     "robust groups": {
         "group_by": "site",
@@ -83,6 +85,9 @@ def makers():
     yield "unchecked keys, tokens", ("tokens", partial(METRICS["unchecked keys"], **TOKENS))
     yield "temperature, tokens", ("tokens", partial(METRICS["temperature"], **TOKENS))
     yield "temperature, weights", ("weights", METRICS["temperature"])
+    shifts = partial(METRICS["temperature"], class_shifts=True)
+    yield "class shifts, confidence", ("confidence", partial(shifts, **TASKS["confidence"]))
+    yield "class shifts, tokens", ("tokens", partial(shifts, **TOKENS))
     for store, state in GROUP_STATES.items():
         for task, options in GROUP_TASKS.items():
             make = partial(torch_rankece.GroupReport, group_names=GROUP_NAMES, **state, **options)
@@ -182,11 +187,12 @@ def logged_with(name, task, data):
     """What a validation and then a test log with these options, and the model's state."""
     probs, target, site = data
     logits = probs.log() if TASKS[task].get("task") == "multiclass" else probs.logit()
+    sizes = "num_labels", *(["num_classes"] if "class_shifts" in CALLBACKS[name] else [])
 
     class Model(pl.LightningModule):
         def __init__(self):
             super().__init__()
-            self.scaler = torch_rankece.TemperatureScaler(num_labels=TASKS[task].get("num_labels"))
+            self.scaler = torch_rankece.TemperatureScaler(**{x: TASKS[task].get(x) for x in sizes})
 
         def validation_step(self, batch):
             return {"logits": self.scaler(batch["x"])}
