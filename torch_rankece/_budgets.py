@@ -10,6 +10,9 @@ from torch import Tensor
 
 _LARGE_ON_CPU, _LARGE_ON_ACCELERATOR = 2**20, 2**22  # values; fewer are not worth splitting
 _CHUNKS_OF_BATCH = 48  # three float32 copies of one then take 1/8 of bfloat16 logits
+# To bound the launches, no chunk on an accelerator is under 1/8 of the least large batch. One of
+# samples may be 1/64, since a sample takes eight times the memory of a logit.
+_LEAST_OF_LOGITS, _LEAST_OF_SAMPLES = 8, 64
 
 # The softmax loss holds seven copies of a chunk's logits, and for each entry its 44 log-partitions
 # in two precisions and some scalars.
@@ -17,8 +20,10 @@ _SOFTMAX_COPIES, _SOFTMAX_BYTES_AN_ENTRY = 7, 800
 _SOFTMAX_BYTES_ON_CPU, _SOFTMAX_BYTES_ON_ACCELERATOR = 2**21, 3 * 2**24
 
 WIDE_VALUES = 2**19  # logits that are binned at a time, with 24 bytes for each
-# Where each logit is a sample of its own, the stores hold up to this many bytes for each.
-_BYTES_A_SAMPLE = 144
+# On the way into a store, each logit has four float32 copies, and each sample this much more.
+_BYTES_A_LOGIT, _BYTES_A_SAMPLE = 16, 128
+_NEWTON_ON_CPU, _NEWTON_ON_ACCELERATOR = 2**17, 2**24  # logits: 512 KiB for the cache, and 64 MiB
+_NEWTON_ROWS = 512  # below which its matrix product is slow
 
 QUEUED_VALUES, QUEUED_BATCHES = 2**15, 64  # beyond which joining small batches saves no more time
 SAMPLE_SLACK = 4  # a sample of logits is thinned once it is a quarter over its limit
@@ -33,20 +38,21 @@ def chunk_values(preds: Tensor) -> int:
     """The values of a large batch to read at a time."""
     if preds.is_cpu:
         return _LARGE_ON_CPU
-    return max(_LARGE_ON_ACCELERATOR // 8, preds.numel() // _CHUNKS_OF_BATCH, 1)
+    return max(_LARGE_ON_ACCELERATOR // _LEAST_OF_LOGITS, preds.numel() // _CHUNKS_OF_BATCH, 1)
 
 
-def sample_values(preds: Tensor) -> int:
-    """Likewise if each is a sample. On an accelerator that takes a quarter of the batch's size."""
+def sample_values(preds: Tensor, logits_a_sample: int = 1) -> int:
+    """Likewise if they go on into a store. On an accelerator that takes a quarter of the batch."""
     if preds.is_cpu:
         return _LARGE_ON_CPU
-    return max(preds.nbytes // 4 // _BYTES_A_SAMPLE, _LARGE_ON_ACCELERATOR // 64, 1)
+    each = _BYTES_A_LOGIT + _BYTES_A_SAMPLE / logits_a_sample
+    return max(int(preds.nbytes / 4 / each), _LARGE_ON_ACCELERATOR // _LEAST_OF_SAMPLES, 1)
 
 
 def newton_rows(logits: Tensor) -> int:
-    """The rows of a fit with class shifts to take at a time. Its matrix product needs many."""
-    values = 2**17 if logits.is_cpu else 2**24
-    return max(values // logits.shape[1], 512)
+    """The rows of a fit with class shifts to take at a time."""
+    values = _NEWTON_ON_CPU if logits.is_cpu else _NEWTON_ON_ACCELERATOR
+    return max(values // logits.shape[1], _NEWTON_ROWS)
 
 
 def softmax_values(preds: Tensor, classes: int) -> int:

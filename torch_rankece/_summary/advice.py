@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from .findings import WORTHWHILE_GAIN, Finding
+from .findings import MIN_SAMPLES, WORTHWHILE_GAIN, Finding
 from .trials import Share, Trial, Trials
 
-# The p-value at which a trial shows an error by itself. With two trials and the report's own test,
-# a calibrated model still gets a finding in under 7% of data sets.
-_SHOWS_ERROR = 0.005
-# Once an error is found, the p-values that a worthwhile gain needs, and a smaller one.
-_LIKELY, _SURE = 0.1, 0.002
+# The share of α at which a trial shows an error by itself, so that a calibrated model still gets a
+# finding in under 7% of data sets. A binary fit errs mostly where the report's own test does too.
+_OF_BINARY_TRIAL, _OF_MULTICLASS_TRIAL = 0.4, 0.1
+# Once an error is found, the p-values that a worthwhile gain needs, and a smaller one. A fit leaves
+# its own noise in other data, which would pass a looser test more than one time in five.
+_LIKELY, _SURE = 0.05, 0.002
 _NEEDS_SHIFTS = 0.02  # and that with which shifts must beat a temperature that helps too
 _MOST = 0.5  # of the squared error, which a remedy with a smaller gain must account for
 _NEARLY = 0.95  # of the best remedy's gain, with which a simpler one is preferred
@@ -27,10 +28,14 @@ class Case:
     classes: list[Finding]
     groups: list[Finding]
     trials: Trials | None
+    alpha: float
 
     @cached_property
     def groups_off(self) -> bool:
-        return any(x.matters for x in self.groups)
+        by_trial = any(
+            _is_worthwhile(x, self._trial_alpha, self._best_shared) for x in self._better_apart
+        )
+        return any(x.matters for x in self.groups) or (self.overall.valid and by_trial)
 
     @cached_property
     def biased(self) -> list[Share]:
@@ -42,13 +47,9 @@ class Case:
     @cached_property
     def matters(self) -> bool:
         """Whether there is an error in all the data together that is more than slight."""
-        found = self.overall.verdict == "error"
-        worthwhile = any(
-            _is_worthwhile(x, _LIKELY if found else _SHOWS_ERROR) for x in self._shared
-        )
-        multiclass = self.trials is not None and bool(self.trials.shares)
-        # A binary fit looks at what the report's test does, so it finds no error of its own.
-        by_trial = self.overall.valid and (found or multiclass) and (worthwhile or self._far_class)
+        alpha = _LIKELY if self.overall.verdict == "error" else self._trial_alpha
+        worthwhile = any(_is_worthwhile(x, alpha) for x in self._shared)
+        by_trial = self.overall.valid and (worthwhile or self._far_class)
         return self.overall.matters or any(x.matters for x in self.classes) or by_trial
 
     @cached_property
@@ -57,18 +58,38 @@ class Case:
         helpful = [x for x in self._shared if self.matters and self._helps(x)]
         if len(helpful) == 2 and helpful[1].pvalue(helpful[0]) >= _NEEDS_SHIFTS:
             helpful.pop()
-        if self.groups_off and self.trials is not None:
-            best = max(helpful, key=lambda x: x.net_share, default=None)
-            apart = (x for x in self.trials.tried if x.by_group and x.pvalue(best) < _SURE)
-            helpful += [x for x in apart if x.net_share > (best.net_share if best else 0)]
+        helpful += [
+            x for x in self._better_apart if self.groups_off or (self.matters and self._helps(x))
+        ]
         most = max((x.net_share for x in helpful), default=0)
         if self._far_class:
             helpful = [x for x in helpful if x.class_shifts] or helpful
         return next((x for x in helpful if x.net_share >= _NEARLY * most), None)
 
     @cached_property
+    def _tried(self) -> list[Trial]:
+        return self.trials.tried if self.trials else []
+
+    @cached_property
+    def _trial_alpha(self) -> float:
+        if self.trials is None or self.overall.n < MIN_SAMPLES:  # which the likelihood ratio needs
+            return 0
+        return self.alpha * (_OF_MULTICLASS_TRIAL if self.trials.shares else _OF_BINARY_TRIAL)
+
+    @cached_property
     def _shared(self) -> list[Trial]:
-        return [x for x in self.trials.tried if not x.by_group] if self.trials else []
+        return [x for x in self._tried if not x.by_group]
+
+    @cached_property
+    def _best_shared(self) -> Trial | None:
+        gaining = (x for x in self._shared if x.net_share > 0)
+        return max(gaining, key=lambda x: x.net_share, default=None)
+
+    @cached_property
+    def _better_apart(self) -> list[Trial]:
+        """The fits for each group that clearly beat one fit for all."""
+        best, apart = self._best_shared, (x for x in self._tried if x.by_group)
+        return [x for x in apart if _lead(x, best) > 0 and x.pvalue(best) < _SURE]
 
     @cached_property
     def _far_class(self) -> bool:
@@ -82,7 +103,7 @@ class Case:
             for x in self.trials.shares
         )
         better = shifts.net_share > max(temperature.net_share, 0)
-        return far and better and shifts.pvalue(temperature) < _SHOWS_ERROR
+        return far and better and shifts.pvalue(temperature) < self._trial_alpha
 
     def _helps(self, trial: Trial) -> bool:
         if _is_worthwhile(trial, _LIKELY) or (trial.class_shifts and self._far_class):
@@ -91,5 +112,9 @@ class Case:
         return trial.pvalue() < _SURE and trial.net_share > 0 and trial.moved >= _MOST * error
 
 
-def _is_worthwhile(trial: Trial, alpha: float) -> bool:
-    return trial.net_share >= WORTHWHILE_GAIN and trial.pvalue() < alpha
+def _lead(trial: Trial, simpler: Trial | None) -> float:
+    return trial.net_share - (simpler.net_share if simpler else 0)
+
+
+def _is_worthwhile(trial: Trial, alpha: float, simpler: Trial | None = None) -> bool:
+    return _lead(trial, simpler) >= WORTHWHILE_GAIN and trial.pvalue(simpler) < alpha

@@ -78,8 +78,8 @@ def _case(
         trials = of_binary(evaluation, by_group)
     elif logits is not None:
         robust = "units" in evaluation.results.values
-        trials = of_multiclass(logits, robust, by_group=any(x.matters for x in groups))
-    return Case(overall, classes, groups, trials)
+        trials = of_multiclass(logits, robust, by_group=by_group is not None)
+    return Case(overall, classes, groups, trials, alpha)
 
 
 def direction_words(x: Finding, options: Options) -> str:

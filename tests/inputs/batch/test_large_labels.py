@@ -11,6 +11,7 @@ from benchmarks.performance.counter import Counter
 from benchmarks.performance.pretend_device import CPU, accelerator
 from tests.support import assert_same
 from torch_rankece import BinnedECE, GroupReport, RankECE, RobustReport, TemperatureFit, _budgets
+from torch_rankece._state import queue
 
 LABELS = {"task": "multilabel", "num_labels": 3, "from_logits": True, "ignore_index": 255}
 CLASSES = {"task": "multiclass", "num_classes": 3, "from_logits": True, "ignore_index": 255}
@@ -44,6 +45,7 @@ def batch(kind):
 def in_chunks(monkeypatch, values):
     monkeypatch.setattr(_budgets, "_LARGE_ON_CPU", values)
     monkeypatch.setattr(_budgets, "_LARGE_ON_ACCELERATOR", values)
+    monkeypatch.setattr(queue, "QUEUED_VALUES", values)
 
 
 @pytest.mark.filterwarnings("ignore:Each row of the batch")
@@ -93,3 +95,62 @@ def test_an_accelerator_waits_once(monkeypatch, kind):
         with Counter() as counter:
             metric.update(*data)
     assert counter.waits == 1
+
+
+@pytest.mark.parametrize("validate", [True, False])
+@pytest.mark.parametrize("kind", ["one-hot", "classwise"])
+def test_a_fault_in_a_middle_chunk_of_a_distribution_is_found(monkeypatch, kind, validate):
+    in_chunks(monkeypatch, 40)
+    label = {"one-hot": (1, "one-hot"), "classwise": (3, "label 3")}[kind]
+    for which, (value, cause) in (0, (-math.inf, "-inf")), (0, (math.nan, "NaN")), (1, label):
+        *data, options = batch(kind)
+        data[which][20, ..., 2, 2] = value
+        with pytest.raises(ValueError, match=cause):
+            RankECE(**options, validate_args=validate)(*data)
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        [0, 0, 0],
+        [1, 1, 0],
+        [1, 1, -1],
+        [0, 2, 0],
+        [1, 1e-9, 0],
+        [0.5, 0.5, 0],
+        [1, math.nan, 0],
+        [255, 255, 1],
+    ],
+)
+def test_only_a_single_one_among_zeros_is_one_hot(row):
+    with pytest.raises(ValueError, match="one-hot"):
+        RankECE(**CLASSES).update(torch.randn(2, 3), torch.tensor([[0, 1, 0], row]))
+
+
+@pytest.mark.parametrize("kind", ["one-hot", "classwise"])
+def test_an_accelerator_stores_no_ignored_entry(monkeypatch, kind):
+    *data, options = batch(kind)
+    in_chunks(monkeypatch, 2000)
+    with accelerator(CPU) as device:
+        metric = RankECE(**options)
+        metric.update(*(x.to(device) for x in data))
+        assert metric._packed_samples().as_tensor()[0].shape[1] == 47 * 20
+
+
+@pytest.mark.parametrize(
+    ("kind", "classes"), [("multilabel", 20), ("one-hot", 20), ("one-hot", 2), ("classwise", 3)]
+)
+def test_an_update_with_ids_and_weights_takes_under_a_quarter_of_the_logits(kind, classes):
+    with torch.device("meta"):
+        logits = torch.empty(480 // classes, classes, 256, 256)
+        y, ids = torch.empty_like(logits, dtype=torch.uint8), torch.arange(len(logits))
+    options = CLASSES | {"num_classes": classes}
+    if kind == "multilabel":
+        options = LABELS | {"num_labels": classes}
+    elif kind == "classwise":
+        options, y = options | {"mode": "classwise"}, y[:, 0]
+    metric = RobustReport(**options, validate_args=False)
+    metric.update(logits[:1, :, :1], y[:1, ..., :1, :])  # makes the state
+    with Counter() as counter:
+        metric.update(logits, y, cluster=ids, sample_weight=ids + 1.0)
+    assert 0 < counter.peak < logits.nbytes / 4

@@ -1,21 +1,23 @@
 """Check a batch's shapes and lay it out flat, without reading a value."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import repeat
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._budgets import is_large
+from ..._budgets import chunk_values, is_large, sample_values
 from ..._warnings import warn_once
 from ..options.shared import Options
-from .chunking import blocks, flat_floats, floats, reduce_rows
+from .chunking import blocks, flat_floats, floats
 from .conversion import convert, has_float64, wide_labels
 
 NOT_ONE_HOT = 2**62  # the label of a row that should have been one-hot, for the check of values
+_EXACT_IN_FLOAT32 = 2**24  # classes
 
 
 class Batch(NamedTuple):
@@ -25,8 +27,9 @@ class Batch(NamedTuple):
     over classes, and (n, L) and (n, L) for labels. `preds` is then float32 or float64.
 
     A large distribution is the exception. It stays a view of the input, of shape (*shape, C) and in
-    its dtype, and is read through `chunks` or `reduce_rows`. So does a large multilabel batch,
-    along with its labels and weights.
+    its dtype, and is read through `chunks` or `reduce_rows`. Where the labels are as large, being
+    multilabel or one-hot, or each logit is a sample, they stay a view too. Weights and clusters
+    then keep the shape of the entries.
     """
 
     preds: Tensor
@@ -36,6 +39,7 @@ class Batch(NamedTuple):
     cluster: Tensor | None = None  # (n,)
     kept: int | None = None  # entries that are not ignored, if read from an accelerator
     group: Tensor | None = None  # (N,), each row's index among the groups
+    classes_of: Callable[[Tensor], Tensor] | None = None  # reads a distribution's large labels
 
     @property
     def entries_per_row(self) -> int:
@@ -43,10 +47,14 @@ class Batch(NamedTuple):
 
     @property
     def has_large_labels(self) -> bool:
-        return self.target.ndim > 1 and is_large(self.preds)
+        return self.classes_of is not None or (self.target.ndim > 1 and is_large(self.preds))
+
+    @property
+    def is_distribution(self) -> bool:
+        return self.preds.ndim > self.target.ndim or self.classes_of is not None
 
     def ignored(self, options: Options) -> Tensor | None:
-        """Of the shape of `target`."""
+        """Of the shape of `target`, for a batch without `classes_of`."""
         ignored = None if options.ignore_index is None else self.target == options.ignore_index
         if self.weight is None:
             return ignored
@@ -61,35 +69,58 @@ class Batch(NamedTuple):
             return
         dims, start = max(self.preds.ndim - 1, 1), 0
         entries = max(values // math.prod(self.preds.shape[dims:]), 1)
-        if self.target.ndim > 1:
-            weights = repeat(None) if self.weight is None else blocks(self.weight, dims, entries)
-            labels = zip(blocks(self.target, dims, entries), weights, strict=False)
-        for block in blocks(self.preds, dims, entries):
+
+        def in_blocks(x: Tensor | None) -> Iterator[Any]:
+            if x is None:
+                return repeat(None)
+            if dims > 1 and not self.has_large_labels:
+                x = x.view(self.preds.shape[:dims])
+            return blocks(x, dims, entries)
+
+        labels_and_units = map(in_blocks, (self.target, self.weight, self.cluster))
+        for block, *others in zip(
+            blocks(self.preds, dims, entries), *labels_and_units, strict=False
+        ):
             last = max(block.ndim - 2, 0)
-            span = slice(start, start + math.prod(block.shape[: last + 1]))
-            start = span.stop
+            target, weight, cluster = (x if x is None else x.flatten(0, last) for x in others)
+            assert target is not None
             if self.target.ndim > 1:  # in the input's layout, since the stores want labels first
-                target, weight = (x if x is None else x.flatten(0, last) for x in next(labels))
                 preds = floats(block).flatten(0, last)
             else:
-                target, weight = (x if x is None else x[span] for x in (self.target, self.weight))
                 preds = flat_floats(block, last)
-            cluster, group = None if self.cluster is None else self.cluster[span], None
+            target = self.classes_of(target) if self.classes_of else wide_labels(target)
+            group, stop = None, start + len(preds)
             if self.group is not None:
-                entry = torch.arange(span.start, span.stop, device=self.group.device)
+                entry = torch.arange(start, stop, device=self.group.device)
                 group = self.group[entry // self.entries_per_row]
-            assert target is not None
             if weight is not None and has_float64(weight.device):
                 weight = weight.double()
-            yield Batch(preds, wide_labels(target), (len(preds),), weight, cluster, None, group)
+            yield Batch(preds, target, (len(preds),), weight, cluster, None, group)
+            start = stop
+
+    def sample_chunks(self, options: Options) -> Iterable["Batch"]:
+        """The batch, in parts if it has large labels."""
+        if not self.has_large_labels:
+            return [self]
+        logits_a_sample = 1 if options.per_class else self.preds.shape[-1]
+        return self.chunks(sample_values(self.preds, logits_a_sample))
 
     def flat(self) -> "Batch":
         """With large labels copied into a line, for what needs them all at once."""
         if not self.has_large_labels:
             return self
-        weight = None if self.weight is None else self.weight.flatten(0, -2)
-        preds, target = flat_floats(self.preds, -2), wide_labels(self.target).flatten(0, -2)
-        return self._replace(preds=preds, target=target, weight=weight)
+        last = len(self.shape) - 1
+        weight, cluster = (
+            x if x is None else x.flatten(0, last) for x in (self.weight, self.cluster)
+        )
+        if self.classes_of is None:
+            preds, target = flat_floats(self.preds, last), wide_labels(self.target).flatten(0, last)
+        else:
+            chunks = blocks(
+                self.target, last + 1, max(chunk_values(self.preds) // self.preds.shape[-1], 1)
+            )
+            preds, target = self.preds, torch.cat([self.classes_of(x).flatten() for x in chunks])
+        return Batch(preds, target, self.shape, weight, cluster, self.kept, self.group)
 
 
 def arrange(options: Options, preds: Any, target: Any) -> Batch:
@@ -104,8 +135,7 @@ def arrange(options: Options, preds: Any, target: Any) -> Batch:
         return Batch(
             preds if preds.element_size() > 2 else preds.float(), wide_labels(target), shape
         )
-    preds, target = lay_out(options, preds, target)
-    shape = target.shape[:-1] if options.task == "multilabel" else target.shape
+    preds, target, shape = _lay_out(options, preds, target)
     if options.next_token:
         if len(shape) != 2:
             raise ValueError(
@@ -114,16 +144,21 @@ def arrange(options: Options, preds: Any, target: Any) -> Batch:
             )
         preds, target = preds[:, :-1], target[:, 1:]
         shape = target.shape[:2]
-    last = len(shape) - 1
-    if options.task == "multilabel" and is_large(preds):
+    last, large = len(shape) - 1, preds.ndim > len(shape) and is_large(preds)
+    if large and options.task == "multilabel":
         return Batch(preds, target, shape)
-    if not (preds.ndim > target.ndim and is_large(preds)):
-        preds = flat_floats(preds, last)
-    return Batch(preds, wide_labels(target).flatten(0, last), shape)
+    one_hot = target.ndim > len(shape) and options.task != "multilabel"
+    classes_of: Callable[[Tensor], Tensor] = wide_labels
+    if one_hot:
+        classes_of = partial(_classes_of, options)
+    if large and (one_hot or options.per_class):
+        return Batch(preds, target, shape, classes_of=classes_of)
+    preds = preds if large else flat_floats(preds, last)
+    return Batch(preds, classes_of(target).flatten(0, last), shape)
 
 
-def lay_out(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    """Both as (N, ...), followed by the dimension of the classes or labels if they have one."""
+def _lay_out(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor, torch.Size]:
+    """Both with the shape of the entries, which comes third, and then any classes or labels."""
     dim = options.class_dim or 1
     given = preds.shape, target.shape
     if options.task != "binary" and preds.shape == target.shape == (0,):  # an empty list
@@ -136,7 +171,7 @@ def lay_out(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor, Te
         raise ValueError(_mismatch(options, *given, dim))
     if options.task == "binary" and _one_column(*shapes, dim):
         shape = min(shapes, key=len)
-        return preds.reshape(shape), target.reshape(shape)
+        return preds.reshape(shape), target.reshape(shape), shape
     if options.class_dim is None and preds.ndim > 2 and _fits(options, *shapes, -1):
         warn_once(
             "class_dim",
@@ -146,8 +181,9 @@ def lay_out(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor, Te
     if target.ndim == preds.ndim:
         target = target.movedim(dim, -1)
         if options.task != "multilabel":
-            target = target[..., 0] if target.shape[-1] == 1 else _classes(options, target)
-    return preds.movedim(dim, -1), target
+            target = target.squeeze(-1)  # a column of class indices
+    preds = preds.movedim(dim, -1)
+    return preds, target, preds.shape[:-1]
 
 
 def _fits(options: Options, preds: torch.Size, target: torch.Size, dim: int) -> bool:
@@ -182,18 +218,16 @@ def _unsqueezed(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor
     return preds, target
 
 
-def _classes(options: Options, one_hot: Tensor) -> Tensor:
-    (classes,) = reduce_rows(one_hot, lambda rows: [_classes_of(options, wide_labels(rows))])
-    return classes.reshape(one_hot.shape[:-1])
-
-
 def _classes_of(options: Options, one_hot: Tensor) -> Tensor:
-    ones = one_hot == 1
-    valid = (ones.sum(-1) == 1) & (one_hot.count_nonzero(-1) == 1)
-    classes = ones.byte().argmax(-1).where(valid, NOT_ONE_HOT)
+    """By sums and extremes of floats, which on a CPU take a fraction of the time of `argmax`."""
+    x = floats(one_hot) if options.columns <= _EXACT_IN_FLOAT32 else one_hot.double()
+    low, high = x.amin(-1), x.amax(-1)
+    valid = (low == 0) & (high == 1) & (x.sign().sum(-1) == 1)
+    position = torch.arange(x.shape[-1], dtype=x.dtype, device=x.device)
+    classes = (x * position).sum(-1).long().where(valid, NOT_ONE_HOT)
     if options.ignore_index is None:
         return classes
-    return classes.masked_fill((one_hot == options.ignore_index).all(-1), options.ignore_index)
+    return classes.masked_fill_((low == high) & (low == options.ignore_index), options.ignore_index)
 
 
 def _mismatch(options: Options, preds: torch.Size, target: torch.Size, dim: int) -> str:

@@ -48,8 +48,8 @@ def arrange_with_units(
         else:
             _check_class_weights(options, weight, target, batch)
             weight = _spread("sample_weight", weight, options, batch)
-            if batch.target.ndim > 1:
-                weight = weight.reshape(*batch.target.shape[:-1], 1).expand_as(batch.target)
+            if options.task == "multilabel":
+                weight = weight[..., None].expand_as(batch.target)
         batch = batch._replace(weight=weight)
     if group is not None:
         if len(group) != batch.shape[0]:
@@ -109,11 +109,13 @@ def _spread(name: str, values: Tensor, options: Options, batch: Batch) -> Tensor
     """One value for each entry, from one for each row or for each entry."""
     rows, entries = batch.shape[0], _given_shape(options, batch)
     if values.numel() == rows and values.shape[:1] in ((), (rows,)):
-        return values.reshape(rows, 1).expand(rows, batch.entries_per_row).flatten()
-    if entries in (values.shape, without(values.shape, options.class_dim or 1, 1)):
+        values = values.reshape(rows, *[1] * (len(entries) - 1)).expand(entries)
+    elif entries in (values.shape, without(values.shape, options.class_dim or 1, 1)):
         values = values.reshape(entries)
-        return (values[:, 1:] if options.next_token else values).flatten()
-    raise ValueError(_misfit(name, values, options, batch))
+    else:
+        raise ValueError(_misfit(name, values, options, batch))
+    values = values[:, 1:] if options.next_token else values
+    return values if batch.has_large_labels else values.flatten()
 
 
 def _given_shape(options: Options, batch: Batch) -> tuple[int, ...]:

@@ -19,7 +19,7 @@ def evidence(options: Options, batch: Batch) -> dict[str, Tensor]:
         return {}
     if _may_be_one_hot(options, batch):
         return {"one_hot": _looks_one_hot(options, batch)}
-    if _may_be_stacked(options, batch) and len(batch.target) >= _MANY:
+    if _may_be_stacked(options, batch) and batch.target.numel() >= _MANY:
         labels = batch.target.view(batch.shape)
         return {"stacked": ((labels.sum(1) == 1) & (labels.amin(1) == 0)).all()}
     return {}
@@ -45,9 +45,9 @@ def logit_sample(options: Options, batch: Batch) -> Tensor | None:
     preds = batch.preds
     if not options.from_logits or is_settled("probabilities") or preds.numel() == 0:
         return None
-    if batch.has_large_labels:
+    if batch.has_large_labels and not batch.is_distribution:
         return preds[tuple(slice(None, None, max(size // 4, 1)) for size in preds.shape)].flatten()
-    if preds.ndim == batch.target.ndim:
+    if not batch.is_distribution:
         return preds.flatten()[:: preds.numel() // _SAMPLE | 1]
     if preds.is_contiguous():
         return preds.flatten()[: max(_SAMPLE // preds.shape[-1], 1) * preds.shape[-1]]
@@ -68,7 +68,7 @@ def warn_of_probabilities(batch: Batch, sample: np.ndarray) -> None:
 
 
 def _look_like_probabilities(batch: Batch, sample: np.ndarray) -> bool:
-    if batch.preds.ndim > batch.target.ndim:
+    if batch.is_distribution:
         sums = sample.reshape(-1, batch.preds.shape[-1]).sum(1)
         # Half precision needs the wider tolerance, which a few logits might meet by chance.
         return bool(np.abs(sums - 1).max() < (0.01 if len(sample) >= _MANY else 1e-6))

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._budgets import sample_values
 from ..batch.conversion import has_float64
 from ..batch.shapes import Batch
 from ..options.shared import Options
@@ -49,12 +48,10 @@ def check_batch(options: Options, batch: Batch) -> Batch:
     """Waits for the device once. What it learns of the entries to keep comes back in the batch."""
     if _is_plainly_good(options, batch):
         return batch
-    ignored = None if batch.has_large_labels else batch.ignored(options)
-    seen = _extremes(options, batch, ignored) | suspicions.evidence(options, batch)
+    seen = _extremes(options, batch, counting=not batch.preds.is_cpu)
+    seen |= suspicions.evidence(options, batch)
     if batch.weight is not None and len(batch.weight):
         seen["weight_min"], seen["weight_max"] = batch.weight.amin(), batch.weight.amax()
-    if ignored is not None and ignored.ndim == 1 and not ignored.is_cpu:
-        seen["ignored"] = ignored.sum()
     values, sample = _read(seen, suspicions.logit_sample(options, batch), batch.preds)
     low, high = values.get("weight_min", 0), values.get("weight_max", 0)
     if not 0 <= low <= high < math.inf:
@@ -64,7 +61,7 @@ def check_batch(options: Options, batch: Batch) -> Batch:
     if sample is not None:
         suspicions.warn_of_probabilities(batch, sample)
     if "ignored" in values:
-        return batch._replace(kept=len(batch.target) - int(values["ignored"]))
+        return batch._replace(kept=math.prod(batch.shape) - int(values["ignored"]))
     return batch
 
 
@@ -106,10 +103,10 @@ def bad_weight(found: str) -> ValueError:
 
 
 def batch_extremes(options: Options, batch: Batch) -> Tensor:
-    seen = _extremes(options, batch, None if batch.has_large_labels else batch.ignored(options))
+    seen = _extremes(options, batch, counting=False)
     # Logits are stored as a prediction that is NaN if they are bad, and otherwise in [0, 1].
-    if "least_top_logit" in seen:
-        seen["pred_max"] = (seen["least_top_logit"] + math.inf).clamp(0, 1)
+    if "top_logit_min" in seen:
+        seen["pred_max"] = (seen["top_logit_min"] + math.inf).clamp(0, 1)
     elif "logit_max" in seen:
         seen["pred_max"] = seen["logit_max"].clamp(0, 1)
     absent = batch.preds.new_full((), -math.inf, dtype=torch.float32)
@@ -127,20 +124,27 @@ def check_extremes(options: Options, extremes: Tensor) -> None:
     _check(options, {name: sign * value for (name, sign), value in entries})
 
 
-def _extremes(options: Options, batch: Batch, ignored: Tensor | None) -> dict[str, Tensor]:
+def _extremes(options: Options, batch: Batch, counting: bool) -> dict[str, Tensor]:
+    """With the number of ignored entries, if `counting` and an entry has a single label."""
     if not batch.has_large_labels:
-        return _of_chunk(options, batch, ignored)
-    chunks = batch._replace(cluster=None, group=None).chunks(sample_values(batch.preds))
+        return _of_chunk(options, batch, counting)
     seen: dict[str, Tensor] = {}
-    for chunk in chunks:  # in place: results between the chunks would keep those from being reused
-        for name, x in _of_chunk(options, chunk, chunk.ignored(options)).items():
-            kept = seen.setdefault(name, x)
-            (torch.minimum if name.endswith("_min") else torch.maximum)(kept, x, out=kept)
+    for chunk in batch._replace(cluster=None, group=None).sample_chunks(options):
+        for name, x in _of_chunk(options, chunk, counting).items():
+            # In place, since results between the chunks would keep those from being reused.
+            if name not in seen:
+                seen[name] = x
+            elif name == "ignored":
+                seen[name].add_(x)
+            else:
+                (torch.minimum if name.endswith("_min") else torch.maximum)(
+                    seen[name], x, out=seen[name]
+                )
     return seen
 
 
-def _of_chunk(options: Options, batch: Batch, ignored: Tensor | None) -> dict[str, Tensor]:
-    preds, target = batch.preds, batch.target
+def _of_chunk(options: Options, batch: Batch, counting: bool) -> dict[str, Tensor]:
+    preds, target, ignored = batch.preds, batch.target, batch.ignored(options)
     if preds.numel() == 0:
         return {}
 
@@ -148,6 +152,8 @@ def _of_chunk(options: Options, batch: Batch, ignored: Tensor | None) -> dict[st
         return values if ignored is None else values.masked_fill(ignored, harmless)
 
     seen = {}
+    if counting and ignored is not None and ignored.ndim == 1:
+        seen["ignored"] = ignored.sum()
     labels = kept(target, 0)
     seen["label_min"], seen["label_max"] = _range(labels)
     if labels.is_floating_point():
@@ -155,7 +161,7 @@ def _of_chunk(options: Options, batch: Batch, ignored: Tensor | None) -> dict[st
 
     over_classes = preds.ndim > target.ndim
     if options.from_logits and over_classes:
-        seen["least_top_logit"] = kept(preds.amax(-1).flatten(), 0).amin()
+        seen["top_logit_min"] = kept(preds.amax(-1).flatten(), 0).amin()
     elif options.from_logits:
         seen["logit_max"] = kept(preds, 0).amax()
     elif over_classes:
@@ -180,7 +186,7 @@ def _check(options: Options, seen: dict[str, float]) -> None:
     if seen.get("soft_label", 0) > 0:
         raise ValueError(advice.soft_label(seen["soft_label"], last))
     low, high = seen.get("pred_min", 0), seen.get("pred_max", 0)
-    no_softmax = not seen.get("least_top_logit", 0) > -math.inf  # NaN, or a row of only -inf
+    no_softmax = not seen.get("top_logit_min", 0) > -math.inf  # NaN, or a row of only -inf
     if no_softmax or math.isnan(high) or math.isnan(seen.get("logit_max", 0)):
         raise NaNPredictionsError(advice.nan_prediction(options))
     if low < -_CLAMPED_WITHIN or high > 1 + _CLAMPED_WITHIN:

@@ -107,6 +107,7 @@ def _laid_out(name: str, mask: Tensor, options: Options, batch: Batch) -> Tensor
 
 def _count(inside: Tensor, options: Options, step: StepData, batch: Batch) -> Tensor:
     """The scored entries inside the mask, those outside, and those where it is not the label."""
+    batch = batch.flat() if batch.is_distribution else batch
     shape = (*batch.shape, options.columns if batch.target.ndim > 1 else 1)
     ignored, positive = batch.ignored(options), (batch.target != 0).reshape(shape)
     scored = torch.ones_like(positive) if ignored is None else ~ignored.reshape(shape)

@@ -33,8 +33,9 @@ class ShiftCheck:
         return step._replace(shifted=True)
 
     def add(self, options: Options, step: StepData, batch: Batch, ids: Tensor | None) -> None:
-        if ids is None or step.shifted or is_aligned(step.kind) or batch.target.ndim != 1:
+        if ids is None or step.shifted or is_aligned(step.kind) or options.task == "multilabel":
             return
+        batch = batch.flat()
         shape = ids.shape if tuple(batch.shape) == (ids.numel(),) else batch.shape
         ignored = batch.ignored(options)
         scored = batch.target >= 0 if ignored is None else ~ignored

@@ -1,14 +1,13 @@
 """What every store does."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 import torch
 from torch import Tensor
 
-from ..._budgets import is_large, sample_values
 from ..._inputs.batch.problems import BinaryProblems, binary_problems
 from ..._inputs.batch.shapes import Batch
 from ..._inputs.options.shared import Options
@@ -79,7 +78,7 @@ class ProblemStore(Store):
     def add_batch(
         self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
     ) -> Data:
-        for chunk in sample_chunks(options, batch):
+        for chunk in batch.sample_chunks(options):
             data = self.add(data, binary_problems(options, chunk).to(device), in_place)
             in_place = True  # whatever it was, the data is now a copy
         return data
@@ -91,13 +90,6 @@ class ProblemStore(Store):
 class TallyStore(ProblemStore):
     @abstractmethod
     def tallies(self, data: Data) -> Iterator[Tally]: ...
-
-
-def sample_chunks(options: Options, batch: Batch) -> Iterable[Batch]:
-    """A large batch in parts, if each of its logits is a sample."""
-    if options.per_class and is_large(batch.preds):
-        return batch.chunks(sample_values(batch.preds))
-    return [batch]
 
 
 def group_of_entries(batch: BinaryProblems, start: int, stop: int) -> Tensor:

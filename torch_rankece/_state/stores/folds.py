@@ -16,7 +16,7 @@ from ..._inputs.batch.shapes import Batch
 from ..._inputs.options.shared import Options
 from ..._tally.chunks import chunk_bounds
 from ..._tally.fold_sums import FoldSums
-from .base import Collectives, Data, sample_chunks
+from .base import Collectives, Data
 from .bins import BinStore
 from .grid import grid_cell
 from .hashing import splitmix64, weighted_checksum
@@ -85,7 +85,7 @@ class FoldStore(SumStore):
         else:
             _count(views.entries_with_id.view(problems, -1), by_row, group)
         done = 0
-        for chunk in sample_chunks(options, batch._replace(group=None)):
+        for chunk in batch._replace(group=None).sample_chunks(options):
             x = binary_problems(options, chunk).to(device)
             kept = torch.ones_like(x.y[:1]) if x.ignored is None else ~x.ignored
             for start, stop in chunk_bounds(problems, x.z.shape[1], device):
@@ -182,14 +182,16 @@ def _kept_by_row(options: Options, batch: Batch) -> Tensor:
         ignored = batch.ignored(options)
         assert ignored is not None
         return (~ignored).reshape(rows, per_row, -1).sum(1).T
-    kept = torch.zeros(rows, options.columns, dtype=torch.int64, device=device)
+    kept = torch.zeros(
+        rows, 1 if batch.is_distribution else options.columns, dtype=torch.int64, device=device
+    )
     by_row = batch._replace(cluster=None, group=torch.arange(rows, device=device))
-    for chunk in sample_chunks(options, by_row):
+    for chunk in by_row.sample_chunks(options):
         ignored = chunk.ignored(options)
         assert ignored is not None and chunk.group is not None
         # A chunk is whole rows, or a part of one.
         size = min(per_row, len(ignored))
-        kept.index_add_(0, chunk.group[::size], (~ignored).unflatten(0, (-1, size)).sum(1))
+        kept.index_add_(0, chunk.group[::size], (~ignored).reshape(-1, size, kept.shape[1]).sum(1))
     return kept.T
 
 

@@ -71,13 +71,15 @@ class LogitSampleStore(Store):
         self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
     ) -> Data:
         values = min(chunk_values(batch.preds), self.limit * self.classes // SAMPLE_SLACK)
-        if self.tagged:  # chunks do not keep the batch's rows
-            batch = batch._replace(cluster=_units(batch, _length(data)))
+        done = 0
         for chunk in batch.chunks(values):
             piece = _piece(options, chunk, self.width, device, _length(data))
-            for column, tag in ((-2, chunk.group), (-1, chunk.cluster)) if self.tagged else ():
-                if tag is not None:
-                    piece[1:, column] = tag.to(device)
+            if self.tagged:
+                if done == 0:  # rows without an id get theirs by chance, as the keys do
+                    first_id = splitmix64(piece[1:, _KEY].sum() + _length(data))
+                entry = torch.arange(done, done + len(chunk.target), device=device)
+                _tag(piece, chunk, first_id + entry // batch.entries_per_row)
+                done += len(entry)
             data = self.merge(data, [piece])
         return data
 
@@ -140,15 +142,12 @@ def _piece(options: Options, chunk: Batch, width: int, device: torch.device, sal
     return piece
 
 
-def _units(batch: Batch, salt: int) -> Tensor:
-    """Each entry's, in 31 bits. A row without an id gets one by chance."""
-    unit = batch.cluster
-    if unit is None:
-        entry = torch.arange(len(batch.target), device=batch.target.device)
-        unit = entry // max(batch.entries_per_row, 1) + splitmix64(
-            (batch.target.long() * entry).sum() + salt
-        )
-    return splitmix64(unit) & (2**31 - 1)
+def _tag(piece: Tensor, chunk: Batch, row_id: Tensor) -> None:
+    """Write each entry's group, and its unit in 31 bits."""
+    if chunk.group is not None:
+        piece[1:, -2] = chunk.group.to(piece.device)
+    unit = row_id if chunk.cluster is None else chunk.cluster.to(piece.device)
+    piece[1:, -1] = splitmix64(unit) & (2**31 - 1)
 
 
 def _length(data: Data) -> int:
