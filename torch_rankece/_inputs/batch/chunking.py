@@ -15,7 +15,9 @@ def blocks(x: Tensor, entry_dims: int, entries: int) -> Iterator[Tensor]:
     Flattening those dimensions first would copy a tensor that was sliced or transposed.
     """
     inner = math.prod(x.shape[1:entry_dims])
-    if inner <= entries:
+    if inner * len(x) <= entries:  # the usual case, for which `split` is slow
+        yield x
+    elif inner <= entries:
         yield from x.split(entries // inner)
     else:
         for row in x:

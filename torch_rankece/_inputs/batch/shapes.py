@@ -84,7 +84,7 @@ class Batch(NamedTuple):
             last = max(block.ndim - 2, 0)
             target, weight, cluster = (x if x is None else x.flatten(0, last) for x in others)
             assert target is not None
-            if self.target.ndim > 1:  # in the input's layout, since the stores want labels first
+            if self.has_large_labels or target.ndim > 1:  # the stores want the labels first anyway
                 preds = floats(block).flatten(0, last)
             else:
                 preds = flat_floats(block, last)

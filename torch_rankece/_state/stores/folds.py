@@ -42,7 +42,8 @@ class TableViews(NamedTuple):
 
     @classmethod
     def of(cls, table: Tensor) -> "TableViews":
-        folds, cells, counters = table[:, :, :FOLDS], table[:, :, FOLDS:-1], table[0, :, -1]
+        folds, cells = table[:, :, :FOLDS], table[:, :, FOLDS:-1]
+        rows_without_id, entries_with_id, bad_weights = _counters(table)
         return cls(
             weight=folds[0],
             residual=folds[1],
@@ -50,10 +51,15 @@ class TableViews(NamedTuple):
             square=cells[1, :, 0],
             entries=cells[0, :, 1],
             binned=cells[1, :, 1],
-            rows_without_id=counters[:, 0],
-            entries_with_id=counters[:, 1],
-            bad_weights=counters[:, 2],
+            rows_without_id=rows_without_id,
+            entries_with_id=entries_with_id,
+            bad_weights=bad_weights,
         )
+
+
+def _counters(table: Tensor) -> tuple[Tensor, ...]:
+    """The last three of `TableViews`, which are all that an update needs."""
+    return table[0, :, -1, :3].unbind(1)
 
 
 @dataclass(frozen=True)
@@ -76,14 +82,15 @@ class FoldStore(SumStore):
         table, problems = writable(self, data, in_place, device), options.num_problems
         if batch.preds.numel() == 0:
             return [table]
-        views, per_row = TableViews.of(table), batch.entries_per_row
+        rows_without_id, entries_with_id, bad_weights = _counters(table)
+        per_row = batch.entries_per_row
         grouped = batch.group is not None and problems < self.num_problems
         group = batch.group[None].to(device) if batch.group is not None and grouped else None
         by_row = _kept_by_row(options, batch).to(device)
         if batch.cluster is None:
-            turns = _round_robin(views.rows_without_id.view(problems, -1), by_row > 0, group)
+            turns = _round_robin(rows_without_id.view(problems, -1), by_row > 0, group)
         else:
-            _count(views.entries_with_id.view(problems, -1), by_row, group)
+            _count(entries_with_id.view(problems, -1), by_row, group)
         done = 0
         for chunk in batch._replace(group=None).sample_chunks(options):
             x = binary_problems(options, chunk).to(device)
@@ -100,7 +107,7 @@ class FoldStore(SumStore):
                 if x.weight is not None:
                     w = x.weight[:, span].double()
                     good = (w >= 0) & (w < torch.inf)
-                    views.bad_weights.view(problems, -1)[:, 0].add_((~good).sum(1))
+                    bad_weights.view(problems, -1)[:, 0].add_((~good).sum(1))
                     w = w.where(good, 0) * counted
                 groups = None if group is None else group[:, row]
                 self._add_entries(table, groups, fold, x.z[:, span], x.y[:, span], w, counted)
@@ -119,7 +126,7 @@ class FoldStore(SumStore):
     ) -> None:
         z = z.nan_to_num().contiguous()  # NaN is ignored or raises later
         bin_, z = self.bins.cell_of(z), z.double()
-        cell, r = grid_cell(z, CELLS).long(), y.double() - z
+        cell, r = grid_cell(z, CELLS).long(), y.contiguous().double() - z
         if group is not None:
             cell, bin_ = (torch.add(x, group, alpha=(FOLDS + 3) * CELLS) for x in (cell, bin_))
         place, wr = torch.add(cell, fold, alpha=CELLS), w * r

@@ -81,7 +81,7 @@ class TableStore(SumStore, ProblemStore):
         table = writable(self, data, in_place, batch.z.device)
         for start, stop in chunk_bounds(len(batch.z), batch.z.shape[1], table.device):
             z = batch.z[:, start:stop].nan_to_num().contiguous()  # NaN is ignored or raises later
-            cell, *sums = self._entries(z, batch.y[:, start:stop])
+            cell, *sums = self._entries(z, batch.y[:, start:stop].contiguous())
             entries = torch.stack([torch.ones_like(sums[0]), *sums])
             if batch.ignored is not None:
                 entries.masked_fill_(batch.ignored[:, start:stop], 0)
