@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer
@@ -86,8 +87,14 @@ def time_beside_log_softmax(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("reviews", type=Path, help="a table of labels and texts")
-    texts, labels = from_file(parser.parse_args().reviews)
+    parser.add_argument("--save", type=Path, help="only write DistilBERT's logits, to this .npz")
+    args = parser.parse_args()
+    texts, labels = from_file(args.reviews)
     data = list(texts), torch.as_tensor(labels)
+    if args.save:  # for the study's --data
+        logits, target = map(torch.cat, zip(*outputs(SENTIMENT, *data), strict=True))
+        np.savez(args.save, logits=logits.diff()[:, 0], target=target)
+        return
     tokens = {"num_classes": 50_257, "class_dim": -1, "next_token": True, "ignore_index": -100}
     times = time_beside_log_softmax(*data, task="multiclass", **tokens)
     print_table("The time of a fit", timing.HEADER, times)

@@ -26,7 +26,7 @@ PARTS = {
     "robust": (study_robust.robust_tables, 1000),
     "temperature": (study_temperature.temperature_tables, 8),
     "groups": (study_groups.group_tables, 1000),
-    "summary": (study_summary.summary_tables, 500),
+    "summary": (study_summary.summary_tables, 1000),
 }
 
 

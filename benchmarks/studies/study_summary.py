@@ -18,6 +18,7 @@ from torch_rankece.functional import calibration_summary, fit_temperature
 
 Design = Callable[[], DataSet]
 LOGITS = {"from_logits": True}
+_SMALL = 1000  # rows, up to which a split's gain is so noisy that ten times as many are needed
 
 
 def binary(true: Tensor, model: Tensor, **options: object) -> DataSet:
@@ -118,6 +119,11 @@ def sharpened_by_group(n: int) -> DataSet:
     return in_groups(multiclass(true, true * torch.tensor([0.5, 1, 2])[group, None]), 3)
 
 
+def favoured_by_group(n: int) -> DataSet:
+    true, group = normal(n, 4, scale=1), torch.arange(n) % 4
+    return in_groups(multiclass(true, true + 0.7 * one_hot(group)), 4)
+
+
 MISCALIBRATED: dict[str, Design] = {
     **{
         f"{rate:.1%} events, predicted {words}, n = {n:,}": partial(rare_events, rate, factor, n)
@@ -128,6 +134,7 @@ MISCALIBRATED: dict[str, Design] = {
     "99.5% right, 99.99% sure, binary": partial(very_accurate, 10_000, 2),
     "99.5% right, 99.99% sure, 10 classes": partial(very_accurate, 2000, 10),
     "Long tail, 10 classes, 10 to 1": partial(long_tail, 2000, 10, 10),
+    "Long tail, 30 classes, 3 to 1": partial(long_tail, 1200, 30, 3),
     "Long tail, 100 classes, 10 to 1": partial(long_tail, 5000, 100, 10),
     "Long tail, 10 classes, 10 to 1, robust": partial(long_tail, 2000, 10, 10, robust=True),
 }
@@ -145,7 +152,7 @@ SLIGHT: dict[str, Design] = {
 CALIBRATED: dict[str, Design] = {
     **{
         f"{name}, n = {n:,}": partial(draw, n)
-        for n in (30, 300, 5000)
+        for n in (30, 60, 300, 5000)
         for name, draw in {
             "Binary": calibrated,
             "Binary, 1% events": partial(rare_events, 0.01, 1),
@@ -175,6 +182,9 @@ TO_MEND: dict[str, Design] = {
     "Trained with pos_weight": partial(rare_events, 0.02, 3, 10_000),
     "Groups with different shifts †": partial(by_group, 8000),
     "Groups with different temperatures †": partial(sharpened_by_group, 6000),
+    "Groups that favour different classes †": partial(favoured_by_group, 4000),
+    "Doubled logits, n = 600 †": partial(distorted, (600,), lambda x: 2 * x),
+    "Shifted by 0.7, n = 600 †": partial(distorted, (600,), lambda x: x + 0.7),
     "Noisy logits †": partial(distorted, (4000, 8), lambda x: x + 1.5 * torch.randn_like(x)),
     "Cubed logits †": partial(distorted, (4000,), lambda x: x + x**3 / 8),
     "Shifted labels †": partial(labels, 3000, -3, 1),
@@ -289,9 +299,13 @@ def follow(design: Design, splits: int, seed: int = 0) -> tuple[float, float, fl
 
 
 def advice_table(title: str, designs: dict[str, Design], splits: int, seed: int) -> Table:
-    header = ["Model", "Best remedy's gain", "The advice's gain", "Same advice again"]
-    found = ((name, *follow(design, splits, seed)) for name, design in designs.items())
-    return title, header, ([name, f"{a:.1%}", f"{b:.1%}", f"{c:.0%}"] for name, a, b, c in found)
+    def row(name: str, design: Design) -> list[str]:
+        own = splits * (10 if len(design().target) <= _SMALL else 1)
+        best, advised, again = follow(design, own, seed)
+        return [name, str(own), f"{best:.2%}", f"{advised:.2%}", f"{again:.1%}"]
+
+    header = ["Model", "Splits", "Best remedy's gain", "The advice's gain", "Same advice again"]
+    return title, header, (row(*x) for x in designs.items())
 
 
 def summary_tables(repeats: int, seed: int) -> Iterator[Table]:
@@ -300,7 +314,7 @@ def summary_tables(repeats: int, seed: int) -> Iterator[Table]:
             found = shares(design, repeats, seed)
             yield [name, *(f"{found[key]:.1%}" for key in keys)]
 
-    some, few = max(repeats // 5, 1), max(repeats // 25, 1)
+    some, few = max(repeats // 10, 1), max(repeats // 50, 1)
     header = ["Model", "An error was found", "None is needed"]
     yield "Errors that matter", header, rows(MISCALIBRATED, some, "found", "none")
     header = ["Model", "An error was found", "None is needed, of those"]

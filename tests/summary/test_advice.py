@@ -49,17 +49,68 @@ def test_few_calibrated_data_sets_get_a_finding():
 
 @pytest.mark.parametrize("name", study.TO_MEND)
 def test_the_advice_gains_what_the_best_remedy_does(name):
-    best, advised, _ = follow(study.TO_MEND[name], 2)
+    best, advised, _ = follow(study.TO_MEND[name], 20 if "600 " in name else 2)
     assert advised >= 0.9 * best > 0.018
 
 
 @needs_shared
 def test_so_it_does_on_real_predictions_and_seldom_comes_again():
-    found = {name: follow(lambda x=x: x, 2) for name, x in data_sets(SHARED / "data")}
-    # These halves are so small that their error is often not found.
-    large = found.keys() - {"solar_flares_daffs", "niamey_rain_ens", "mmlu_llama_13b"}
-    assert all(found[x][1] >= 0.9 * found[x][0] for x in large if found[x][0] >= 0.02)
-    assert sum(again for _, _, again in found.values()) <= len(found) / 5
+    found = [
+        follow(lambda x=x: x, 30 if len(x.target) <= 1000 else 2)
+        for _, x in data_sets(SHARED / "data")
+    ]
+    assert all(advised >= 0.9 * best for best, advised, _ in found if best >= 0.02)
+    assert sum(again for _, _, again in found) <= len(found) / 5
+
+
+def test_the_gain_that_is_promised_for_new_data_is_what_a_fit_gives_there():
+    design, promised, gained = partial(study.long_tail, classes=50, ratio=8), [], []
+    new = design(50_000)
+    for _ in range(8):
+        data = design(1000)
+        promised.append(
+            figures(r"by about (\S+)%, and on new data by less, perhaps (\S+)%", summary(data))
+        )
+        gained.append(
+            100 - 100 * study.log_loss(study.mended(data, new, True, False)) / study.log_loss(new)
+        )
+    here, there = torch.tensor(promised).mean(0).tolist()
+    assert there == pytest.approx(sum(gained) / 8, abs=0.8) and here > there + 1
+
+
+def test_a_bias_that_more_data_would_show_is_not_called_fine():
+    design = partial(study.long_tail, classes=30, ratio=3)
+    steps = [summary(design(1200)).splitlines()[-1] for _ in range(12)]
+    assert any("a fit may help" in x for x in steps) and not any("none is" in x for x in steps)
+    assert study.advice(design(12_000)) == (True, False)
+
+
+def test_a_trial_finds_groups_whose_top_answers_hide_their_errors():
+    top, lean = 0.4 + 0.3 * torch.rand(2000), torch.tensor([0.8, 0.2]).repeat(1000)
+    true, model = (
+        torch.stack([top, (1 - top) * x, (1 - top) * (1 - x)], 1).log() for x in (lean, 0.5)
+    )
+    data = study.in_groups(study.multiclass(true, model), 2)
+    text = summary(data)
+    assert text.startswith("An error was found within groups") and "no single group" in text
+    assert study.advice(data) == (True, True)
+    assert not summary(data._replace(groups=None)).startswith("An error")
+    assert not summary(study.mended(data, data, True, True)).startswith("An error")
+
+
+def test_a_stricter_confidence_level_binds_the_trials_too():
+    drawn = [study.distorted((300,), lambda x: 0.8 * x) for _ in range(60)]
+    texts = ((x, summary(x)) for x in drawn)
+    by_trial = [
+        x
+        for x, text in texts
+        if text.startswith("An error") and calibration_report(*x[:2], **x.options)["pvalue"] > 0.05
+    ]
+    assert by_trial
+    for x in by_trial:
+        assert "An error" not in summary(
+            x._replace(options=x.options | {"confidence_level": 0.9999})
+        )
 
 
 def figures(pattern, text):

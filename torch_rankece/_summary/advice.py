@@ -52,6 +52,11 @@ class Case:
         by_trial = self.overall.valid and (worthwhile or self._far_class)
         return self.overall.matters or any(x.matters for x in self.classes) or by_trial
 
+    @property
+    def found(self) -> bool:
+        """Whether there is any error in all the data together, by the report's test or a trial."""
+        return self.overall.verdict == "error" or self.matters
+
     @cached_property
     def remedy(self) -> Trial | None:
         """The simplest that gains nearly as much as the best."""
@@ -65,6 +70,11 @@ class Case:
         if self._far_class:
             helpful = [x for x in helpful if x.class_shifts] or helpful
         return next((x for x in helpful if x.net_share >= _NEARLY * most), None)
+
+    @property
+    def may_gain(self) -> bool:
+        """Whether a fit shows too much promise for the model to be called fine."""
+        return any(x.share >= WORTHWHILE_GAIN and x.pvalue() < _LIKELY for x in self._tried)
 
     @cached_property
     def _tried(self) -> list[Trial]:

@@ -69,7 +69,7 @@ class Finding:
     high: float
     fine: float  # the least size of an error that changes sign quickly; 0 if none is seen
     bias: float
-    direction: Direction
+    direction: Direction  # which means nothing unless an error is found
     counts: Counts | None
     gain: float  # by Platt's fit of these binary problems, as a share of their log loss
 
@@ -151,13 +151,13 @@ def _findings(
 
 def _finding(name: Name | None, x: dict[str, float], scores: list[Scores], alpha: float) -> Finding:
     size, low, high = (x[key] for key in MULTISCALE_KEYS)
-    valid, way, fine = not math.isnan(x["pvalue"]), Direction(), 0.0
+    valid, way, fine = not math.isnan(x["pvalue"]), direction(scores), 0.0
+    if abs(x["bias"]) < _MIN_BIAS_SHARE * size:
+        way = way._replace(too_high=0)
     counts = _counts(x) if valid else None
     verdict: Verdict = "too little data"
     if x["pvalue"] < alpha:
-        verdict, way = "error", direction(scores)
-        if abs(x["bias"]) < _MIN_BIAS_SHARE * size:
-            way = way._replace(too_high=0)
+        verdict = "error"
         if x["rank_ece_low"] > max(size, SLIGHT):
             fine = x["rank_ece_low"]
     elif valid and x["n"] >= MIN_SAMPLES and high <= MAX_BOUND:

@@ -14,6 +14,7 @@ from .trials import LEAST_IN_GROUP, Trial
 
 _RECIPES = '"When no fit of ours helps" in the guide'
 _ENOUGH_FOR_ISOTONIC = 1000  # samples, below which it overfits (Niculescu-Mizil and Caruana 2005)
+_MUCH_LESS = 0.8  # of a gain; if less is left on new data, the gain alone would mislead
 _SAME_THRESHOLD = 0.005  # a move of the threshold at 50% that is not worth a sentence
 
 
@@ -66,7 +67,11 @@ def _use_the_fit(scaler: ScalerState) -> str:
 
 
 def _remedy(trial: Trial, options: Options) -> str:
-    what = "a temperature" if options.task == "multiclass" else "a temperature and a shift"
+    what = {
+        "binary": "a temperature and a shift",
+        "multiclass": "a temperature",
+        "multilabel": "a temperature and a shift for each label,",
+    }[options.task]
     how = "fit_temperature(..., class_shifts=True)" if trial.class_shifts else "fit_temperature"
     if trial.by_group:
         return (
@@ -82,6 +87,8 @@ def _remedy(trial: Trial, options: Options) -> str:
 def _gain(trial: Trial) -> str:
     about = "at least" if trial.understated else "about"
     gain = f"On this data that lowers the log loss by {about} {numbers.percent(trial.share)}"
+    if 0 < trial.net_share < _MUCH_LESS * trial.share:
+        gain += f", and on new data by less, perhaps {numbers.percent(trial.net_share)}"
     if not (trial.class_shifts and trial.accuracy):
         return f"{gain}."
     before, after = trial.accuracy
@@ -105,6 +112,8 @@ def _without_remedy(case: Case, options: Options) -> str:
     if not (case.matters or case.groups_off):
         if x.verdict == "too little data":
             return more_data
+        if case.may_gain:
+            return f"a fit may help, but this data cannot show it. To learn more, {more_data}"
         if case.trials is None and options.top_class:
             return "to check the other classes too, give the logits to calibration_summary."
         if any(

@@ -43,10 +43,10 @@ def summarise(
     lines = [
         _verdict(case, options),
         _size(case, evaluation, kind[1]),
-        _direction(case.overall, options, bool(values["weighted"].any())),
+        _direction(case, options, bool(values["weighted"].any())),
         _class_bias(case, class_names),
         *([] if case.biased else _standing_out(case.classes, kind, options)),
-        *_standing_out(case.groups, ("group", "groups"), options),
+        *_groups(case, options),
     ]
     if case.trials is None and options.top_class:
         lines.append(
@@ -58,7 +58,7 @@ def summarise(
             "or tokens, pass robust=True."
         )
     if scaler and not scaler.holds_fit:
-        outside = " that is still to be folded" if scaler.place == "outside" else ""
+        outside = ": none was made, or it has been folded" if scaler.place == "outside" else ""
         lines.append(f"The scaler holds no fit{outside}.")
     lines.append(f"Next step: {next_step(case, options, float(values['shift'][0]), scaler)}")
     return "\n".join(filter(None, lines))
@@ -143,13 +143,14 @@ def _size(case: Case, evaluation: Evaluation, classes: str) -> str:
             "sign quickly, so that similar predictions are off in opposite directions"
         )
         return f"{what}: {size}. That is from {x.n:,} predictions."
-    if x.verdict != "error":
+    if not case.found:
         size = f"between {numbers.at_least(x.low)} and {numbers.at_most(x.high)} percentage points"
     elif x.low > 0:
         size = f"about {numbers.size(x.size)} percentage points (root mean square, {interval})"
     else:
         size = f"uncertain, and up to {numbers.at_most(x.high)} percentage points"
-        size += "" if any(x.direction) else " unless the error changes sign quickly"
+        if x.verdict == "error" and not any(x.direction):  # perhaps only rankECE saw it
+            size += " unless the error changes sign quickly"
     return f"{what}: {size}, from {x.n:,} predictions."
 
 
@@ -169,8 +170,8 @@ def _expected_and_seen(x: Finding, options: Options) -> str:
     return f"{_outcome(x, options)} expected {expected}, seen {seen}"
 
 
-def _direction(x: Finding, options: Options, weighted: bool) -> str:
-    counts = ""
+def _direction(case: Case, options: Options, weighted: bool) -> str:
+    x, counts = case.overall, ""
     # Over all classes together, the positives always add up to what is expected.
     if x.counts and not (options.mode == "classwise" and x.counts.outcome == "positives"):
         expected, seen = numbers.count(x.counts.expected), numbers.count(x.counts.seen)
@@ -178,7 +179,7 @@ def _direction(x: Finding, options: Options, weighted: bool) -> str:
             f"The model expected the number of {_outcome(x, options)} to be {expected}, and it was "
             f"{seen}{', after weighting' if weighted else ''}."
         )
-    if x.verdict != "error" or not any(x.direction):
+    if not (case.found and any(x.direction)):
         return counts
     too_high, too_extreme = x.direction
     gap, reasons = f"{numbers.size(abs(x.bias))} points {'above' if too_high > 0 else 'below'}", []
@@ -210,12 +211,20 @@ def _class_bias(case: Case, names: Sequence[Name] | None) -> str:
     return f"Classes: {'; '.join(listed)}." if listed else ""
 
 
+def _groups(case: Case, options: Options) -> list[str]:
+    if case.remedy and case.remedy.by_group and all(x.verdict != "error" for x in case.groups):
+        return ["Groups: their errors differ, though no single group is clearly off by itself."]
+    return _standing_out(case.groups, ("group", "groups"), options)
+
+
 def _standing_out(found: list[Finding], kind: tuple[str, str], options: Options) -> list[str]:
     found = [x for x in found if x.n]
     if not found:
         return []
     off = clearest_first([x for x in found if x.verdict == "error"])
     unsure = sum(x.verdict == "too little data" for x in found)
+    if unsure == len(found):
+        return [f"{kind[1].capitalize()}: each has too little data to say whether it is off."]
     line = (
         f"{kind[1].capitalize()}: {len(off) or 'none'} of {len(found):,} "
         f"{'are' if len(off) > 1 else 'is'} off by more than chance explains."

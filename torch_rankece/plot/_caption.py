@@ -40,7 +40,9 @@ class Caption(NamedTuple):
         x = self.statistics
         value, low, high = (100 * math.sqrt(max(x[key], 0)) for key in MULTISCALE_KEYS)
         size = "too few units for a size"
-        if not math.isnan(value + high):
+        if low == 0:
+            size = f"up to {at_most(min(high, 100))} points off"
+        elif not math.isnan(value + high):
             size = (
                 f"{size_in_points(value)} points off ({at_least(low)} to {at_most(min(high, 100))})"
             )
