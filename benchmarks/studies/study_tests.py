@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -11,20 +11,15 @@ from torch import Tensor
 from benchmarks.markdown_table import Table
 from benchmarks.studies.scenarios import ALTERNATIVES, CURVES, NULLS, PREDICTIONS, Model, effort_for
 from benchmarks.studies.study_robust import robust_power
+from torch_rankece._measures.calibration_test import TestMethod
 from torch_rankece.functional import calibration_test, rank_ece, rank_ece_interval, skce_test
 
 ALPHAS = (0.05, 0.01, 0.001)
 SIZES = (10, 100, 1000, 10_000)
 OTHERS = {
     name: partial(calibration_test, method=name)
-    for name in (
-        "asymptotic",
-        "finite",
-        "monte_carlo",
-        "kuiper",
-        "kolmogorov_smirnov",
-        "spiegelhalter",
-    )
+    for name in get_args(TestMethod)
+    if name != "adaptive"
 } | {"SKCE": skce_test}
 
 QUICK_RIVALS = ("asymptotic", "kuiper", "kolmogorov_smirnov", "spiegelhalter")

@@ -43,6 +43,15 @@ def test_the_benchmark_prints_the_tables_of_the_manual():
     assert ("Left out: the peers" in output) == bool(peers.missing())
 
 
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs the repository's history")
+def test_the_package_is_timed_beside_a_commit():
+    options = "--quick", "--repeats", 1, "--only", "by default|rank_ece|RankECE"
+    output = python("-m", "benchmarks.earlier", "HEAD", *options)
+    rows = starting(tables(output), "Work")
+    assert {row[1] for row in rows} == {"HEAD"} and all(float(row[4]) > 0 for row in rows)
+    assert sum("masks" in row[0] for row in rows) == 4 < len(rows)
+
+
 def test_the_study_finds_what_is_certain_even_on_two_data_sets():
     output = python("-m", "benchmarks.study", "--repeats", 2)
     found = tables(output)

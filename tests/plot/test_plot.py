@@ -33,6 +33,13 @@ def test_reliability_matches_scikit_learn_and_scipy():
     )
 
 
+def test_an_interval_from_zero_gives_only_its_upper_end():
+    z, y = torch.tensor([0.25, 0.75] * 400), torch.tensor([0, 1] * 300 + [1, 0] * 100)
+    words = plot_reliability(z, y)[1].get_legend().get_texts()[0].get_text().split()
+    high = 100 * calibration_report(z, y)["multiscale_ece_high"].sqrt()
+    assert words[:2] == ["up", "to"] and high <= float(words[2]) < high + 0.1
+
+
 @pytest.mark.parametrize("plot", PLOTS)
 @pytest.mark.parametrize("given_axes", [False, True])
 def test_two_models_share_axes_in_two_colours_below_the_legend(plot, given_axes):

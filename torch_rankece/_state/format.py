@@ -42,7 +42,7 @@ def read(entries: Mapping[str, Any], into: Samples[S]) -> Samples[S]:
         raise ValueError(f"The state is incomplete: it lacks the tensors {missing}.")
     check_layout(bytes(entries["layout"].int().tolist()).decode(errors="replace"), into)
     data, extremes = entries["data"], entries["extremes"]
-    if not into.store.fits(data) or extremes.shape != (EXTREMES_LENGTH,):
+    if not into.store.can_hold(data) or extremes.shape != (EXTREMES_LENGTH,):
         raise ValueError(
             f"The state is damaged: its data is {data.dtype} of shape {tuple(data.shape)} and its "
             f"extremes have shape {tuple(extremes.shape)}. Was it cast along with the weights?"

@@ -57,7 +57,8 @@ class Store(ABC):
         """The data as one new tensor."""
 
     @abstractmethod
-    def fits(self, state: Tensor) -> bool: ...
+    def can_hold(self, state: Tensor) -> bool:
+        """Whether a stored tensor has this store's shape and dtype."""
 
     @abstractmethod
     def combine(self, state: Tensor, ranks: Collectives) -> Data:

@@ -60,7 +60,7 @@ class ExactStore(TallyStore):
             else torch.empty(self.num_problems, 0, dtype=torch.int32, device=device)
         )
 
-    def fits(self, state: Tensor) -> bool:
+    def can_hold(self, state: Tensor) -> bool:
         return state.dtype in FLOAT_OF_KEY and state.shape[:-1] == (self.num_problems,)
 
     def combine(self, state: Tensor, ranks: Collectives) -> Data:

@@ -80,8 +80,8 @@ class GroupedStore(Store):
     def as_tensor(self, data: Data, device: torch.device) -> Tensor:
         return self.inner.as_tensor(data, device)
 
-    def fits(self, state: Tensor) -> bool:
-        return self.inner.fits(state)
+    def can_hold(self, state: Tensor) -> bool:
+        return self.inner.can_hold(state)
 
     def combine(self, state: Tensor, ranks: Collectives) -> Data:
         return self.inner.combine(state, ranks)

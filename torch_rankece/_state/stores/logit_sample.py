@@ -102,7 +102,7 @@ class LogitSampleStore(Store):
             _smallest(data, self.limit) if _length(data) > self.limit else _joined([empty, *data])
         )
 
-    def fits(self, state: Tensor) -> bool:
+    def can_hold(self, state: Tensor) -> bool:
         shaped = state.shape[1:] == (self.width,) and len(state) > 0
         return shaped and state.dtype == torch.int32
 

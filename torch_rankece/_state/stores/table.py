@@ -53,7 +53,7 @@ class SumStore(Store):
             return data[0].clone(memory_format=torch.contiguous_format)
         return torch.zeros(self.shape, dtype=self.dtype, device=device)
 
-    def fits(self, state: Tensor) -> bool:
+    def can_hold(self, state: Tensor) -> bool:
         return state.dtype == self.dtype and state.shape == self.shape
 
     def combine(self, state: Tensor, ranks: Collectives) -> Data:

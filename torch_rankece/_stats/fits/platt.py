@@ -13,7 +13,7 @@ from torch.nn.functional import logsigmoid
 from ..._state.stores.logit_grid import CELLS, CERTAIN, LogitSums
 from .logistic import fit_points
 
-_LEAST_EFFECT = 1e-6  # of the slope on the logits or of the fit on the loss; less is rounding
+_ROUNDING = 1e-6  # some steps of float32: logits or losses that differ by less count as equal
 ENOUGH_OF_EACH = 20  # outcome: the usual ten events for each of two parameters
 # The fit of a rare outcome with so few entries mostly follows their noise. It must gain more than
 # two parameters do by chance in 95% of data sets, in nats over all entries.
@@ -44,13 +44,13 @@ def of_points(x: Tensor, w: Tensor, entries: Tensor) -> Fit:
     slope, shift = fit_points(x.flatten(1), count.flatten(1), (count * target).flatten(1))
 
     both_labels = (w.sum(2) > 0).all(1)
-    fitted = both_labels & _vary(x, w) & (slope * x.abs().amax((1, 2)) > _LEAST_EFFECT)
+    fitted = both_labels & _vary(x, w) & (slope * x.abs().amax((1, 2)) > _ROUNDING)
     loss, scaled_loss = _loss(x, w), _loss(slope[:, None, None] * x + shift[:, None, None], w)
     # With few entries of one kind, Platt's targets can pull the fit further off than the model is.
     n, fewer = entries.sum(1), entries.amin(1)
     rare = (fewer < _RARE_BELOW) & (fewer < _RARE_SHARE * n)
     needed = rare * _CHANCE_GAIN * w.sum((1, 2)) / n.clamp(min=1)
-    kept = fitted & (scaled_loss + needed <= loss * (1 + _LEAST_EFFECT))
+    kept = fitted & (scaled_loss + needed <= loss * (1 + _ROUNDING))
     return Fit(
         temperature=1 / slope.where(kept, 1),
         shift=shift.where(kept, 0),
@@ -65,7 +65,7 @@ def _vary(x: Tensor, w: Tensor) -> Tensor:
     """Equal logits can round differently for the two labels, which a fit would then separate."""
     highest = x.where(w > 0, -torch.inf).amax((1, 2))
     lowest = x.where(w > 0, torch.inf).amin((1, 2))
-    return highest - lowest > _LEAST_EFFECT * highest.abs()
+    return highest - lowest > _ROUNDING * highest.abs()
 
 
 def _points(sums: LogitSums) -> tuple[Tensor, Tensor]:
@@ -79,7 +79,7 @@ def _points(sums: LogitSums) -> tuple[Tensor, Tensor]:
 
 def deviation(mean: Tensor, variance: Tensor) -> Tensor:
     """Exactly 0 for equal logits, whatever rounding has left of their variance."""
-    return variance.where(variance > 1e-12 * mean**2, 0).sqrt()
+    return variance.where(variance > (_ROUNDING * mean) ** 2, 0).sqrt()
 
 
 def two_points(mean: Tensor, spread: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
