@@ -9,9 +9,9 @@ from .trials import Share, Trial, Trials
 # The share of α at which a trial shows an error by itself, so that a calibrated model still gets a
 # finding in under 7% of data sets. A binary fit errs mostly where the report's own test does too.
 _OF_BINARY_TRIAL, _OF_MULTICLASS_TRIAL = 0.4, 0.1
-# Once an error is found, the p-values that a worthwhile gain needs, and a smaller one. A fit leaves
-# its own noise in other data, which would pass a looser test more than one time in five.
-_LIKELY, _SURE = 0.05, 0.002
+# Once an error is found, the p-values that a worthwhile gain needs, and a smaller one. The first is
+# loose since a missed fit costs far more than a needless one.
+_LIKELY, _SURE = 0.1, 0.002
 _NEEDS_SHIFTS = 0.02  # and that with which shifts must beat a temperature that helps too
 _MOST = 0.5  # of the squared error, which a remedy with a smaller gain must account for
 _NEARLY = 0.95  # of the best remedy's gain, with which a simpler one is preferred
@@ -74,7 +74,7 @@ class Case:
     @property
     def may_gain(self) -> bool:
         """Whether a fit shows too much promise for the model to be called fine."""
-        return any(x.share >= WORTHWHILE_GAIN and x.pvalue() < _LIKELY for x in self._tried)
+        return any(x.share >= WORTHWHILE_GAIN and x.pvalue() < self.alpha for x in self._tried)
 
     @cached_property
     def _tried(self) -> list[Trial]:
