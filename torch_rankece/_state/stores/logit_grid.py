@@ -49,6 +49,8 @@ class LogitGridStore(SumStore):
     ) -> Data:
         state = writable(self, data, in_place, device)
         for chunk in batch.chunks(min(chunk_size(device, 0), sample_values(batch.preds))):
+            # Large labels come in the input's layout, and mixing two layouts is slow.
+            chunk = chunk._replace(preds=chunk.preds.contiguous(), target=chunk.target.contiguous())
             w, counted, bad = entry_weights(options, chunk, device)
             x, y = _logits(options, chunk, device), (chunk.target == 1).to(device)
             finite = x.abs() < INFINITE_FROM
