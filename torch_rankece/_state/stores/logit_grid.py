@@ -49,18 +49,7 @@ class LogitGridStore(SumStore):
     ) -> Data:
         state = writable(self, data, in_place, device)
         for chunk in batch.chunks(min(chunk_size(device, 0), sample_values(batch.preds))):
-            # Large labels come in the input's layout, and mixing two layouts is slow.
-            chunk = chunk._replace(preds=chunk.preds.contiguous(), target=chunk.target.contiguous())
-            w, counted, bad = entry_weights(options, chunk, device)
-            x, y = _logits(options, chunk, device), (chunk.target == 1).to(device)
-            finite = x.abs() < INFINITE_FROM
-            cell = (x.asinh() * _CELLS_PER_UNIT + CELLS // 2).clamp(0, CELLS - 1).long()
-            cell = cell.where(finite, CERTAIN + ((x > 0) != y)).masked_fill(bad > 0, BAD_WEIGHT)
-            x = x.where(finite, 0)
-            problem = torch.arange(self.num_problems, device=device)
-            index = (cell + _COLUMNS * (y + 2 * problem)).flatten()
-            values = torch.stack([counted.maximum(bad), w, w * x, w * x * x]).flatten(1)
-            state.flatten(1).scatter_add_(1, index.expand_as(values), values)
+            _add(state, options, chunk)
         return [state]
 
     def checksum(self, state: Tensor) -> Tensor:
@@ -69,6 +58,22 @@ class LogitGridStore(SumStore):
     def frequencies(self, state: Tensor) -> Tensor:
         entries = LogitSums(*state).entries.flatten(1)
         return entries[entries.count_nonzero(1).argmax()]
+
+
+def _add(state: Tensor, options: Options, chunk: Batch) -> None:
+    device = state.device
+    # Large labels come in the input's layout, and mixing two layouts is slow.
+    chunk = chunk._replace(preds=chunk.preds.contiguous(), target=chunk.target.contiguous())
+    w, counted, bad = entry_weights(options, chunk, device)
+    x, y = _logits(options, chunk, device), (chunk.target == 1).to(device)
+    finite = x.abs() < INFINITE_FROM
+    cell = (x.asinh() * _CELLS_PER_UNIT + CELLS // 2).clamp(0, CELLS - 1).long()
+    cell = cell.where(finite, CERTAIN + ((x > 0) != y)).masked_fill(bad > 0, BAD_WEIGHT)
+    x = x.where(finite, 0)
+    problem = torch.arange(options.num_problems, device=device)
+    index = (cell + _COLUMNS * (y + 2 * problem)).flatten()
+    values = torch.stack([counted.maximum(bad), w, w * x, w * x * x]).flatten(1)
+    state.flatten(1).scatter_add_(1, index.expand_as(values), values)
 
 
 def _logits(options: Options, chunk: Batch, device: torch.device) -> Tensor:
