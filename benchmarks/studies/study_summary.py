@@ -165,7 +165,10 @@ CALIBRATED: dict[str, Design] = {
         }.items()
     },
     "30 images, robust": partial(clustered, "30 images"),
+    "30 images in 15 groups, robust": lambda: in_groups(clustered("30 images"), 15),
+    "150 images in 5 groups, robust": lambda: in_groups(clustered("150 images"), 5),
     "400 patients, robust": partial(clustered, "400 patients"),
+    "Binary in 4 groups, n = 500": lambda: in_groups(calibrated(500), 4),
     "10 classes, 30 clusters": partial(dependent_classes, 30, 10),
     "3 classes, 200 clusters": partial(dependent_classes, 200, 3),
 }

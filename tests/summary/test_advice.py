@@ -41,7 +41,7 @@ def test_a_slight_error_is_called_so(name):
 
 def test_few_calibrated_data_sets_get_a_finding():
     designs = [
-        x for name, x in study.CALIBRATED.items() if "5,000" not in name and "100 " not in name
+        x for name, x in study.CALIBRATED.items() if not re.search("5,000|100 |images in", name)
     ]
     found = [shares(design, 12, seed)["found"] for seed, design in enumerate(designs)]
     assert sum(found) / len(found) <= 0.07
@@ -96,6 +96,11 @@ def test_a_trial_finds_groups_whose_top_answers_hide_their_errors():
     assert study.advice(data) == (True, True)
     assert not summary(data._replace(groups=None)).startswith("An error")
     assert not summary(study.mended(data, data, True, True)).startswith("An error")
+
+
+def test_no_fit_is_advised_for_calibrated_groups_of_two_images():
+    torch.manual_seed(0)  # where the fits for each group gain much by chance
+    assert study.advice(study.CALIBRATED["30 images in 15 groups, robust"]()) is None
 
 
 def test_a_stricter_confidence_level_binds_the_trials_too():

@@ -8,8 +8,8 @@ import torch
 from scipy.special import stdtr, stdtrit
 from torch import Tensor
 
+from .._inputs.batch.entries import Batch
 from .._inputs.batch.problems import BinaryProblems, binary_problems
-from .._inputs.batch.shapes import Batch
 from .._inputs.options.shared import Options
 from .._state.samples import Samples
 from .._state.stores.exact import ExactStore, pack

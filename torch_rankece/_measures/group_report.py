@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._inputs.batch.conversion import tensor_without_wait
+from .._inputs.batch.entries import Batch
 from .._inputs.batch.groups import GroupNames
-from .._inputs.batch.shapes import Batch
 from .._inputs.options.arguments import check_flag
 from .._inputs.options.shared import Options
 from .._state.samples import Samples

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, Generic, TypeVar
 
-from .._inputs.batch.shapes import Batch
+from .._inputs.batch.entries import Batch
 from .._inputs.batch.units import arrange_with_units
 from .._inputs.checks.values import validated
 from .._inputs.options.shared import Options

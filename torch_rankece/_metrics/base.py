@@ -10,7 +10,8 @@ from torchmetrics.utilities.exceptions import TorchMetricsUserError
 from typing_extensions import Unpack
 
 from .._distributed import sync
-from .._inputs.batch.shapes import Batch, arrange
+from .._inputs.batch.entries import Batch
+from .._inputs.batch.shapes import arrange
 from .._inputs.checks.values import validated
 from .._inputs.options.arguments import UNIT_NAMES, check_keywords
 from .._inputs.options.shared import Options, StateOptions

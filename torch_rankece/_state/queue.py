@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._budgets import QUEUED_BATCHES, QUEUED_VALUES
-from .._inputs.batch.shapes import Batch
+from .._inputs.batch.entries import Batch
 
 
 def fits_queue(queue: list[Tensor], batch: Batch) -> bool:

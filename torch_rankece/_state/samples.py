@@ -7,7 +7,7 @@ from torch import Tensor
 from typing_extensions import NamedTuple
 
 from .._inputs.batch.conversion import has_float64
-from .._inputs.batch.shapes import Batch
+from .._inputs.batch.entries import Batch
 from .._inputs.batch.units import ONLY_INDEPENDENT, USE_ROBUST
 from .._inputs.checks.values import (
     batch_extremes,

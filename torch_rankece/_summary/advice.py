@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from .findings import MIN_SAMPLES, WORTHWHILE_GAIN, Finding
-from .trials import Share, Trial, Trials
+from .trials import LEAST_IN_GROUP, Share, Trial, Trials
 
 # The share of α at which a trial shows an error by itself, so that a calibrated model still gets a
 # finding in under 7% of data sets. A binary fit errs mostly where the report's own test does too.
@@ -98,6 +98,10 @@ class Case:
     @cached_property
     def _better_apart(self) -> list[Trial]:
         """The fits for each group that clearly beat one fit for all."""
+        # A fit to a group of a few images or patients gains by their noise, which no test can tell.
+        too_few_units = any(x.n >= LEAST_IN_GROUP and not x.valid for x in self.groups)
+        if too_few_units and not any(x.matters for x in self.groups):
+            return []
         best, apart = self._best_shared, (x for x in self._tried if x.by_group)
         return [x for x in apart if _lead(x, best) > 0 and x.pvalue(best) < _SURE]
 

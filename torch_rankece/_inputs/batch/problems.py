@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..options.shared import Options
 from .chunking import reduce_rows
-from .shapes import Batch
+from .entries import Batch
 
 
 class BinaryProblems(NamedTuple):

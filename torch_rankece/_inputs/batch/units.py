@@ -10,8 +10,9 @@ from ..._warnings import settle, warn_once
 from ..options.arguments import check_flag
 from ..options.shared import Options
 from .conversion import as_tensor, convert, has_float64, to_device_of
+from .entries import Batch
 from .ids import cluster_ids
-from .shapes import Batch, arrange, without
+from .shapes import arrange, without
 
 ONLY_INDEPENDENT = (
     "these p-values and intervals are only valid for independent, unweighted samples."

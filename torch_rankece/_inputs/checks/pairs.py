@@ -7,7 +7,7 @@ import torch
 
 from ..._warnings import warn
 from ..batch.conversion import as_tensor, to_device_of
-from ..batch.shapes import Batch
+from ..batch.entries import Batch
 from ..batch.units import arrange_with_units
 from ..options.shared import Options
 from .values import check_batch

@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._warnings import is_settled, settle, warn_once
-from ..batch.shapes import Batch
+from ..batch.entries import Batch
 from ..options.shared import Options
 
 ROW_SUM_WITHIN = 0.05

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..batch.conversion import has_float64
-from ..batch.shapes import Batch
+from ..batch.entries import Batch
 from ..options.shared import Options
 from . import advice, suspicions
 from .suspicions import ROW_SUM_WITHIN

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 from torch.nn import Module
 
-from ..._inputs.batch.shapes import Batch
+from ..._inputs.batch.entries import Batch
 from ..._inputs.options.shared import Options
 from ..reading.outputs import STEPS, StepData, find_tensors
 from .masks import MaskCheck, mask_names, without_left_padding

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._inputs.batch.conversion import to_device_of
-from ..._inputs.batch.shapes import Batch
+from ..._inputs.batch.entries import Batch
 from ..._inputs.options.shared import Options
 from ..._warnings import warn_once
 from ..reading.outputs import EXTRACT, StepData

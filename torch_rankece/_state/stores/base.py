@@ -8,8 +8,8 @@ from typing import ClassVar, Protocol
 import torch
 from torch import Tensor
 
+from ..._inputs.batch.entries import Batch
 from ..._inputs.batch.problems import BinaryProblems, binary_problems
-from ..._inputs.batch.shapes import Batch
 from ..._inputs.options.shared import Options
 from ..._tally.tally import Tally
 

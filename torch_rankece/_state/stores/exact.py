@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..._inputs.batch.entries import Batch
 from ..._inputs.batch.problems import BinaryProblems, binary_problems
-from ..._inputs.batch.shapes import Batch
 from ..._inputs.options.shared import Options
 from ..._tally.chunks import chunk_bounds
 from ..._tally.counting import FLOAT_OF_KEY, tally_of

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._inputs.batch.entries import Batch
 from ..._inputs.batch.problems import binary_problems
-from ..._inputs.batch.shapes import Batch
 from ..._inputs.options.shared import Options
 from ..._tally.chunks import chunk_bounds
 from ..._tally.fold_sums import FoldSums
@@ -189,16 +189,15 @@ def _kept_by_row(options: Options, batch: Batch) -> Tensor:
         ignored = batch.ignored(options)
         assert ignored is not None
         return (~ignored).reshape(rows, per_row, -1).sum(1).T
-    kept = torch.zeros(
-        rows, 1 if batch.is_distribution else options.columns, dtype=torch.int64, device=device
-    )
+    labels = 1 if batch.is_distribution else options.columns
+    kept = torch.zeros(rows, labels, dtype=torch.int64, device=device)
     by_row = batch._replace(cluster=None, group=torch.arange(rows, device=device))
     for chunk in by_row.sample_chunks(options):
         ignored = chunk.ignored(options)
         assert ignored is not None and chunk.group is not None
         # A chunk is whole rows, or a part of one.
         size = min(per_row, len(ignored))
-        kept.index_add_(0, chunk.group[::size], (~ignored).reshape(-1, size, kept.shape[1]).sum(1))
+        kept.index_add_(0, chunk.group[::size], (~ignored).reshape(-1, size, labels).sum(1))
     return kept.T
 
 

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..._inputs.batch.conversion import tensor_without_wait
+from ..._inputs.batch.entries import Batch
 from ..._inputs.batch.groups import GroupNames
 from ..._inputs.batch.problems import BinaryProblems
-from ..._inputs.batch.shapes import Batch
 from ..._inputs.options.shared import Options
 from .base import Collectives, Data, ProblemStore, Store, group_of_entries
 from .exact import ExactStore, join

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._budgets import chunk_size, sample_values
-from ..._inputs.batch.shapes import Batch
+from ..._inputs.batch.entries import Batch
 from ..._inputs.options.shared import Options
 from .base import Data
 from .hashing import weighted_checksum

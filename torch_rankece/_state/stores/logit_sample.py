@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._budgets import SAMPLE_SLACK, chunk_values, is_large
-from ..._inputs.batch.shapes import Batch
+from ..._inputs.batch.entries import Batch
 from ..._inputs.options.shared import Options
 from .base import Collectives, Data, Store
 from .hashing import splitmix64

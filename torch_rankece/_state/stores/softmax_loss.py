@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..._budgets import WIDE_VALUES, softmax_values
 from ..._inputs.batch.conversion import tensor_without_wait
-from ..._inputs.batch.shapes import Batch
+from ..._inputs.batch.entries import Batch
 from ..._inputs.options.shared import Options
 from .base import Data
 from .binned_partitions import log_partitions

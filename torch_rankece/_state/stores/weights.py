@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._inputs.batch.shapes import Batch
+from ..._inputs.batch.entries import Batch
 from ..._inputs.checks.values import bad_weight
 from ..._inputs.options.shared import Options
 
