@@ -18,7 +18,7 @@ from torch_rankece.functional import calibration_summary, fit_temperature
 
 Design = Callable[[], DataSet]
 LOGITS = {"from_logits": True}
-_SMALL = 1000  # rows, up to which a split's gain is so noisy that ten times as many are needed
+_SMALL = 1000  # rows, up to which a split's gain is so noisy that 100 times as many are needed
 
 
 def binary(true: Tensor, model: Tensor, **options: object) -> DataSet:
@@ -303,7 +303,7 @@ def follow(design: Design, splits: int, seed: int = 0) -> tuple[float, float, fl
 
 def advice_table(title: str, designs: dict[str, Design], splits: int, seed: int) -> Table:
     def row(name: str, design: Design) -> list[str]:
-        own = splits * (10 if len(design().target) <= _SMALL else 1)
+        own = splits * (100 if len(design().target) <= _SMALL else 1)
         best, advised, again = follow(design, own, seed)
         return [name, str(own), f"{best:.2%}", f"{advised:.2%}", f"{again:.1%}"]
 

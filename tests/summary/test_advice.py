@@ -5,6 +5,7 @@ from functools import partial
 
 import pytest
 import torch
+from scipy.stats import chi2
 from torch.utils.data import DataLoader
 
 from benchmarks.real_data import data_sets
@@ -61,6 +62,15 @@ def test_so_it_does_on_real_predictions_and_seldom_comes_again():
     ]
     assert all(advised >= 0.9 * best for best, advised, _ in found if best >= 0.02)
     assert sum(again for _, _, again in found) <= len(found) / 5
+
+
+@pytest.mark.parametrize(("z", "n", "k", "advised"), [(0.05, 20, 3, True), (0.4, 25, 6, False)])
+def test_the_score_test_decides_where_the_likelihood_ratio_is_unclear(z, n, k, advised):
+    """Both likelihood ratios have p ≈ 0.07, and one wrong certainty makes the error plain."""
+    preds, target = [z] * n + [1 - z] * n + [1.0], [1] * k + [0] * n + [1] * (n - k) + [0]
+    assert (2 * (k - n * z) ** 2 / (n * z * (1 - z)) > chi2.isf(0.05, 2)) == advised
+    text = summary(study.DataSet(torch.tensor(preds), torch.tensor(target), {}))
+    assert text.startswith("An error was found") and ("fit a temperature" in text) == advised
 
 
 def test_the_gain_that_is_promised_for_new_data_is_what_a_fit_gives_there():

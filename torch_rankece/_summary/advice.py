@@ -12,7 +12,10 @@ _OF_BINARY_TRIAL, _OF_MULTICLASS_TRIAL = 0.4, 0.1
 # Once an error is found, the p-values that a worthwhile gain needs, and a smaller one. The first is
 # loose since a missed fit costs far more than a needless one.
 _LIKELY, _SURE = 0.1, 0.002
-_NEEDS_SHIFTS = 0.02  # and that with which shifts must beat a temperature that helps too
+# The loose one gives way to this unless the score test agrees. That weighs wrong predictions by how
+# sure they were, which helps to tell a model's own error from the noise that an earlier fit left.
+_CLEAR, _BY_SCORE = 0.02, 0.05
+_NEEDS_SHIFTS = 0.02  # the p-value with which shifts must beat a temperature that helps too
 _MOST = 0.5  # of the squared error, which a remedy with a smaller gain must account for
 _NEARLY = 0.95  # of the best remedy's gain, with which a simpler one is preferred
 # A class is far off if its two shares differ by this factor. Its score must then leave room for the
@@ -120,7 +123,8 @@ class Case:
         return far and better and shifts.pvalue(temperature) < self._trial_alpha
 
     def _helps(self, trial: Trial) -> bool:
-        if _is_worthwhile(trial, _LIKELY) or (trial.class_shifts and self._far_class):
+        needed = _LIKELY if trial.passes_score_test(_BY_SCORE) else _CLEAR
+        if _is_worthwhile(trial, needed) or (trial.class_shifts and self._far_class):
             return True
         error = (max(self.overall.size, self.overall.fine) / 100) ** 2
         return trial.pvalue() < _SURE and trial.net_share > 0 and trial.moved >= _MOST * error

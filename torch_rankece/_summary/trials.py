@@ -33,6 +33,7 @@ class Trial:
     moved: float  # the mean square of what it does to the probabilities that the report scores
     accuracy: tuple[float, float] | None = None  # before and after
     understated: bool = False  # whether it would gain more than could be worked out
+    score: float | None = None  # Rao's statistic, of one binary or multilabel fit for all
 
     @property
     def share(self) -> float:
@@ -49,6 +50,10 @@ class Trial:
         gain = self.gain - (simpler.gain if simpler else 0)
         parameters = self.parameters - (simpler.parameters if simpler else 0)
         return float(chdtrc(max(parameters, 1), max(2 * self.n * gain / self.inflation, 0)))
+
+    def passes_score_test(self, alpha: float) -> bool:
+        """True if it has no score."""
+        return self.score is None or chdtrc(self.parameters, self.score / self.inflation) < alpha
 
 
 class Share(NamedTuple):
@@ -97,6 +102,7 @@ def of_binary(evaluation: Evaluation, by_group: GroupEvaluation | None) -> Trial
         inflation=max(mean(x["gain_inflation"]), 1),
         moved=mean(x["moved"]),
         understated=bool(x["understated"].any()),
+        score=float(x["score"].where(x["gain"] > 0, 0).sum()),
     )
     if by_group is None:
         return Trials([shared], [])
@@ -109,5 +115,6 @@ def of_binary(evaluation: Evaluation, by_group: GroupEvaluation | None) -> Trial
         gain=float((weight * own["gain"].where(large, x["gain"])).sum()),
         parameters=2 * int(large.sum()) + (0 if large.all() else shared.parameters),
         inflation=max(float((weight * own["gain_inflation"]).sum()), 1),
+        score=None,
     )
     return Trials([shared, apart], [])

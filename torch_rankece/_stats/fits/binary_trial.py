@@ -30,6 +30,7 @@ class BinaryTrial(NamedTuple):
     expected_mistakes: Tensor  # labels on the less likely side of 1/2
     mistakes: Tensor
     shift: Tensor
+    score: Tensor  # Rao's statistic for the fit's two parameters
     gain_inflation: Tensor  # by how many times dependence and weights raise the gain's variance
     count_inflation: Tensor  # and that of the counts
     understated: Tensor  # 1 if the loss of some wrong prediction is too large for the cells
@@ -66,6 +67,7 @@ def binary_trial(source: Tally | FoldSums, from_logits: bool) -> BinaryTrial:
         expected_mistakes=torch.where(above, total - cells.prediction, cells.prediction).sum(1) / n,
         mistakes=torch.where(above, w[:, 0], w[:, 1]).sum(1) / n,
         shift=fit.shift,
+        score=_score(*points),
         gain_inflation=ones,
         count_inflation=ones,
         understated=(
@@ -79,6 +81,15 @@ def binary_trial(source: Tally | FoldSums, from_logits: bool) -> BinaryTrial:
 def inflation(gains: Tensor) -> Tensor:
     """From each unit's gain in log loss. For independent entries, Σ gain² is about 2 Σ gain."""
     return ((gains**2).sum() / (2 * gains.sum())).nan_to_num(1, 1).clamp(min=1)
+
+
+def _score(x: Tensor, w: Tensor) -> Tensor:
+    """(Σ r)² / Σ v + (Σ x r)² / Σ x² v, with x centred so that the two terms are uncorrelated."""
+    r = w * torch.stack([-x[:, 0].sigmoid(), (-x[:, 1]).sigmoid()], dim=1)
+    v = w * x.sigmoid() * (-x).sigmoid()
+    x = x - (v * x).sum((1, 2), keepdim=True) / v.sum((1, 2), keepdim=True)
+    terms = ((u * r).sum((1, 2)) ** 2 / (u**2 * v).sum((1, 2)) for u in (torch.ones_like(x), x))
+    return torch.stack(list(terms)).nan_to_num(0, 0).sum(0)
 
 
 def _is_wrong(x: Tensor) -> Tensor:
