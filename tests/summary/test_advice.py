@@ -147,6 +147,25 @@ def test_the_counts_the_gain_and_the_threshold_are_those_of_the_data_and_of_the_
     )
 
 
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("shape", [(4000,), (4000, 3)])
+def test_the_gain_says_if_it_leaves_out_outcomes_that_were_given_no_chance(shape, robust):
+    data = study.distorted(shape, lambda x: 2 * x, scale=1)
+    options, target = data.options | {"from_logits": False}, data.target
+    binary = len(shape) == 1
+    probs = data.preds.sigmoid() if binary else data.preds.softmax(1)
+    probs[:20], target[:20] = 0 if binary else torch.eye(3)[0], 0  # certain, and right
+    data = study.DataSet(probs, target, options | {"robust": robust})
+    assert "lowers the log loss" in summary(data) and "leaves out" not in summary(data)
+
+    target[:20] = 1
+    rest = fit_temperature(probs[20:], target[20:], **options)
+    (stated,) = figures(r"by about (\S+)%. That leaves out cases", summary(data))
+    assert stated == pytest.approx(
+        100 - 100 * float(rest["scaled_log_loss"] / rest["log_loss"]), 0.05
+    )
+
+
 def test_class_bias_is_an_error_though_the_top_answer_shows_none():
     y = (torch.rand(5000) < 0.1).long()
     logits, options = (

@@ -1,6 +1,7 @@
 """Try a temperature and class shifts on a sample of a multiclass model's logits."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from statistics import NormalDist
 
 import torch
@@ -10,7 +11,7 @@ from .._budgets import newton_rows
 from .._measures.temperature import LEAST_ROWS_A_CLASS, MAX_LOGITS
 from .._state.samples import Samples
 from .._state.stores.folds import FOLDS
-from .._state.stores.logit_sample import LogitSampleStore, Rows
+from .._state.stores.logit_sample import LogitSampleStore, Rows, totals
 from .._stats.fits import class_shifts
 from .._stats.fits.binary_trial import inflation
 from .._stats.fits.class_shifts import Fit
@@ -36,7 +37,8 @@ def of_multiclass(samples: Samples[LogitSampleStore], robust: bool, by_group: bo
             parts = (Rows._make(x[chosen == i + 1] for x in rows) for i in range(int(large.sum())))
             own = [class_shifts.fit([part], shifts) for part in parts]
             tried.append(judge.trial(shifts, [shared, *own], chosen))
-    return Trials(tried, judge.shares)
+    _, impossible, _ = totals([piece]).tolist()
+    return Trials([replace(x, impossible=impossible > 0) for x in tried], judge.shares)
 
 
 class _Judge:

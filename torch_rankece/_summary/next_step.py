@@ -89,6 +89,8 @@ def _gain(trial: Trial) -> str:
     gain = f"On this data that lowers the log loss by {about} {numbers.percent(trial.share)}"
     if 0 < trial.net_share < _MUCH_LESS * trial.share:
         gain += f", and on new data by less, perhaps {numbers.percent(trial.net_share)}"
+    if trial.impossible:
+        gain += ". That leaves out cases where the true outcome was given 0%, which no fit can mend"
     if not (trial.class_shifts and trial.accuracy):
         return f"{gain}."
     before, after = trial.accuracy

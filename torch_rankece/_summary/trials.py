@@ -33,6 +33,7 @@ class Trial:
     moved: float  # the mean square of what it does to the probabilities that the report scores
     accuracy: tuple[float, float] | None = None  # before and after
     understated: bool = False  # whether it would gain more than could be worked out
+    impossible: bool = False  # whether the losses leave out labels that had the probability 0
     score: float | None = None  # Rao's statistic, of one binary or multilabel fit for all
 
     @property
@@ -102,6 +103,7 @@ def of_binary(evaluation: Evaluation, by_group: GroupEvaluation | None) -> Trial
         inflation=max(mean(x["gain_inflation"]), 1),
         moved=mean(x["moved"]),
         understated=bool(x["understated"].any()),
+        impossible=bool(x["impossible"].any()),
         score=float(x["score"].where(x["gain"] > 0, 0).sum()),
     )
     if by_group is None:

@@ -34,6 +34,7 @@ class BinaryTrial(NamedTuple):
     gain_inflation: Tensor  # by how many times dependence and weights raise the gain's variance
     count_inflation: Tensor  # and that of the counts
     understated: Tensor  # 1 if the loss of some wrong prediction is too large for the cells
+    impossible: Tensor  # 1 if some label was given the probability 0, which the losses leave out
     weighted: Tensor
 
 
@@ -57,7 +58,8 @@ def binary_trial(source: Tally | FoldSums, from_logits: bool) -> BinaryTrial:
     scaled = x / fit.temperature[:, None, None] + fit.shift[:, None, None]
     above = cells.prediction > total / 2
     last = _SATURATED if isinstance(source, Tally) else _LAST_CELL
-    ones, outermost = torch.ones_like(n), x.abs() > last
+    ones, surely_wrong = torch.ones_like(n), (x.abs() > last) * _is_wrong(x)
+    impossible = 0 * w if from_logits else cells.certain  # a finite logit may have been rounded
     trial = BinaryTrial(
         log_loss=fit.loss / n,
         gain=(fit.loss - fit.scaled_loss) / n,
@@ -70,9 +72,8 @@ def binary_trial(source: Tally | FoldSums, from_logits: bool) -> BinaryTrial:
         score=_score(*points),
         gain_inflation=ones,
         count_inflation=ones,
-        understated=(
-            ((w if from_logits else fitted) * outermost * _is_wrong(x)).sum((1, 2)) > 0.5
-        ).double(),
+        understated=(((w - impossible) * surely_wrong).sum((1, 2)) > 0.5).double(),
+        impossible=((impossible * surely_wrong).sum((1, 2)) > 0).double(),
         weighted=0 * ones,
     )
     return trial if isinstance(source, Tally) else _over_folds(trial, source, x[0], scaled[0])
