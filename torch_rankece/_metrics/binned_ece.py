@@ -1,11 +1,11 @@
 """The class `BinnedECE`."""
 
-from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.options.docs import with_option_docs
 from .._measures.binned_ece import BinnedMeasure, Bins
 from .._stats.estimates.binned_ece import Norm, Strategy
+from ..functional._results import Interval
 from .base import CalibrationMetric, MetricOptions
 
 
@@ -40,7 +40,7 @@ class BinnedECE(CalibrationMetric[BinnedMeasure]):
         self._measure = BinnedMeasure(n_bins, strategy, norm, debias)
         super().__init__(**options)
 
-    def confidence_interval(self, confidence_level: float = 0.95) -> tuple[Tensor, Tensor]:
+    def confidence_interval(self, confidence_level: float = 0.95) -> Interval:
         """`(low, high)`, as `binned_ece_interval` gives. Every rank must call it.
 
         Args:
@@ -52,4 +52,4 @@ class BinnedECE(CalibrationMetric[BinnedMeasure]):
             >>> [round(float(end), 3) for end in metric.confidence_interval()]
             [0.077, 0.243]
         """
-        return self._on_samples(self._measure.interval, confidence_level)
+        return Interval(*self._on_samples(self._measure.interval, confidence_level))

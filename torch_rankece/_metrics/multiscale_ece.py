@@ -1,9 +1,8 @@
 """The class `MultiscaleECE`."""
 
-from torch import Tensor
-
 from .._inputs.options.docs import with_option_docs
 from .._measures.multiscale_ece import MultiscaleMeasure
+from ..functional._results import Interval
 from .base import CalibrationMetric
 
 
@@ -22,7 +21,7 @@ class MultiscaleECE(CalibrationMetric[MultiscaleMeasure]):
     plot_lower_bound = 0.0
     _measure = MultiscaleMeasure()
 
-    def confidence_interval(self, confidence_level: float = 0.95) -> tuple[Tensor, Tensor]:
+    def confidence_interval(self, confidence_level: float = 0.95) -> Interval:
         """`(low, high)`, as `multiscale_ece_interval` gives. Every rank must call it.
 
         Args:
@@ -35,4 +34,4 @@ class MultiscaleECE(CalibrationMetric[MultiscaleMeasure]):
             >>> bool(low < metric.compute() < high)
             True
         """
-        return self._on_samples(self._measure.interval, confidence_level)
+        return Interval(*self._on_samples(self._measure.interval, confidence_level))

@@ -6,6 +6,7 @@ from typing_extensions import Unpack
 from .._inputs.options.docs import with_option_docs
 from .._measures.rank_ece import RankMeasure, Ties
 from .._stats.estimates.intervals import IntervalMethod
+from ..functional._results import Interval
 from .base import CalibrationMetric, MetricOptions
 
 
@@ -37,7 +38,7 @@ class RankECE(CalibrationMetric[RankMeasure]):
 
     def confidence_interval(
         self, confidence_level: float = 0.95, method: IntervalMethod = "asymptotic"
-    ) -> tuple[Tensor, Tensor]:
+    ) -> Interval:
         """`(low, high)`, as `rank_ece_interval` gives. Every rank must call it.
 
         Args:
@@ -50,7 +51,7 @@ class RankECE(CalibrationMetric[RankMeasure]):
             >>> [round(float(end), 3) for end in metric.confidence_interval()]
             [0.136, 0.185]
         """
-        return self._on_samples(self._measure.interval, confidence_level, method)
+        return Interval(*self._on_samples(self._measure.interval, confidence_level, method))
 
     def excess_risk_bound(
         self, pieces: int = 1, confidence_level: float = 0.95, method: IntervalMethod = "asymptotic"

@@ -13,18 +13,20 @@ from ._calibration_diagnosis import calibration_diagnosis
 from ._calibration_report import calibration_report
 from ._calibration_summary import calibration_summary
 from ._calibration_test import calibration_test
-from ._compare_calibration import compare_calibration
+from ._compare_calibration import Comparison, compare_calibration
 from ._fit_temperature import fit_temperature
 from ._group_report import group_report
 from ._multiscale_ece import multiscale_ece, multiscale_ece_interval
 from ._rank_ece import excess_risk_bound, rank_ece, rank_ece_interval
-from ._results import CalibrationTestResult
+from ._results import CalibrationTestResult, Interval
 from ._robust_report import robust_report
 from ._skce import skce, skce_test
 from ._smooth_ece import smooth_ece
 
 __all__ = [
     "CalibrationTestResult",
+    "Comparison",
+    "Interval",
     "binned_ece",
     "binned_ece_interval",
     "calibration_diagnosis",

@@ -8,6 +8,7 @@ from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.binned_ece import BinnedMeasure, Bins
 from .._stats.estimates.binned_ece import Norm, Strategy
+from ._results import Interval
 
 
 @with_option_docs
@@ -47,7 +48,7 @@ def binned_ece_interval(
     n_bins: Bins = 15,
     confidence_level: float = 0.95,
     **options: Unpack[SharedOptions],
-) -> tuple[Tensor, Tensor]:
+) -> Interval:
     """Give `(low, high)` for the population's squared binned ECE; proved for every n, and wide.
 
     Args:
@@ -63,4 +64,4 @@ def binned_ece_interval(
     """
     shared = Options.of("binned_ece_interval", options)
     measure = BinnedMeasure(n_bins)
-    return measure.interval(measure.samples(shared, preds, target), confidence_level)
+    return Interval(*measure.interval(measure.samples(shared, preds, target), confidence_level))

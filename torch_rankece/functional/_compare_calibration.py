@@ -16,7 +16,21 @@ from .._warnings import Warned
 
 
 class Comparison(NamedTuple):
-    """The squared calibration error of a less that of b, its interval, and a two-sided p-value."""
+    """The outcome of `compare_calibration` for the models a and b.
+
+    Attributes:
+        difference: The squared calibration error of a less that of b. It is positive if b is better
+            calibrated.
+        low: The lower end of the difference's confidence interval.
+        high: The upper end of that interval.
+        pvalue: The two-sided p-value of the hypothesis that the two errors are equal.
+        n: The number of samples.
+
+    Example:
+        >>> result = compare_calibration([0.9] * 1000, [0.6] * 1000, [1, 0] * 500)
+        >>> isinstance(result, Comparison), bool(result.low > 0)
+        (True, True)
+    """
 
     difference: Tensor
     low: Tensor

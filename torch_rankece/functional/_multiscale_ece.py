@@ -7,6 +7,7 @@ from .._inputs.batch.conversion import Values
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.multiscale_ece import MultiscaleMeasure
+from ._results import Interval
 
 
 @with_option_docs
@@ -35,7 +36,7 @@ def multiscale_ece_interval(
     *,
     confidence_level: float = 0.95,
     **options: Unpack[SharedOptions],
-) -> tuple[Tensor, Tensor]:
+) -> Interval:
     """Give `(low, high)` for the squared calibration error, as far as it can be detected.
 
     Only `rank_ece_interval` also bounds an error that is too fine to detect.
@@ -50,4 +51,4 @@ def multiscale_ece_interval(
         True
     """
     shared, measure = Options.of("multiscale_ece_interval", options), MultiscaleMeasure()
-    return measure.interval(measure.samples(shared, preds, target), confidence_level)
+    return Interval(*measure.interval(measure.samples(shared, preds, target), confidence_level))

@@ -8,6 +8,7 @@ from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.rank_ece import RankMeasure, Ties
 from .._stats.estimates.intervals import IntervalMethod
+from ._results import Interval
 
 
 @with_option_docs
@@ -46,7 +47,7 @@ def rank_ece_interval(
     ties: Ties = "average",
     seed: int = 0,
     **options: Unpack[SharedOptions],
-) -> tuple[Tensor, Tensor]:
+) -> Interval:
     """Give a confidence interval `(low, high)` for the expected value of rankECE.
 
     Args:
@@ -63,7 +64,7 @@ def rank_ece_interval(
     """
     measure = RankMeasure(ties, seed)
     samples = measure.samples(Options.of("rank_ece_interval", options), preds, target)
-    return measure.interval(samples, confidence_level, method)
+    return Interval(*measure.interval(samples, confidence_level, method))
 
 
 @with_option_docs

@@ -1,8 +1,26 @@
-"""What the tests of calibration return."""
+"""The named tuples that several functions and metrics return."""
 
 from typing import NamedTuple
 
 from torch import Tensor
+
+
+class Interval(NamedTuple):
+    """A confidence interval, which also unpacks as `low, high`.
+
+    Attributes:
+        low: The lower end; with `average=None`, one for each class or label.
+        high: The upper end, of the same shape.
+
+    Example:
+        >>> from torch_rankece.functional import rank_ece_interval
+        >>> interval = rank_ece_interval([0.9] * 1000, [1, 0] * 500)
+        >>> print(f"{interval.low:.3f} to {interval.high:.3f}")
+        0.136 to 0.185
+    """
+
+    low: Tensor
+    high: Tensor
 
 
 class CalibrationTestResult(NamedTuple):
