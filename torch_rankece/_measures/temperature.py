@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._autocast import without_autocast
 from .._budgets import LABELS_FITTED_AT_ONCE
 from .._inputs.batch.conversion import tensor_without_wait
 from .._inputs.options.arguments import check_flag
@@ -15,7 +16,7 @@ from .._state.stores import logit_grid
 from .._state.stores.base import Store
 from .._state.stores.logit_grid import MAX_LABELS, LogitGridStore, LogitSums
 from .._state.stores.logit_sample import LogitSampleStore, totals
-from .._state.stores.softmax_loss import SoftmaxLossStore, SoftmaxSums
+from .._state.stores.softmax_loss import MASKED_FROM, SoftmaxLossStore, SoftmaxSums
 from .._state.stores.weights import check_weights
 from .._stats.fits import class_shifts, platt, temperature
 from .._stats.fits.temperature import MAX_TEMPERATURE
@@ -74,6 +75,7 @@ class TemperatureMeasure(Measure[Store]):
             )
         return LogitGridStore(options.num_problems)
 
+    @without_autocast()
     def value(self, samples: Samples[Store]) -> dict[str, Tensor]:
         data = samples.checked_data()
         if isinstance(samples.store, LogitSampleStore):
@@ -168,6 +170,8 @@ def _check(bad_weights: float, total: float, impossible: float) -> None:
         warn_once(
             "impossible labels",
             f"{impossible:,.0f} entries give their label a probability of 0, and so have an "
-            "infinite loss at any temperature. They are left out. If the probabilities were "
-            "rounded, pass the logits instead, with from_logits=True.",
+            "infinite loss at any temperature. They are left out. A logit that lies "
+            f"{MASKED_FROM:,.0f} or more below its row's largest counts as masked, with that "
+            "probability. If the probabilities were rounded, pass the logits instead, with "
+            "from_logits=True.",
         )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from typing_extensions import NamedTuple
 
+from .._autocast import without_autocast
 from .._inputs.batch.conversion import has_float64
 from .._inputs.batch.entries import Batch
 from .._inputs.batch.units import ONLY_INDEPENDENT, USE_ROBUST
@@ -66,6 +67,7 @@ class Samples(NamedTuple, Generic[S]):
             samples = samples.emptied().merge(self.data, self.unchecked)
         return samples.add(as_batch(self.waiting)) if self.waiting else samples
 
+    @without_autocast()
     def add(self, batch: Batch, in_place: bool = False) -> "Samples[S]":
         """Add an accepted batch at once."""
         options, unchecked, device = self.options, self.unchecked, self.compute_device

@@ -11,7 +11,7 @@ from ..._inputs.batch.entries import Batch
 from ..._inputs.options.shared import Options
 from .base import Data
 from .hashing import weighted_checksum
-from .softmax_loss import INFINITE_FROM
+from .softmax_loss import MASKED_FROM
 from .table import SumStore, writable
 from .weights import entry_weights
 
@@ -66,7 +66,7 @@ def _add(state: Tensor, options: Options, chunk: Batch) -> None:
     chunk = chunk._replace(preds=chunk.preds.contiguous(), target=chunk.target.contiguous())
     w, counted, bad = entry_weights(options, chunk, device)
     x, y = _logits(options, chunk, device), (chunk.target == 1).to(device)
-    finite = x.abs() < INFINITE_FROM
+    finite = x.abs() < MASKED_FROM
     cell = (x.asinh() * _CELLS_PER_UNIT + CELLS // 2).clamp(0, CELLS - 1).long()
     cell = cell.where(finite, CERTAIN + ((x > 0) != y)).masked_fill(bad > 0, BAD_WEIGHT)
     x = x.where(finite, 0)

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold_
 
 from ..._budgets import SAMPLE_SLACK, chunk_values, is_large
 from ..._inputs.batch.entries import Batch
 from ..._inputs.options.shared import Options
 from .base import Collectives, Data, Store
 from .hashing import splitmix64
-from .softmax_loss import INFINITE_FROM, below_top
+from .softmax_loss import MASKED_FROM, below_top
 from .weights import entry_weights
 
 # A piece is an int32 table, which no cast of a model's weights touches. Its first row begins with
@@ -23,6 +24,7 @@ from .weights import entry_weights
 # For the summary, its group and its unit stand after those.
 _TOTAL_WORDS, _KEY, _LABEL, _LOGITS, _TAGS = 6, 2, 3, 4, 2
 _LEFT_OUT = 2**30  # the key of a row that does not count, which is above all others
+_MASK = -1e30  # stands for every masked logit, and unlike -inf gives 0 when it is multiplied by 0
 
 
 class Rows(NamedTuple):
@@ -123,11 +125,11 @@ class LogitSampleStore(Store):
 
 
 def _piece(options: Options, chunk: Batch, width: int, device: torch.device, salt: int) -> Tensor:
-    logits = below_top(options, chunk.preds).clamp_(min=-INFINITE_FROM).float().to(device)
+    logits = threshold_(below_top(options, chunk.preds), -MASKED_FROM, _MASK).float().to(device)
     label = chunk.target.long().clamp(0, options.columns - 1).to(device)
     own = logits.gather(1, label[:, None])[:, 0]
     weight, counted, bad = entry_weights(options, chunk, device)
-    possible = own > -INFINITE_FROM
+    possible = own > _MASK
     weight = weight * possible
 
     # The content seeds the keys, so that ranks draw apart. Equal rows must not share their fate.

@@ -25,7 +25,9 @@ from .weights import entry_weights
 
 _OCTAVES, _PER_OCTAVE = 11, 4
 LOG2_TEMPERATURES = tuple(5.5 - i / _PER_OCTAVE for i in range(_OCTAVES * _PER_OCTAVE))
-INFINITE_FROM = 1e30  # a logit this far out stands for infinity, as a mask of `finfo.min` does
+# A logit this far below its row's largest is a mask, as -inf is. Serving APIs give -9,999 to an
+# answer that they do not list, and older models mask with -10,000.
+MASKED_FROM = 9000.0
 _LOSS_CELLS = 1024
 _FEW_CLASSES = 32  # below which sums over the classes are faster with the entries last
 _MANY_CLASSES = 4096  # from which a histogram of each row is faster
@@ -107,15 +109,15 @@ def _add(state: Tensor, options: Options, chunk: Batch) -> None:
     label = chunk.target.long().clamp(0, options.columns - 1)
     label_logit = d.gather(1, label[:, None])[:, 0]
     log_partition = log_partitions(d, LOG2_TEMPERATURES) if is_wide else _log_partitions(d)
-    if not is_wide or not (mean_logit := d.mean(1)).amin() > -INFINITE_FROM / d.shape[1]:
-        unmasked = (d + INFINITE_FROM).clamp_(0, 1)
-        mean_logit = d.clamp_(min=-INFINITE_FROM).mul_(unmasked).sum(1) / unmasked.sum(1)
+    if not is_wide or not (mean_logit := d.mean(1)).isfinite().all() or d.amin() <= -MASKED_FROM:
+        unmasked = d.clamp_(min=-MASKED_FROM).add(MASKED_FROM).sign_()
+        mean_logit = d.mul_(unmasked).sum(1) / unmasked.sum(1)
     log_partition, label_logit, mean_logit = (
         x.to(state.device).double() for x in (log_partition, label_logit, mean_logit)
     )
 
     w, counted, bad = entry_weights(options, chunk, state.device)
-    possible = label_logit > -INFINITE_FROM
+    possible = label_logit > -MASKED_FROM
     w, label_logit = w * possible, label_logit.where(possible, 0)
     sums = SoftmaxSums.of(state)
     sums.log_partition.addmv_(log_partition, w)
