@@ -1,1 +1,1 @@
-"""Whether there is any error. Each test gives the log of its p-value."""
+"""Tests of the hypothesis that predictions are calibrated. Each gives the log of its p-value."""

@@ -1,4 +1,4 @@
-"""The adaptive test: an approximation, replaced by simulation where it cannot be trusted."""
+"""The adaptive test approximates its p-value, and simulates it where few labels are in doubt."""
 
 import math
 from itertools import starmap
@@ -14,19 +14,20 @@ from .components import Components, approximate, components, harmless_range
 from .poisson_times import PoissonTimes
 from .unlikely_labels import NullSampler, log_chernoff_bound
 
-_SIMULATE_BELOW_VARIANCE = 10.0  # Σ v; with fewer unlikely labels the smooth tails are too rough
-_SIMULATE_BELOW_PVALUE = 0.5  # larger p-values decide nothing
-# Besag and Clifford's sequential rule: stop at this many draws as extreme as the sample.
+# Below this Σ z(1 - z), unlikely labels are too few for a smooth law to approximate the tails.
+_SIMULATE_BELOW_VARIANCE = 10.0
+_SIMULATE_BELOW_PVALUE = 0.5  # A larger p-value decides nothing, so it need not be exact.
+# Besag and Clifford's sequential rule stops once this many draws are as extreme as the sample.
 _ENOUGH_HITS = 100
-_DRAWS_A_LAUNCH = 2**14  # on an accelerator, fewer would save less than another round costs
+_DRAWS_A_LAUNCH = 2**14  # On an accelerator, a smaller round saves less than a launch costs.
 
 
 class AdaptiveTest:
-    """Gives the log p-values of the successive tallies of one evaluation.
+    """Compute a log p-value for each row, when called with each tally of one evaluation in turn.
 
     Bonferroni's combination needs only the smallest p-value of a family, and the summary only those
-    below some `cutoff`. A row's simulation stops as soon as it can be neither, and the row gets 1.
-    The rows take the `families` in turn.
+    below some `cutoff`. A row's simulation stops as soon as its p-value can be neither, and the row
+    gets p = 1. Counting through all the tallies, row i belongs to family i mod `families`.
     """
 
     def __init__(
@@ -50,7 +51,7 @@ class AdaptiveTest:
         if not any(flags):
             return approximation
 
-        # What a row gets if no draw is as extreme: the bound can go below 1 / (draws + 1).
+        # A row gets its floor if no draw is as extreme: 1 / (draws + 1), or a lower Chernoff bound.
         floors = log_chernoff_bound(tally).clamp(max=-math.log(self._draws + 1)).tolist()
 
         def still_needed(rows: list[int]) -> list[int]:
@@ -59,7 +60,7 @@ class AdaptiveTest:
         queue = still_needed([row for row, flag in enumerate(flags) if flag])
         queue.sort(key=lambda row: (floors[row], approximate_p[row]))
         size = at_once = rows_at_once(tally.value.shape[1], tally.n.device, tally.value.numel())
-        if self._log_cutoff < 0:  # each family's most promising row goes first, to cut others short
+        if self._log_cutoff < 0:  # Each family's likely minimum goes first, to cut the rest short.
             leaders = {family[row]: row for row in reversed(queue)}
             queue.sort(key=lambda row: leaders[family[row]] != row)
             size = min(len(leaders), at_once)
@@ -82,14 +83,17 @@ class AdaptiveTest:
         return max(self._smallest[family], self._log_cutoff)
 
     def _simulate(self, tally: Tally, parts: Components, limits: list[float]) -> list[float]:
-        """The log of each simulated p-value, or -inf if no draw is as extreme as the sample."""
+        """Return each row's simulated log p-value, or -inf if no draw is as extreme as the sample.
+
+        A row that can no longer end below its entry of `limits` may stop early and get 0.
+        """
         sampler, poisson = NullSampler(tally), PoissonTimes(self._draws, self._seed)
-        threshold = approximate(parts) * (1 - 1e-6)  # an equal statistic may round differently
+        threshold = approximate(parts) * (1 - 1e-6)  # An equal statistic may round differently.
 
         low, high = harmless_range(parts, threshold) if threshold.is_cpu else (None, None)
 
         def as_extreme(rows: Tensor, statistics: Tensor) -> Tensor:
-            if low is None or high is None:  # on an accelerator, picking draws would wait
+            if low is None or high is None:  # Selecting draws would wait for an accelerator.
                 drawn = Components(statistics, *(x[rows, None] for x in parts[1:]))
                 return approximate(drawn) <= threshold[rows, None]
             extreme = ((statistics <= low[rows, None]) | (statistics >= high[rows, None])).any(2)

@@ -1,4 +1,4 @@
-"""The parts of the adaptive test, and their combination into one approximate p-value."""
+"""Compute the components of the adaptive test, and combine them into one approximate p-value."""
 
 import math
 from typing import NamedTuple
@@ -14,30 +14,33 @@ from ..estimates.rank_ece import between_ties, within_ties
 from .rank_blocks import CoarserScales, block_sizes, scale_cumulants
 from .tails import log_pearson_tail
 
-LINEAR = 2  # bias and temperature come first, then the scales
-# The paper's statistic gets half of the error rate. The other three kinds share the rest equally.
+LINEAR = 2  # The two linear components, bias and temperature, come before the scales of rankECE.
+# rankECE gets half of the error rate. Bias, temperature and the set of coarser scales get 1/6 each.
 _FINEST, _OTHER = 1 / 2, 1 / 6
 # Beyond float32's last step below 1, a prediction says more about rounding than about the model.
 _LOGIT_FLOOR = 2.0**-24
 
 
 class Components(NamedTuple):
-    """Each is of shape (rows, components), or broadcasts to (rows, draws, components)."""
+    """Hold each component's statistic, its cumulants under calibration, and its Simes weight.
+
+    Each field has shape (rows, components), or broadcasts to (rows, draws, components).
+    """
 
     statistic: Tensor
     variance: Tensor
     third: Tensor
-    jumps: Tensor
+    jumps: Tensor  # This part of the third cumulant comes from single rare labels or pairs.
     weight: Tensor
 
 
 def temperature_score(z: Tensor) -> Tensor:
-    """The weight on a residual that is locally most powerful against a wrong temperature."""
+    """Return logit z, the residual's weight in the score test for a wrong temperature."""
     return torch.logit(z, eps=_LOGIT_FLOOR)
 
 
 def linear_terms(window: Window) -> Tensor:
-    """Σ w r, Σ w² v and Σ w³ κ, for w = 1 and w = logit z: shape (3, 2, rows)."""
+    """Return Σ w r, its variance and its third cumulant, for w = 1 and logit z, as (3, 2, rows)."""
     r, v, kappa = at(window.residual_sum), at(window.variance_sum), at(window.skew_sum)
     w = temperature_score(at(window.value))
     w2 = w.square()
@@ -67,34 +70,35 @@ def components(tally: Tally) -> Components:
 
 
 def approximate(c: Components) -> Tensor:
-    """The log p-value: Pearson III tails, combined by weighted Simes."""
+    """Return the log p-value that weighted Simes gives for the components' Pearson III tails."""
     return simes(_log_tails(c), c.weight)
 
 
 def _log_tails(c: Components) -> Tensor:
     two_sided = torch.arange(c.weight.shape[-1], device=c.weight.device) < LINEAR
     side = 1 - 2 * (two_sided & (c.statistic < 0)).double()
-    # A continuity correction. Sums of rare events move in steps of about jumps / variance, and a
-    # smooth tail taken at the step itself is up to five times too small.
+    # Sums of rare events move in steps of about jumps / variance. Without a continuity correction
+    # of half a step, the smooth tail would be up to five times too small.
     half_step = (c.jumps / c.variance).nan_to_num(0, 0, 0).abs() / 2
     log_p = log_pearson_tail(side * c.statistic - half_step, c.variance, side * c.third)
     return (log_p + math.log(2) * two_sided.double()).where(c.weight > 0, torch.inf)
 
 
 def harmless_range(c: Components, log_p: Tensor) -> tuple[Tensor, Tensor]:
-    """For each row and component, two statistics between which its tail stays above `log_p`.
+    """Return each component's range of statistics in which its log tail stays above `log_p`.
 
     Simes' p-value is at least the smallest tail, so a draw with all its statistics in their ranges
-    is less extreme than that.
+    has a log p-value above `log_p`, and its tails need not be computed.
     """
-    deviations = 2 ** (torch.arange(-8, 25, dtype=log_p.dtype, device=log_p.device) / 4)  # to 64
+    # The ends are sought from 1/4 to 64 standard deviations on either side of 0.
+    deviations = 2 ** (torch.arange(-8, 25, dtype=log_p.dtype, device=log_p.device) / 4)
     tried = torch.cat([-deviations, deviations])[:, None, None] * c.variance.sqrt()
     harmless = tried.where(_log_tails(c._replace(statistic=tried)) > log_p[:, None], 0)
     return harmless.amin(0), harmless.amax(0)
 
 
 def simes(log_p: Tensor, weight: Tensor) -> Tensor:
-    """Each row's smallest p over the weight of all those at most as large, in logs."""
+    """Return the log of Simes' weighted p-value: min over i of p_i / (weight of all p ≤ p_i)."""
     log_p, order = log_p.sort(-1)
     covered = weight.expand_as(log_p).gather(-1, order).cumsum(-1)
     return (log_p - covered.log()).amin(-1).clamp(max=0)

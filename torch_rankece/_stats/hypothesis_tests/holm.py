@@ -1,11 +1,14 @@
-"""Holm's adjustment (1979) for testing many groups or classes at once."""
+"""Holm's method (1979) adjusts the p-values of many groups or classes that are tested at once."""
 
 import torch
 from torch import Tensor
 
 
 def holm(p: Tensor) -> Tensor:
-    """The i-th smallest of m becomes max over j ≤ i of (m - j + 1) p_(j). NaN counts as no test."""
+    """Adjust m p-values, so that the i-th smallest becomes max over j ≤ i of (m - j + 1) p_(j).
+
+    The results are at most 1. A NaN stays NaN and does not count as a test.
+    """
     ascending, order = p.nan_to_num(torch.inf).sort()
     remaining = (~p.isnan()).sum() - torch.arange(len(p), device=p.device)
     adjusted = (remaining.clamp(min=1) * ascending).cummax(0).values.clamp(max=1)

@@ -1,4 +1,4 @@
-"""The exact test: rankECE against its values under labels redrawn from the predictions."""
+"""The exact test compares rankECE with its values under labels redrawn from the predictions."""
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from ..estimates.scores import score_terms
 
 
 def monte_carlo(row: Tally, draws: int, seed: int) -> Tensor:
-    """The log p-value of one row."""
+    """Return the log p-value of a tally with one row, from `draws` sets of redrawn labels."""
     device, width = row.value.device, row.value.shape[1]
     rng = resampling.generator(seed, device)
     # Σ r² bounds the size of the terms, and so the rounding error of an equal statistic.

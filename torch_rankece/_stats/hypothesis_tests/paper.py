@@ -1,4 +1,7 @@
-"""The two tests of Chatterjee and Barber, extended to ties. Both give the log of the p-value."""
+"""These tests extend to ties the two in Chatterjee and Barber's paper.
+
+The paper is "A Ranking Approach for Measuring Calibration". Its statistic is T = n · rankECE.
+"""
 
 import math
 
@@ -11,12 +14,16 @@ from .tails import log_pearson_tail
 
 
 def asymptotic(tally: Tally) -> Tensor:
+    """Return the log p-value of Corollary 3.1's normal test, with a skewed tail for ties."""
     variance, third, _ = null.asymptotic(tally)
     return log_pearson_tail(neighbour_products(tally), variance, third)
 
 
 def finite(tally: Tally) -> Tensor:
-    """Bernstein's bound, inverted: T = 2√(sL) + 2L/3 gives p = 2 exp(-L)."""
+    """Return the log p-value of Proposition 3.4's test, which inverts Bernstein's bound.
+
+    It is p = 2 exp(-L), where T = 2√(sL) + 2L/3 and s sums the products of neighbours' z(1 - z).
+    """
     t, s = neighbour_products(tally), null.neighbour_variances(tally)
     root = t / (s.sqrt() + (s + 2 * t / 3).sqrt())
     return (math.log(2) - root**2).clamp(max=0).where(t > 0, 0)

@@ -1,7 +1,7 @@
-"""The random numbers of the adaptive test's simulation: a unit Poisson process for each draw.
+"""Generate a Poisson process of rate 1 for each draw of the adaptive test's simulation.
 
-They come from the CPU's generator, so that every device gives the same p-value, and each row gets
-those that it would get alone.
+The times come from the CPU's generator, so that every device gives the same p-value. Each row of a
+tally gets the times that it would get if it were tested alone.
 """
 
 import math
@@ -16,23 +16,26 @@ from .. import resampling
 
 
 class Arrivals(NamedTuple):
-    """In the order of the draws, and within each by time."""
+    """List the events of a round's Poisson processes, sorted by draw and then by time."""
 
     time: Tensor
-    draw: Tensor  # counted from the start of the round
+    draw: Tensor  # Draws are numbered from the start of the round.
 
 
 class PoissonTimes:
-    """Hands out the draws in rounds. Those start small, since most rows can stop early."""
+    """Hand out the draws in rounds, which start small because most rows can stop early."""
 
     def __init__(self, draws: int, seed: int) -> None:
         self._draws, self._seed = draws, seed
-        self.start = self.stop = 0  # the draws of this round
-        # By width: the generator, the draws made so far, and the times of the last of them.
+        self.start = self.stop = 0  # The current round has the draws in range(start, stop).
+        # Each number of events per draw has a generator, a count of draws, and their latest times.
         self._streams: dict[int, tuple[torch.Generator, int, Tensor]] = {}
 
     def advance(self, cheap: int = 0) -> bool:
-        """Begin a round, if draws are left. `cheap` draws cost hardly more than one would."""
+        """Begin the next round if any draws are left, and return whether there were.
+
+        Rounds are joined up to a total of `cheap` draws, which cost hardly more than one draw.
+        """
         ends = [end for end in (min(96, self._draws), *self._ends()) if end > self.stop]
         if ends:
             limit = max(ends[0], self.stop + cheap)
@@ -40,8 +43,9 @@ class PoissonTimes:
         return bool(ends)
 
     def until(self, horizon: float) -> Arrivals:
-        """Those of this round that come before `horizon`."""
-        width = math.ceil(horizon + 8 * math.sqrt(horizon) + 16)  # more have a chance below 1e-15
+        """Return the current round's events that come before the time `horizon`."""
+        # The chance that a draw has more events than this before the horizon is below 1e-15.
+        width = math.ceil(horizon + 8 * math.sqrt(horizon) + 16)
         if width not in self._streams:
             none = torch.empty(0, width, dtype=torch.float64, device="cpu")
             self._streams[width] = resampling.generator(self._seed, none.device), 0, none
@@ -52,12 +56,12 @@ class PoissonTimes:
                 made, time = end, torch.cat([time, gaps.cumsum(1)])
         time = time[self.start - made :]
         self._streams[width] = rng, made, time
-        times = time[: self.stop - self.start].numpy()  # whose masks are faster than torch's
+        times = time[: self.stop - self.start].numpy()  # NumPy's masks are faster than torch's.
         places = np.flatnonzero(times < horizon)
         return Arrivals(torch.from_numpy(times.take(places)), torch.from_numpy(places // width))
 
     def _ends(self) -> Iterator[int]:
-        """Of the generator's calls, on which its numbers depend."""
+        """Yield the draw count after each call to the generator. Its numbers depend on these."""
         done = 0
         while done < self._draws:
             done = min(done + min(max(done, 768), 8192), self._draws)

@@ -1,8 +1,8 @@
-"""The rankECE formula on blocks of 1, 8, 64, ... consecutive ranks, with its null cumulants.
+"""Compute rankECE's formula and its null cumulants on blocks of 1, 8, 64, ... consecutive ranks.
 
 Each scale is a quadratic form Σ_{i<j} a_ij r_i r_j, with a = 2/m inside a block of m samples and
-1/(m m') between neighbouring blocks. Given the predictions, and with κ = v(1 - 2z), calibration
-gives it mean 0, variance Σ a_ij² v_i v_j and third cumulant
+1/(m m') between neighbouring blocks. Given the predictions z, with v = z(1 - z) and κ = v(1 - 2z),
+calibration gives it mean 0, variance Σ a_ij² v_i v_j and third cumulant
 
     Σ a_ij³ κ_i κ_j + 6 Σ_{i<j<k} a_ij a_jk a_ik v_i v_j v_k,
 
@@ -21,11 +21,11 @@ from ..._tally.window import Window
 from .. import null
 from ..estimates.rank_ece import neighbour_products
 
-RATIO = 8  # a power of 2
+RATIO = 8  # The ratio of block sizes must be a power of 2, since `_Merger` takes it as a bit mask.
 
 
 class RankBlocks(NamedTuple):
-    """A window of blocks: the sums over each of 1, r, r², v, v², v³ and κ."""
+    """Hold, for each block of a window, the sums of 1, r, r², v, v², v³ and κ over its samples."""
 
     count: Tensor  # type: ignore[assignment]
     r: Tensor
@@ -45,7 +45,7 @@ class RankBlocks(NamedTuple):
 
 
 def block_sizes(n: int) -> list[int]:
-    """1, 8, 64, ..., as long as that leaves more than one block."""
+    """Return 1 and each size 8, 64, ... that cuts `n` samples into more than one block."""
     sizes = [1]
     while sizes[-1] * RATIO < n:
         sizes.append(sizes[-1] * RATIO)
@@ -53,14 +53,14 @@ def block_sizes(n: int) -> list[int]:
 
 
 def scale_cumulants(tally: Tally) -> Tensor:
-    """The statistic, variance, third cumulant and jumps of each scale: (4, rows, scales)."""
+    """Return each scale's statistic, variance, third cumulant and jumps, as (4, rows, scales)."""
     variance, third, jumps = null.exact(tally)
     finest = torch.stack([neighbour_products(tally), variance, third + jumps, jumps])
     return torch.cat([finest[:, :, None], tally.total(CoarserScales)], dim=2)
 
 
 class CoarserScales(RunningSum):
-    """The scales above single ties. Each one's blocks are merged from those of the one before."""
+    """Compute the statistic and cumulants for blocks of 8, 64, ..., merging each from the last."""
 
     def __init__(self, tally: Tally) -> None:
         self._n, self._max_n = tally.n, tally.max_n
@@ -89,7 +89,7 @@ def _moments(b: RankBlocks) -> Tensor:
     mean = b.r * inverse
     statistic = dot(at(b.r.square().sub_(b.r2)), at(inverse)) + dot(at(mean), at(mean, 1))
 
-    # Sums over the ordered pairs and triples of distinct samples in a block. Σ κ² = Σ v² - 4 Σ v³.
+    # These sum over a block's ordered pairs and triples of distinct samples, using κ² = v² - 4v³.
     v_pairs = b.v.square().sub_(b.v2)
     v_triples = v_pairs.sub(b.v2, alpha=2).mul_(b.v).add_(b.v3, alpha=2)
     kappa_pairs = b.kappa.square().sub_(b.v2.sub(b.v3, alpha=4))
@@ -103,7 +103,7 @@ def _moments(b: RankBlocks) -> Tensor:
 
 
 class _Merger:
-    """Adds up blocks whose first ranks lie in the same stretch of `size`, so no tie is split."""
+    """Merge the finer blocks that start in the same stretch of `size` ranks, splitting no tie."""
 
     def __init__(self, n: Tensor, max_n: int, parts: int, size: int) -> None:
         self._size, self.width = size, min(parts, max_n // size + 1)
@@ -112,17 +112,17 @@ class _Merger:
         self._rank, self._index = n.new_zeros(2, len(n), 1, dtype=torch.int64)
 
     def add(self, count: Tensor, blocks: RankBlocks | Tensor) -> None:
-        """Take a window of the finer blocks, and their counts as integers."""
+        """Merge in the next window of finer blocks, whose sizes `count` gives as integers."""
         before = at(count, -1)
         first_rank = before.cumsum(1, dtype=count.dtype).add_(self._rank.to(count.dtype))
         self._rank = first_rank[:, -1:].clone()
-        # A block is the first in its stretch if the one before it reaches back beyond its start.
+        # A block is the first in its stretch if the previous block starts before that stretch.
         is_first = (before - first_rank.bitwise_and_(self._size - 1)).clamp_(0, 1)
         index = is_first.cumsum(1).add_(self._index)
         self._index = index[:, -1:].clone()
         add_to_blocks(at(self._sums), index, blocks)
 
     def windows(self) -> Iterator[Tensor]:
-        """The fields of `RankBlocks`, stacked."""
+        """Yield the merged blocks a window at a time, as the stacked fields of `RankBlocks`."""
         for start, stop in chunk_bounds(len(self._rank), self.width, self._sums.device):
             yield self._sums[..., start : BEFORE + stop + AFTER]

@@ -1,4 +1,4 @@
-"""Upper tail probabilities in log space."""
+"""Compute upper tail probabilities as logarithms, so that tiny ones do not underflow."""
 
 import torch
 from torch import Tensor
@@ -9,10 +9,10 @@ _UNDERFLOW = 1e-280
 
 
 def log_pearson_tail(statistic: Tensor, variance: Tensor, third: Tensor) -> Tensor:
-    """log P(X >= statistic) for the shifted gamma law of mean 0 with these cumulants.
+    """Return log P(X ≥ statistic) for the Pearson III (shifted gamma) law with these cumulants.
 
-    Without positive skew the normal law is used: the mirrored gamma would end at a finite point
-    and call everything beyond it impossible. Without variance, X is 0.
+    X has mean 0, and is always 0 if it has no variance. Without positive skew the normal law is
+    used: the mirrored gamma would end at a finite point and call everything beyond it impossible.
     """
     deviation = variance.sqrt()
     score, skew = statistic / deviation, third / variance / deviation
@@ -26,7 +26,7 @@ def log_pearson_tail(statistic: Tensor, variance: Tensor, third: Tensor) -> Tens
 
 def _log_gamma_tail(shape: Tensor, x: Tensor) -> Tensor:
     direct = gammaincc(shape, x)
-    # Where that underflows, a few terms of Legendre's continued fraction are enough.
+    # Where `gammaincc` underflows, a few terms of Legendre's continued fraction give the tail.
     fraction = x + 9 - shape
     for k in 4, 3, 2, 1:
         fraction = x + (2 * k - 1) - shape - k * (k - shape) / fraction
