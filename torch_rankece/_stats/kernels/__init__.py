@@ -1,1 +1,1 @@
-"""Statistics that weigh pairs of residuals by a kernel."""
+"""These statistics weigh residuals by a kernel of the distance between predictions."""

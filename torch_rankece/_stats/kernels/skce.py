@@ -1,4 +1,7 @@
-"""The squared kernel calibration error (Widmann et al. 2019): h_ij = 2 r_i r_j k(z_i - z_j)."""
+"""Estimate and test the squared kernel calibration error of Widmann et al. (2019).
+
+It is the mean of h_ij = 2 r_i r_j k(z_i - z_j), for predictions z, residuals r and a kernel k.
+"""
 
 import math
 from typing import Literal
@@ -15,7 +18,7 @@ Kernel = Literal["laplace", "gaussian"]
 
 
 class Quadratic:
-    """The mean of h over all pairs of one row."""
+    """Estimate the SKCE of one row as the mean of h over all pairs of distinct samples."""
 
     def __init__(self, row: Tally, kernel: Kernel, bandwidth: Tensor) -> None:
         self._row, self._ties = row, row.as_window()
@@ -29,7 +32,7 @@ class Quadratic:
         return tied + 2 * self._pair_sum(residual_sum)
 
     def log_pvalue(self, draws: int, seed: int) -> Tensor:
-        """The multiplier bootstrap: each residual gets a random sign."""
+        """Return the log p-value of a bootstrap that gives each residual a random sign."""
         window, device, width = self._ties, self._row.n.device, self._row.value.shape[1]
         rng, half = resampling.generator(seed, device), window.value.new_full((1, 1), 0.5)
         single = width == self._row.max_n
@@ -50,7 +53,7 @@ class Quadratic:
 
 
 class Linear:
-    """The mean of h over disjoint pairs of one row, formed by a seeded shuffle."""
+    """Estimate the SKCE of one row as the mean of h over disjoint pairs from a seeded shuffle."""
 
     def __init__(self, row: Tally, kernel: Kernel, bandwidth: Tensor, seed: int) -> None:
         z, y = (x[: row.max_n // 2 * 2].double().reshape(2, -1) for x in row.shuffled(seed))
@@ -60,6 +63,6 @@ class Linear:
         self.estimate = self._h.mean().reshape(1)
 
     def log_pvalue(self) -> Tensor:
-        """The normal test, with the variance taken about the null mean of 0."""
+        """Return the normal test's log p-value, with the variance taken about the null mean, 0."""
         norm = self._h.norm()
         return torch.where(norm > 0, log_ndtr(-self._h.sum() / norm), 0).reshape(1)

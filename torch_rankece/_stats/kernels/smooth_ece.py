@@ -1,4 +1,4 @@
-"""Smooth ECE (Błasiok and Nakkiran 2024): S(σ) = ∫₀¹ |Σ K_σ(t, z_i) r_i| dt / n.
+"""Compute the smooth ECE of Błasiok and Nakkiran (2024), S(σ) = ∫₀¹ |Σ K_σ(t, z_i) r_i| dt / n.
 
 K_σ is the Gaussian reflected at 0 and 1, which is 1 + 2 Σ_k exp(-(πkσ)²/2) cos(πkt) cos(πkz). So
 the residuals are spread onto a grid once, and each σ costs one Fourier transform of the mirrored
@@ -16,22 +16,22 @@ from ..._tally.tally import Tally
 from ..._tally.window import Window
 
 _COARSEST, _FINEST = 2**12, 2**20
-_STEPS_A_BANDWIDTH = 8  # which keeps the grid's error near 0.1%
+_STEPS_A_BANDWIDTH = 8  # This many grid steps per bandwidth keep the grid's error near 0.1%.
 LEAST_BANDWIDTH = 1e-5
 _BISECTIONS = 12
 
 
 def smooth_ece(tally: Tally, bandwidth: float | None) -> Tensor:
-    """Without a bandwidth, at the fixed point S(σ) = σ."""
+    """Return each row's smooth ECE at `bandwidth`, or at the fixed point S(σ) = σ if it is None."""
     if bandwidth is None:
         return _refined(tally, _COARSEST)
     steps = 2 ** math.ceil(math.log2(max(_COARSEST, _STEPS_A_BANDWIDTH / bandwidth)))
-    sigma = tally.n.new_full((1,), min(bandwidth, 1e3))  # beyond which the kernel is flat
+    sigma = tally.n.new_full((1,), min(bandwidth, 1e3))  # Any wider kernel is just as flat.
     return torch.cat([_error(_spectrum(_spread(x, steps)), sigma) for x in _parts(tally, steps)])
 
 
 def _refined(tally: Tally, steps: int) -> Tensor:
-    """The fixed points, from a finer grid for the rows in which this one is too coarse for them."""
+    """Return each row's fixed point, from a finer grid where `steps` are too few to resolve it."""
     sigma = torch.cat([_fixed_point(_spread(part, steps)) for part in _parts(tally, steps)])
     coarse = (sigma * steps < _STEPS_A_BANDWIDTH).nonzero()[:, 0]
     if len(coarse) and steps < _FINEST:
@@ -53,7 +53,7 @@ def _parts(tally: Tally, steps: int) -> list[Tally]:
 
 
 def _spread(tally: Tally, steps: int) -> Tensor:
-    """r / n at the points 0, 1/steps, ..., 1, each residual shared between the two around it."""
+    """Spread r / n onto the points 0, 1/steps, ..., 1, sharing each between the two nearest."""
     grid = tally.n.new_zeros(len(tally.n), steps + 1)
     for window in tally.windows():
         place, r = at(window.value) * steps, at(window.residual_sum)
@@ -65,13 +65,16 @@ def _spread(tally: Tally, steps: int) -> Tensor:
 
 
 def _spectrum(grid: Tensor) -> Tensor:
-    """Σ r cos(πkz) / n, for k from 0 to the number of steps."""
+    """Return Σ r cos(πkz) / n over the grid, for each k from 0 to its number of steps."""
     spectrum: Tensor = torch.fft.rfft(grid, n=2 * (grid.shape[1] - 1)).real
     return spectrum
 
 
 def _error(spectrum: Tensor, sigma: Tensor) -> Tensor:
-    """S(σ). The mirrored grid holds each point of [0, 1] twice, and the two ends once."""
+    """Return the smooth ECE at bandwidth `sigma`, given the spectrum of the residuals.
+
+    The mirrored grid holds inner points twice and the ends once, so its sum is the trapezoid rule.
+    """
     k = torch.arange(spectrum.shape[1], dtype=torch.float64, device=spectrum.device)
     damping = (-((math.pi * k * sigma[:, None]) ** 2) / 2).clamp(min=-200).exp()
     smoothed: Tensor = torch.fft.irfft(spectrum * damping)
@@ -79,7 +82,7 @@ def _error(spectrum: Tensor, sigma: Tensor) -> Tensor:
 
 
 def _fixed_point(grid: Tensor) -> Tensor:
-    """S falls as σ grows, so the point lies between S(0) and S(S(0)). Bisects on log σ."""
+    """Solve S(σ) = σ by bisecting log σ. As S never rises, σ lies between S(S(0)) and S(0)."""
     spectrum, most = _spectrum(grid), grid.abs().sum(1)
     least = torch.maximum(_error(spectrum, most), 1e-6 * most)
     low, high = (x.clamp(min=1e-300).log() for x in (least, most))

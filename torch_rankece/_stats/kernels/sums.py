@@ -1,4 +1,7 @@
-"""Σ_{g<h} w_g w_h k(z_h - z_g) over sorted scalars, in linear time, for many rows of weights w."""
+"""Compute the pair sum Σ_{g<h} w_g w_h k(z_h - z_g) in linear time, for sorted z and a kernel k.
+
+Each function here that takes z returns a `PairSum`, which maps rows of weights w to their sums.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,20 +15,21 @@ from ..._tally.chunks import chunk_bounds, dot
 
 PairSum = Callable[[Tensor], Tensor]
 
-_VANISHES = 39.0  # bandwidths, beyond which the Gaussian kernel underflows
-_BAND = 32  # with no more neighbours than this, the pairs are summed directly
-_ORDER, _NEAR_BOXES = 20, 11  # Taylor terms and boxes on each side: errors near 1e-15 a pair
+_VANISHES = 39.0  # Beyond this many bandwidths, the Gaussian kernel underflows.
+_BAND = 32  # Pairs are summed directly if the kernel vanishes this many points apart.
+# With this many Taylor terms, and this many boxes on each side, a pair's error is near 1e-15.
+_ORDER, _NEAR_BOXES = 20, 11
 
 
 def laplace(z: Tensor, bandwidth: Tensor) -> PairSum:
-    """k = exp(-√2 |Δ| / b) factorises, so runs of points can be merged two by two."""
+    """Return the pair sum for k = exp(-√2 |Δ| / b), which factorises, so runs merge two by two."""
 
     def kernel(distance: Tensor) -> Tensor:
         return distance.div_(bandwidth).mul_(-math.sqrt(2)).exp_()
 
     def pair_sum(weights: Tensor) -> Tensor:
         total = weights.new_zeros(len(weights))
-        # Each run has two ends, and its weights as they are seen from each.
+        # Each run of points keeps its two ends, and Σ w k(distance to that end) for each end.
         low, high, from_low, from_high = z, z, weights, weights
         while len(low) > 1:
             if len(low) % 2:
@@ -42,7 +46,7 @@ def laplace(z: Tensor, bandwidth: Tensor) -> PairSum:
 
 
 def gaussian(z: Tensor, bandwidth: Tensor) -> PairSum:
-    """k = exp(-Δ² / 2b²): directly where points have few neighbours, else by Taylor expansion."""
+    """Return the pair sum for k = exp(-Δ² / 2b²), by Taylor expansion if points are crowded."""
     crowded = len(z) > _BAND and bool((z[_BAND:] - z[:-_BAND]).min() < _VANISHES * bandwidth)
     return _expanded(z, bandwidth) if crowded else _banded(z, bandwidth)
 
@@ -59,7 +63,7 @@ def _banded(z: Tensor, bandwidth: Tensor) -> PairSum:
 
 
 def _expanded(z: Tensor, bandwidth: Tensor) -> PairSum:
-    """The fast Gauss transform: boxes one bandwidth wide interact through their moments."""
+    """Return the pair sum by the fast Gauss transform, from moments of boxes a bandwidth wide."""
     # Shortening the gaps that the kernel cannot bridge keeps x precise at any bandwidth.
     x = pad(z.diff().div_(bandwidth).clamp_(max=_NEAR_BOXES + 2).cumsum(0), (1, 0))
     position = x.floor()
@@ -94,11 +98,11 @@ def _expanded(z: Tensor, bandwidth: Tensor) -> PairSum:
 
 @cache
 def _couplings() -> Tensor:
-    """c[d, p, q], the coefficient of s^p t^q in k(d + t - s)."""
+    """Return c[d, p, q], the Taylor coefficient of s^p t^q in exp(-(d + t - s)² / 2)."""
     tables = []
     for d in range(_NEAR_BOXES + 1):
         derivative = [math.exp(-d * d / 2), -d * math.exp(-d * d / 2)]
-        for k in range(1, 2 * _ORDER):  # Hermite's recurrence
+        for k in range(1, 2 * _ORDER):  # The derivatives follow Hermite's recurrence.
             derivative.append(-d * derivative[k] - k * derivative[k - 1])
         scale = [1 / math.factorial(p) for p in range(_ORDER)]
         orders = list(enumerate(scale))
