@@ -1,1 +1,1 @@
-"""Combining ranks, and the samples that they repeat."""
+"""Combine the samples of distributed ranks, and find those that are padding or repeats."""

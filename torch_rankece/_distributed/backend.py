@@ -1,4 +1,4 @@
-"""The device from which a rank sends."""
+"""Choose the device from which a rank sends its tensors to the others."""
 
 import os
 from typing import Any
@@ -14,7 +14,7 @@ def is_initialized() -> bool:
 
 
 def sending_device(own: torch.device, group: Any) -> torch.device:
-    """Of the same type on all ranks, wherever each one's state is."""
+    """Return a device to send from, whose type is the same on all ranks wherever their state is."""
     if not is_initialized():
         return own
     # get_backend() is "undefined" if init_process_group() was given none.

@@ -14,7 +14,7 @@ from .backend import is_initialized
 
 Item = TypeVar("Item")
 
-# The samplers known to deal out samples in turn, with the padding last. The second is Lightning's.
+# These samplers deal out samples to the ranks in turn and pad last. The second is Lightning's.
 _ROUND_ROBIN_SAMPLERS = ("DistributedSampler.__iter__", "DistributedSamplerWrapper.__iter__")
 _SHARD_COUNTS = ("num_replicas", "num_processes", "world_size", "num_shards")
 _SHARD_BY_RANGE = (
@@ -27,20 +27,20 @@ _DISPATCH = "Create the Accelerator with DataLoaderConfiguration(dispatch_batche
 
 
 class Padding(NamedTuple):
-    """A rank's duplicates end its last batch."""
+    """Say where a rank's duplicates are. They always come at the end of its last batch."""
 
-    batch: int
-    real: int  # the samples before them in that batch
-    size: int  # of that batch
-    total: int  # the rank's samples in all batches, with the duplicates
+    batch: int  # This is the index of the last batch.
+    real: int  # The last batch has this many samples before the duplicates.
+    size: int  # The last batch has this many samples, with the duplicates.
+    total: int  # All the rank's batches together have this many samples, with the duplicates.
 
 
 class _UnreadableError(Exception):
-    """The loader may pad, but where is unknown. Its arguments are those of `warn_kept`."""
+    """The loader may pad in an unknown place. The error's arguments are passed to `warn_kept`."""
 
 
 class _CountedStream:
-    """Stands in for an iterable data set without a length, and counts the samples that it gave."""
+    """Stand in for an iterable data set without a length, and count the samples that it yields."""
 
     def __init__(self, stream: Iterable[Any]) -> None:
         self.stream, self.count = stream, 0
@@ -57,9 +57,11 @@ class _CountedStream:
 def unpadded(loader: Iterable[Item]) -> Iterator[tuple[Item, slice]]:
     """Yield each batch with the slice of it that is not a sharded loader's padding.
 
-    It reads `DistributedSampler`, and loaders prepared by accelerate and Lightning Fabric.
-    `CalibrationCallback` does this by itself; use it in your own loops. Without sharding every
-    slice is the whole batch. If the padding cannot be located, it is kept with a warning.
+    A sharded loader repeats samples to give every rank the same length, which biases rankECE
+    upwards. This finds the repeats of a `DistributedSampler`, and of loaders prepared by accelerate
+    or Lightning Fabric. Use it in your own loops; `CalibrationCallback` removes padding by itself.
+    Without sharding every slice is the whole batch. Padding that cannot be located is kept, with a
+    warning.
 
     Example:
         >>> from torch.utils.data import DataLoader, DistributedSampler
@@ -69,7 +71,7 @@ def unpadded(loader: Iterable[Item]) -> Iterator[tuple[Item, slice]]:
         ...     print(batch.tolist(), batch[real].tolist())
         [11, 13, 10] [11, 13]
     """
-    inner: Any = getattr(loader, "iterable", loader)  # of a tqdm progress bar
+    inner: Any = getattr(loader, "iterable", loader)  # A tqdm progress bar wraps the loader.
     if _is_countable(inner):
         yield from _unpadded_stream(loader, inner)
         return
@@ -79,14 +81,15 @@ def unpadded(loader: Iterable[Item]) -> Iterator[tuple[Item, slice]]:
     if opaque and is_initialized() and dist.get_world_size() > 1:
         warn_kept(f"a {type(inner).__name__} hides its sampler (pass the loader itself)")
     for index, batch in enumerate(loader):
-        if dispatched and inner.end_of_dataloader and not inner._drop_last:  # its size is now known
+        # A dispatching loader knows how many samples are left over only at its last batch.
+        if dispatched and inner.end_of_dataloader and not inner._drop_last:
             size = -(-inner.remainder // inner.state.num_processes)
             padding = _last_round(index, inner.remainder, size, inner.state.process_index)
         yield batch, slice(padding.real if padding and index == padding.batch else None)
 
 
 def locate(loader: Any) -> Padding | None:
-    """This rank's padding, if it has any. Warns if that is unknown."""
+    """Return this rank's padding, or None if it has none. Warn and return None if it is unknown."""
     try:
         return _locate(loader)
     except _UnreadableError as reason:
@@ -95,7 +98,7 @@ def locate(loader: Any) -> Padding | None:
 
 
 def is_padded(loader: Any) -> bool:
-    """Whether a `DistributedSampler` gives any rank a duplicate."""
+    """Return whether the loader has a `DistributedSampler` that gives any rank a duplicate."""
     sampler: Any = _distributed_sampler(loader)
     return sampler is not None and sampler.total_size > len(sampler.dataset)
 
@@ -109,7 +112,7 @@ def warn_kept(reason: str, remedy: str = _SHARD_BY_RANGE) -> None:
 
 
 def _is_countable(loader: Any) -> bool:
-    """Whether accelerate shards a data set of unknown length, in this process."""
+    """Return whether accelerate may pad a stream of unknown length that this process can count."""
     shard: Any = getattr(loader, "dataset", None)
     if not (_is_a(loader, "DataLoaderShard") and _is_a(shard, "IterableDatasetShard")):
         return False
@@ -118,7 +121,10 @@ def _is_countable(loader: Any) -> bool:
 
 
 def _unpadded_stream(loader: Iterable[Item], inner: Any) -> Iterator[tuple[Item, slice]]:
-    """accelerate reads a batch ahead, so the count is complete when the last batch comes."""
+    """Yield each batch with its unpadded slice, counting the stream's samples to find its length.
+
+    accelerate reads a batch ahead, so the count is complete when the last batch comes.
+    """
     shard = inner.dataset
     counted = shard.dataset = _CountedStream(shard.dataset)
     try:
@@ -136,7 +142,7 @@ def _locate(loader: Any) -> Padding | None:
         return _of_accelerate(loader, shard)
     if (sampler := _distributed_sampler(loader)) is not None:
         return _of_sampler(loader, sampler) if is_padded(loader) else None
-    for part in parts[:-1]:  # a data set that shards itself has no reason to pad
+    for part in parts[:-1]:  # The data set is skipped: one that shards itself has no reason to pad.
         if _is_sharded(part):
             raise _UnreadableError(f"{type(part).__name__} shards in a way of its own")
     return None
@@ -153,7 +159,7 @@ def _of_sampler(loader: Any, sampler: Any) -> Padding | None:
 
 
 def _of_accelerate(loader: Any, shard: Any) -> Padding | None:
-    """It fills the last round of batches, one for each rank, from the start of the data."""
+    """Locate accelerate's padding, which fills up every rank's last batch from the data's start."""
     if not _may_pad(shard):
         return None
     batcher = getattr(shard, "batch_sampler", None)
@@ -180,7 +186,7 @@ def _of_round(loader: Any, shard: Any, length: int) -> Padding | None:
 
 
 def _last_round(batch: int, left: int, size: int, rank: int) -> Padding | None:
-    """`left` samples remain for batches of `size`, which the ranks take in order."""
+    """Return a rank's padding if the ranks fill batches of `size` in order from `left` samples."""
     real = max(left - rank * size, 0)
     return Padding(batch, real, size, (batch + 1) * size) if real < size else None
 
@@ -195,7 +201,7 @@ def _check_order(loader: Any, batcher: Any) -> None:
 
 
 def _parts(loader: Any) -> list[Any]:
-    """Its samplers, what its batch sampler holds, and its data."""
+    """Return the loader's batch sampler, that one's attributes, its sampler and last its data."""
     batcher = getattr(loader, "batch_sampler", None)
     held = getattr(batcher, "__dict__", {}).values()
     return [batcher, *held, getattr(loader, "sampler", None), getattr(loader, "dataset", None)]
@@ -211,5 +217,5 @@ def _is_sharded(sampler: Any) -> bool:
 
 
 def _is_a(value: Any, *names: str) -> bool:
-    """By name, so that accelerate need not be installed."""
+    """Check an object's class and bases by name, so that accelerate need not be installed."""
     return any(kind.__name__ in names for kind in type(value).__mro__)

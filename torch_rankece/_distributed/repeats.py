@@ -7,11 +7,12 @@ from torch import Tensor
 
 from .._warnings import warn_once
 
-_CHANCE = 1e-6  # of dropping a rank that is independent; rare even over a long run's many syncs
+# This bounds the chance of dropping an independent rank. It is small, as a run has many syncs.
+_CHANCE = 1e-6
 
 
 def equal_ranks(checksums: list[int]) -> list[list[int]]:
-    """The sets of two or more ranks that hold equal, non-empty samples."""
+    """Return the sets of two or more ranks with equal checksums, leaving out empty ranks."""
     ranks = defaultdict(list)
     for rank, checksum in enumerate(checksums):
         ranks[checksum].append(rank)
@@ -19,7 +20,7 @@ def equal_ranks(checksums: list[int]) -> list[list[int]]:
 
 
 def negative_log_likelihood(frequencies: Tensor) -> Tensor:
-    """-log of the largest probability that any law gives these frequencies of independent draws."""
+    """Return -log of the highest chance that any law gives these counts of independent draws."""
     k = frequencies.cpu().double()
     n = k.sum()
     log_likelihood = (n + 1).lgamma() - (k + 1).lgamma().sum() + k.xlogy(k / n.clamp(min=1)).sum()
@@ -27,7 +28,11 @@ def negative_log_likelihood(frequencies: Tensor) -> Tensor:
 
 
 def repeats(equal: list[list[int]], unlikeliness: list[float]) -> set[int]:
-    """The ranks to leave out: all but the first of each set that chance cannot explain."""
+    """Return the ranks to leave out of a sync, and warn if there are any.
+
+    They are all but the first of each set in `equal` whose agreement chance cannot explain.
+    `unlikeliness` holds the `negative_log_likelihood` of each rank's samples.
+    """
     found = set()
     for first, *others in equal:
         choices = math.log(math.comb(len(unlikeliness), len(others) + 1))
@@ -35,7 +40,7 @@ def repeats(equal: list[list[int]], unlikeliness: list[float]) -> set[int]:
             found.update(others)
     if found:
         everyone = len(found) == len(unlikeliness) - 1
-        # With ranks that hold other samples, not syncing would give each only its own share.
+        # This advice holds only if all ranks agree. Otherwise not syncing would lose samples.
         gathered = (
             " If they were gathered already, as by gather_for_metrics or for compute_metrics, give "
             "the metric sync_on_compute=False; with the callback, let the step return only its "

@@ -16,7 +16,7 @@ Gather = Callable[..., list[Tensor]]
 
 
 def combine(samples: Samples[S], gather: Gather | None, group: Any) -> Samples[S]:
-    """The samples of all ranks, those of identical ranks once."""
+    """Return the samples of all ranks, counting only once those of ranks that repeat each other."""
     device = sending_device(samples.device, group)
     data, extremes = (x.to(device) for x in samples.as_tensor())
     exchange = _Exchange(samples, data, extremes, gather or gather_all_tensors, group)
@@ -24,9 +24,10 @@ def combine(samples: Samples[S], gather: Gather | None, group: Any) -> Samples[S
 
 
 class _Exchange:
-    """One sync's collectives, which leave out the ranks that repeat another.
+    """Run the collectives of one sync, leaving out the ranks that repeat another.
 
-    A store begins with a total. Each rank's extremes and checksum ride along with it.
+    A store must call `total` first. That call also carries each rank's checksum and the extremes of
+    its unchecked values, and finds the ranks to leave out.
     """
 
     def __init__(
@@ -59,7 +60,10 @@ class _Exchange:
         return self._total_and_headers(tensor, header)[0] if self._repeats else total
 
     def _total_and_headers(self, tensor: Tensor, header: Tensor) -> tuple[Tensor, Tensor]:
-        """One all-reduce, in which each rank's int32 header has a slot of its own."""
+        """Return the sum of `tensor` over the ranks that count, and every rank's int32 header.
+
+        Without a custom gather this takes one all-reduce, in which each header has its own slot.
+        """
         if self._gather is not gather_all_tensors:
             headers = torch.stack(self._gather(header, group=self._group))
             return torch.stack(self.gather(tensor)).sum(0), headers
