@@ -23,12 +23,12 @@ from .temperature import Outcome
 _PRIOR_VARIANCE, _LINEAR_FROM = 10.0, 3.0
 _LONGEST_SHIFT = 4.0  # in one step; where predictions are saturated, Newton's own is far too long
 _SHRINK, _GROW = 0.75, 3.0  # likewise for β, as shares of it, which keeps it positive
-_LEAST_SLOPE = 1e-6  # a β below which the logits say nothing
+LEAST_SLOPE = 1e-6  # a β below which the logits say nothing
 _ITERATIONS = 100
 _CONVERGED = 1e-9  # the gain, as a share of the loss, that makes a step the last
 _SHORT = 0.01  # a step, as a share of the longest, after which the dear curvature is kept
 _ROUNDING = 1e-6  # of the loss, from float32
-_FLOOR = -40.0  # a log-probability whose square is not yet subnormal, which would be slow
+FLOOR = -40.0  # a log-probability whose square is not yet subnormal, which would be slow
 
 
 class Fit(NamedTuple):
@@ -44,28 +44,54 @@ class _Point(NamedTuple):
 
     loss: float
     gradient: Tensor
-    curvature: Tensor | None
+    curvature: Tensor | None  # only β's own, as a 1 by 1 matrix, if the shifts are not fitted
 
 
 def fit(pieces: list[Rows], shifts: bool = True) -> Fit:
-    """Of two or more rows that count. Without `shifts`, only the temperature is fitted."""
-    chunks = list(_chunks(pieces))
+    """Fit two or more rows that count, and give the identity where no positive β is best."""
+    chunks = list(in_chunks(pieces))
     n = float(sum(x.weight.sum(dtype=torch.float64) for x in chunks))
-    identity = torch.zeros(1 + pieces[0].logits.shape[1], dtype=torch.float64, device="cpu")
-    identity[0] = 1
+    identity = _identity(pieces[0].logits.shape[1])
     start = _sums(chunks, identity, shifts)
     outcome: Outcome = "all right"
     theta, loss = identity, start.loss
-    if any(x.weight @ x.logits.gather(1, x.label[:, None])[:, 0] < 0 for x in chunks):
-        theta, loss = _minimise(chunks, identity, start, shifts)
+    if not all(map(all_right, chunks)):
+        theta, loss = _minimise(chunks, identity, start, True, shifts)
         outcome = "fitted"
-    if theta[0] < _LEAST_SLOPE:
+    if theta[0] < LEAST_SLOPE:
         theta, loss, outcome = identity, start.loss, "no better than chance"
     return Fit(1 / float(theta[0]), theta[1:] - theta[1:].mean(), start.loss / n, loss / n, outcome)
 
 
-def _chunks(pieces: list[Rows]) -> Iterator[Rows]:
-    """With weights in float32 that have the mean 1 among the rows that count."""
+def solve(rows: Rows, slope: bool, shifts: bool, start: float = 1.0) -> tuple[float, Tensor]:
+    """Return the best β and b, beginning at β = `start`, with only the named ones free.
+
+    Where the logits say nothing, β stops at `LEAST_SLOPE`, and the shifts give the base rates.
+    """
+    chunks = list(in_chunks([rows]))
+    theta = _identity(rows.logits.shape[1])
+    theta[0] = start
+    theta = _minimise(chunks, theta, _sums(chunks, theta, shifts), slope, shifts)[0]
+    if theta[0] < LEAST_SLOPE:
+        theta[0] = LEAST_SLOPE
+        theta = _minimise(chunks, theta, _sums(chunks, theta, shifts), False, shifts)[0]
+    return float(theta[0]), theta[1:] - theta[1:].mean()
+
+
+def all_right(rows: Rows) -> bool:
+    """Return whether every label has its row's largest logit, so that no finite β is best."""
+    own = rows.logits.gather(1, rows.label[:, None])[:, 0]
+    return not ((own < 0) & (rows.weight > 0)).any()
+
+
+def _identity(classes: int) -> Tensor:
+    theta = torch.zeros(1 + classes, dtype=torch.float64, device="cpu")
+    theta[0] = 1
+    return theta
+
+
+def in_chunks(pieces: list[Rows]) -> Iterator[Rows]:
+    """Split the rows, with float32 weights that have the mean 1 among the rows that count."""
     weights = torch.cat([piece.weight for piece in pieces])
     largest = weights.amax()  # divided by first, so that the sum cannot overflow
     scale = weights.count_nonzero() / (weights / largest).sum()
@@ -75,9 +101,11 @@ def _chunks(pieces: list[Rows]) -> Iterator[Rows]:
         yield from map(Rows._make, zip(*split, strict=True))
 
 
-def _minimise(chunks: list[Rows], theta: Tensor, at: _Point, shifts: bool) -> tuple[Tensor, float]:
-    """The best parameters, and their loss."""
-    free, curvature = slice(None if shifts else 1), at.curvature
+def _minimise(
+    chunks: list[Rows], theta: Tensor, at: _Point, slope: bool, shifts: bool
+) -> tuple[Tensor, float]:
+    """Return the best parameters and their loss. `slope` and `shifts` say which are free."""
+    free, curvature = slice(0 if slope else 1, None if shifts else 1), at.curvature
     for _ in range(_ITERATIONS):
         penalty, pull, stiffness = _penalty(theta)
         curvature = curvature if at.curvature is None else at.curvature
@@ -86,13 +114,15 @@ def _minimise(chunks: list[Rows], theta: Tensor, at: _Point, shifts: bool) -> tu
         # Damping in proportion to the gradient bounds each step, and vanishes at the optimum.
         longest = torch.full_like(theta, _LONGEST_SHIFT)
         longest[0] = theta[0] * (_SHRINK if gradient[0] > 0 else _GROW)
-        damped = curvature + torch.diag(stiffness + gradient.abs() / longest + 1e-12)
+        damping = stiffness + gradient.abs() / longest + 1e-12
         step = torch.zeros_like(theta)
-        step[free] = -torch.linalg.solve(damped[free, free], gradient[free])
+        step[free] = -torch.linalg.solve(
+            curvature[free, free] + damping[free].diag(), gradient[free]
+        )
         length = float((step.abs() / longest).amax())
         step /= max(length, 1)
         gain = float(-gradient @ step) / 2
-        if gain <= _CONVERGED * at.loss or theta[0] < _LEAST_SLOPE:
+        if gain <= _CONVERGED * at.loss or theta[0] < LEAST_SLOPE:
             return theta + step, at.loss + float(at.gradient @ step) / 2
         while True:
             tried = _sums(chunks, theta + step, shifts, length > _SHORT)
@@ -104,7 +134,7 @@ def _minimise(chunks: list[Rows], theta: Tensor, at: _Point, shifts: bool) -> tu
 
 
 def _penalty(theta: Tensor) -> tuple[float, Tensor, Tensor]:
-    """δ² (√(1 + b²/δ²) - 1) / σ² in all, and its first two derivatives for each parameter."""
+    """Return Σ δ² (√(1 + b²/δ²) - 1) / σ², and its first two derivatives in each parameter."""
     is_shift = torch.arange(len(theta), device="cpu") > 0
     b = theta * is_shift
     root = (1 + (b / _LINEAR_FROM) ** 2).sqrt()
@@ -113,28 +143,31 @@ def _penalty(theta: Tensor) -> tuple[float, Tensor, Tensor]:
 
 
 def _sums(chunks: list[Rows], theta: Tensor, shifts: bool, curved: bool = True) -> _Point:
-    slope, shift = float(theta[0]), theta[1:].float().to(chunks[0].logits.device)
+    slope, shift = float(theta[0]), theta[1:, None].float().to(chunks[0].logits.device)
     loss = shift.new_zeros((), dtype=torch.float64)
     gradient, first_row = loss.new_zeros(2, len(theta))
-    products = loss.new_zeros(len(shift), len(shift))  # Σ w p pᵀ
-    for d, label, w in chunks:
-        log_p = torch.add(shift, d, alpha=slope).log_softmax(1)
-        loss -= w.double() @ log_p.gather(1, label[:, None])[:, 0].double()
-        p = torch.threshold_(log_p, _FLOOR, -torch.inf).exp_()
+    products = loss.new_zeros((len(shift), len(shift)) if shifts else ())  # Σ w p pᵀ
+    for logits, label, w in chunks:
+        d = logits.T.contiguous()  # Sums over a few classes are much faster with the rows last.
+        log_p = torch.add(shift, d, alpha=slope).log_softmax(0)
+        loss -= w.double() @ log_p.gather(0, label[None])[0].double()
+        p = torch.threshold_(log_p, FLOOR, -torch.inf).exp_()
         pd = p * d
-        mean, own = pd.sum(1), d.gather(1, label[:, None])[:, 0]
+        mean, own = pd.sum(0), d.gather(0, label[None])[0]
         gradient[0] += w.double() @ (mean - own).double()
         if shifts:
-            gradient[1:] += (w[:, None] * p).sum(0)
+            gradient[1:] += (w * p).sum(1)
             gradient[1:].scatter_add_(0, label, -w.double())
         if curved:
-            centred = pd.addcmul_(p, mean[:, None], value=-1)  # p (d - E d)
-            first_row[1:] += w @ centred
-            first_row[0] += (w @ centred.mul_(d)).sum()
+            centred = pd.addcmul_(p, mean, value=-1)  # p (d - E d)
+            first_row[1:] += centred @ w
+            first_row[0] += (centred.mul_(d) @ w).sum()
         if curved and shifts:
-            products += (w[:, None] * p).T @ p
+            products += (w * p) @ p.T
     if not curved:
         return _Point(float(loss), gradient.cpu(), None)
+    if not shifts:
+        return _Point(float(loss), gradient.cpu(), first_row[:1, None].cpu())
     # Each p_k (1 - p_k) is the sum of the other products, which does not cancel for p_k near 1.
     between, first_row = products.cpu().fill_diagonal_(0), first_row.cpu()
     curvature = torch.block_diag(first_row[:1], torch.diag(between.sum(1)) - between)

@@ -1,0 +1,1 @@
+"""The fits of a calibration, the choice among them, and the result that users keep."""

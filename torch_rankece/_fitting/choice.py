@@ -1,0 +1,179 @@
+"""Choose a method by cross-validation: the simplest that is about as good as the best."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from .._budgets import newton_rows
+from .._state.stores.hashing import splitmix64
+from .._state.stores.logit_sample import Rows
+from . import methods
+from .methods import MATRIX_CLASSES, WITHOUT_SHIFTS, Map, Method
+
+FOLDS = 5
+# A simpler method wins if its held-out loss is within this many standard errors of the best. The
+# usual whole standard error gives up too much of the gain on a few hundred rows.
+_ABOUT_AS_GOOD = 0.25
+
+
+class Problem(Protocol):
+    """Labelled rows to which methods can be fitted. Every row has a positive weight."""
+
+    @property
+    def classes(self) -> int: ...
+
+    @property
+    def weight(self) -> Tensor: ...
+
+    def subset(self, index: Tensor) -> "Problem": ...
+
+    def allows(self, method: Method) -> bool: ...
+
+    def fit(self, candidates: Sequence[Method]) -> dict[Method, Map]: ...
+
+    def losses(self, fitted: Map) -> Tensor:
+        """Return each row's log loss after the map, in float64."""
+
+    def right(self, fitted: Map) -> Tensor:
+        """Return whether each row's answer is right after the map."""
+
+
+class Logits(NamedTuple):
+    """The problem of rows that are kept whole."""
+
+    logits: Tensor  # float32, less each row's largest
+    label: Tensor
+    weight: Tensor
+
+    @property
+    def classes(self) -> int:
+        return self.logits.shape[1]
+
+    def subset(self, index: Tensor) -> "Logits":
+        return Logits(self.logits[index], self.label[index], self.weight[index])
+
+    def allows(self, method: Method) -> bool:
+        """Where every label is the same, a shift would learn only to give that answer."""
+        if method == "matrix" and self.classes not in MATRIX_CLASSES:
+            return False
+        return method in WITHOUT_SHIFTS or bool((self.label != self.label[0]).any())
+
+    def fit(self, candidates: Sequence[Method]) -> dict[Method, Map]:
+        return methods.fit(Rows(*self), candidates)
+
+    def losses(self, fitted: Map) -> Tensor:
+        return self.each_row(fitted, _log_loss).double()
+
+    def right(self, fitted: Map) -> Tensor:
+        return self.each_row(fitted, lambda logits, label: logits.argmax(1) == label)
+
+    def each_row(self, fitted: Map, value: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """Return `value(new logits, label)`, a chunk of rows at a time."""
+        chunks = (x.split(newton_rows(self.logits)) for x in (self.logits, self.label))
+        return torch.cat([value(fitted(d), y) for d, y in zip(*chunks, strict=True)])
+
+
+def _log_loss(logits: Tensor, label: Tensor) -> Tensor:
+    return -logits.T.contiguous().log_softmax(0).gather(0, label[None])[0]
+
+
+class Score(NamedTuple):
+    """How a method does on held-out rows."""
+
+    loss: float
+    gain: float  # the loss without a fit, less this one
+    error: float  # the standard error of the gain
+
+
+class Choice(NamedTuple):
+    method: Method
+    map: Map  # fitted to all rows
+    scores: dict[Method, Score]  # of every method that was tried, and of "none"
+    folds: list[tuple[Tensor, Map]]  # each fold's rows, and the map that the other folds gave
+
+    @property
+    def is_held_out(self) -> bool:
+        """A single unit cannot be split. It is then scored with the map that it gave itself."""
+        return len(self.folds) > 1
+
+    def held_out(self, problem: Problem, value: Callable[[Problem, Map], Tensor]) -> Tensor:
+        """Return `value(rows, map)` for every row, under a map that was fitted without it."""
+        return _in_order(self.folds, [value(problem.subset(i), fit) for i, fit in self.folds])
+
+
+def choose(
+    problem: Problem,
+    unit: Tensor | None,
+    candidates: Sequence[Method],
+    also_tried: Sequence[Method] = (),
+) -> Choice:
+    """Choose among the candidates that the problem allows, or take "none" if it allows none.
+
+    Rows with the same `unit` stay in one fold. The methods in `also_tried` get a score, but are
+    never chosen.
+    """
+    allowed = methods.by_simplicity(filter(problem.allows, candidates), problem.classes) or ["none"]
+    weight = problem.weight / problem.weight.amax()
+    raw = problem.losses(Map.identity(problem.classes))
+    unit = torch.arange(len(raw), device=raw.device) if unit is None else _numbered(unit)
+    indices = _folds(raw, unit)
+    if len(indices) == 1:
+        fitted = problem.fit(allowed[:1])[allowed[0]]
+        score = _score(raw, problem.losses(fitted), weight, unit)
+        return Choice(allowed[0], fitted, {allowed[0]: score}, [(indices[0], fitted)])
+
+    tried = list(dict.fromkeys(["none", *allowed, *filter(problem.allows, also_tried)]))
+    folds: dict[Method, list[tuple[Tensor, Map]]] = {method: [] for method in tried}
+    parts: dict[Method, list[Tensor]] = {method: [] for method in tried}
+    for k, index in enumerate(indices):
+        held_out = problem.subset(index)
+        others = problem.subset(torch.cat(indices[:k] + indices[k + 1 :]))
+        for method, fitted in others.fit(tried).items():
+            folds[method].append((index, fitted))
+            parts[method].append(held_out.losses(fitted))
+    losses = {method: _in_order(folds[method], parts[method]) for method in tried}
+    scores = {method: _score(raw, losses[method], weight, unit) for method in tried}
+
+    best = losses[min(allowed, key=lambda method: scores[method].loss)]
+    behind = ((method, _score(losses[method], best, weight, unit)) for method in allowed)
+    method = next(method for method, by in behind if by.gain <= _ABOUT_AS_GOOD * by.error)
+    return Choice(method, problem.fit([method])[method], scores, folds[method])
+
+
+def _numbered(unit: Tensor) -> Tensor:
+    numbers: Tensor = unit.unique(return_inverse=True)[1]
+    return numbers
+
+
+def _unit_sums(values: Tensor, unit: Tensor) -> Tensor:
+    """Sum on the CPU, where the order of the additions is the same on every run."""
+    return torch.bincount(unit.cpu(), values.cpu())
+
+
+def _folds(loss: Tensor, unit: Tensor) -> list[Tensor]:
+    """Deal the units into folds, and return the indices of each fold's rows.
+
+    The units are sorted by their loss before they are shuffled. The folds then depend on the data
+    alone, and not on its order, its batches or its ranks.
+    """
+    by_loss = _unit_sums(loss, unit).argsort(stable=True)
+    place = torch.arange(len(by_loss), device="cpu")
+    fold = torch.empty_like(place)
+    fold[by_loss[splitmix64(place).argsort()]] = place % FOLDS
+    fold = fold.to(unit.device)[unit]
+    return [(fold == k).nonzero()[:, 0] for k in range(min(FOLDS, len(place)))]
+
+
+def _in_order(folds: list[tuple[Tensor, Map]], parts: list[Tensor]) -> Tensor:
+    return torch.cat(parts)[torch.cat([index for index, _ in folds]).argsort()]
+
+
+def _score(before: Tensor, after: Tensor, weight: Tensor, unit: Tensor) -> Score:
+    """Compare two losses of the same rows. The standard error takes the units to be independent."""
+    share = weight / weight.sum()
+    gain = share @ (before - after)
+    residuals = _unit_sums(share * (before - after - gain), unit)
+    variance = residuals.square().sum() * len(residuals) / max(len(residuals) - 1, 1)
+    return Score(float(share @ after), float(gain), float(variance.sqrt()))
