@@ -1,8 +1,8 @@
-"""What the two reports have in common: the one way from samples to an evaluation."""
+"""The base class of the two reports, which holds the one way from samples to an evaluation."""
 
 import math
 from abc import abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, ClassVar
 
 import torch
@@ -12,41 +12,47 @@ from .._inputs.options.arguments import check_confidence_level, check_integer
 from .._inputs.options.shared import Options
 from .._state.samples import Samples
 from .._state.stores.base import Store
-from .._stats.estimates.direction import Scores, scores
-from .._stats.fits.binary_trial import binary_trial
 from .._stats.hypothesis_tests.adaptive import AdaptiveTest
 from .._tally.fold_sums import FoldSums
 from .._tally.tally import Tally
 from .binned_ece import Bins, bin_rule
 from .evaluation import ADJUSTED, Evaluation, Problem
 from .measure import Measure
-from .multiscale_ece import MULTISCALE_KEYS
 from .results import Results, Statistics, collect
 
-# Among a report's keys, this asks for all that the summary's findings need.
+# A function that gives further statistics of each problem, for a reader who needs more than keys.
+MoreStatistics = Callable[[Tally | FoldSums, Options], Statistics]
 FINDINGS = "findings"
-_IMPLIED = {
-    ADJUSTED: ("pvalue",),
-    FINDINGS: (*MULTISCALE_KEYS, "rank_ece_low", "bias", "pvalue", "n"),
-}
 
 
 class Report(Measure[Store]):
     offered: ClassVar[tuple[str, ...]]
 
     def __init__(
-        self, n_bins: Bins = 15, confidence_level: float = 0.95, keys: Collection[str] | None = None
+        self,
+        n_bins: Bins = 15,
+        confidence_level: float = 0.95,
+        keys: Collection[str] | None = None,
+        more: MoreStatistics | None = None,
+        cutoff: float = 0,
     ) -> None:
-        """Only `keys` need be computed; by default all that are offered."""
+        """Compute the statistics of `keys`, by default all that are offered, and those of `more`.
+
+        Where classes are averaged, a class's own p-value is worked out only if it is below `cutoff`
+        or decides the combined one.
+        """
         wanted = set(self.offered if keys is None else keys)
-        wanted.update(*(implied for key, implied in _IMPLIED.items() if key in wanted))
+        if ADJUSTED in wanted:
+            wanted.add("pvalue")
+        if FINDINGS in wanted:
+            from importlib import import_module
+
+            found = import_module("torch_rankece._summary.statistics")
+            wanted, more = {*wanted, *found._KEYS}, found._statistics
         self.keys = tuple(key for key in self.offered if key in wanted)
-        self._findings = FINDINGS in wanted
+        self._more, self._cutoff = more, cutoff
         check_confidence_level(confidence_level)
         self.rule, self.level = bin_rule(n_bins), float(confidence_level)
-
-    def for_findings(self) -> "Report":
-        return type(self)(self.rule, self.level, [FINDINGS])
 
     def value(self, samples: Samples[Store]) -> dict[str, Tensor]:
         return self.evaluate(samples).values()
@@ -54,15 +60,17 @@ class Report(Measure[Store]):
     def evaluate(
         self, samples: Samples[Store], drawn: bool = False, index: int | None = None
     ) -> Evaluation:
-        """If it is to be `drawn`, it keeps the class `index`, or that of the smallest p-value."""
+        """Compute the statistics, and warn of what makes them invalid.
+
+        An evaluation that is to be `drawn` keeps the samples of the class `index`, or by default
+        those of the class with the smallest p-value.
+        """
         options = samples.options
         if index is not None and not options.per_class:
             raise ValueError(f"class_index={index!r} needs mode='classwise' or multilabel.")
         if index is not None:
             check_integer("class_index", index, 0, options.num_problems - 1)
-        cutoff = class_cutoff(options, self.level) if self._findings else 0
-        if options.average is None or index is not None:
-            cutoff = 1
+        cutoff = 1 if options.average is None or index is not None else self._cutoff
         parts, problem, best, first = [], None, math.nan, 0
         for source, found in self.statistics(samples, AdaptiveTest(cutoff)):
             parts.append(found)
@@ -79,12 +87,12 @@ class Report(Measure[Store]):
     def statistics(
         self, samples: Samples[Any], test: AdaptiveTest
     ) -> Iterator[tuple[Tally | FoldSums, Statistics]]:
-        """Some rows at a time. `test` says which p-values are needed; the others may be 1."""
+        """Yield a few problems at a time, each time with their statistics.
+
+        `test` says which p-values are needed, and the others may be given as 1.
+        """
         for source, found in self._statistics(samples, test):
-            if self._findings:
-                found |= zip(Scores._fields, scores(source), strict=True)
-                found |= binary_trial(source, samples.options.from_logits)._asdict()
-            yield source, found
+            yield source, found | self._more(source, samples.options) if self._more else found
 
     @abstractmethod
     def _statistics(
@@ -98,17 +106,8 @@ class Report(Measure[Store]):
         return any(key in self.keys for key in keys)
 
 
-def class_cutoff(options: Options, level: float) -> float:
-    """The p-value above which the summary names no class.
-
-    Holm's method gets there only after rejecting nine classes in ten. Simulating every class to the
-    end would take far longer than the report.
-    """
-    return (1 - level) * min(10 / options.num_problems, 1)
-
-
 def _ranking(found: Statistics, first: int, wanted: int | None) -> list[float]:
-    """A number for each of the rows from `first` on, which is least for the one to show."""
+    """Return a number for each problem from `first` on, which is least for the one to draw."""
     n = found["n"]
     if wanted is None:
         return found["log_p"].nan_to_num(0).where(n >= 2, torch.inf).tolist()

@@ -1,7 +1,7 @@
 """The class `GroupReport`."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 from typing_extensions import Unpack
@@ -12,9 +12,8 @@ from .._inputs.options.docs import with_option_docs
 from .._inputs.options.names import Name, class_names_of
 from .._measures.binned_ece import Bins
 from .._measures.group_report import GroupMeasure
-from .._state.samples import Samples
-from .._state.stores.grouped import GroupedStore
-from .._summary.wording import summarise
+from .._summary.statistics import with_group_findings
+from .._summary.summarise import summarise
 from .base import CalibrationMetric, MetricOptions
 
 if TYPE_CHECKING:
@@ -93,15 +92,8 @@ class GroupReport(CalibrationMetric[GroupMeasure]):
             >>> print(metric.summary())  # doctest: +ELLIPSIS
             An error was found within groups, ...
         """
-        names, measure = class_names_of(self._options, class_names), self._measure.for_findings()
-
-        def summary(samples: Samples[GroupedStore]) -> str:
-            data, store = samples.store.pooled(samples.checked_data()), samples.store.ungrouped
-            pooled: Samples[Any] = samples
-            overall = measure.report.evaluate(pooled._replace(store=store, data=data))
-            return summarise(overall, measure.evaluate(samples), names)
-
-        return self._on_samples(summary)
+        names = class_names_of(self._options, class_names)
+        return self._on_samples(summarise, self._measure.report.level, names)
 
     def plot_groups(self, *, ax: "Axes | None" = None) -> "tuple[Figure, Axes]":
         """Draw what `torch_rankece.plot.plot_groups` does. Every rank must call it.
@@ -116,4 +108,4 @@ class GroupReport(CalibrationMetric[GroupMeasure]):
         """
         from ..plot import _groups
 
-        return _groups.draw(self._on_samples(self._measure.for_findings().evaluate), ax)
+        return _groups.draw(self._on_samples(with_group_findings(self._measure).evaluate), ax)

@@ -9,7 +9,7 @@ from .._inputs.options.names import Name, class_names_of
 from .._measures.binned_ece import Bins
 from .._measures.report import Report
 from .._stats.estimates.binned_ece import Strategy
-from .._summary.wording import summarise
+from .._summary.summarise import summarise
 from .base import CalibrationMetric, MetricOptions
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class ReportMetric(CalibrationMetric[Report]):
             An error was found: ...
         """
         names = class_names_of(self._options, class_names)
-        return summarise(self._on_samples(self._measure.for_findings().evaluate), None, names)
+        return self._on_samples(summarise, self._measure.level, names)
 
     def plot_reliability(
         self,

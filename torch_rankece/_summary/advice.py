@@ -1,8 +1,12 @@
 """Decide, from the findings and the trials, whether there is an error and what would mend it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
+from .._inputs.options.names import Name
+from .._inputs.options.shared import Options
 from .findings import MIN_SAMPLES, WORTHWHILE_GAIN, Finding
 from .trials import LEAST_IN_GROUP, Share, Trial, Trials
 
@@ -23,6 +27,18 @@ _NEARLY = 0.95  # of the best remedy's gain, with which a simpler one is preferr
 _FAR, _BEYOND_A_FIT = 1.5, 2**0.5
 
 
+class Setting(NamedTuple):
+    """What the wording needs to know of the task and the data, beside the findings."""
+
+    options: Options = Options()
+    level: float = 0.95
+    class_names: Sequence[Name] | None = None
+    weighted: bool = False
+    dependent_rows: bool = False  # whether neighbouring rows plainly depend on one another
+    entries_per_row: int = 1  # that were taken to be independent
+    shift: float = 0  # of a binary task's trial
+
+
 @dataclass(frozen=True)
 class Case:
     """All that is known of a model. `trials` is None where no remedy could be tried."""
@@ -32,6 +48,7 @@ class Case:
     groups: list[Finding]
     trials: Trials | None
     alpha: float
+    setting: Setting = Setting()
 
     @cached_property
     def groups_off(self) -> bool:

@@ -12,11 +12,11 @@ from .._inputs.options.names import Name
 from .._measures.evaluation import Evaluation
 from .._measures.group_report import GroupEvaluation
 from .._measures.multiscale_ece import MULTISCALE_KEYS
-from .._measures.report import class_cutoff
 from .._measures.results import Results
 from .._measures.validity import enough_units
 from .._stats.estimates.direction import Direction, Scores, direction
 from .._stats.hypothesis_tests.holm import holm
+from .statistics import class_cutoff
 
 # "No error was found" needs this many samples, and an upper end of at most this many points. With
 # less, it would reassure of a model that may be plainly off.

@@ -8,43 +8,29 @@ from collections.abc import Sequence
 
 from .._inputs.options.names import Name
 from .._inputs.options.shared import Options
-from .._measures.evaluation import Evaluation
-from .._measures.group_report import GroupEvaluation
-from .._state.samples import Samples
-from .._state.stores.logit_sample import LogitSampleStore
 from . import findings, numbers
 from .advice import Case
 from .findings import Finding, clearest_first
-from .multiclass_trials import of_multiclass
 from .next_step import ScalerState, next_step
-from .trials import of_binary
 
 _LISTED = 3  # classes or groups, which keeps the summary to about six lines
 
 
-def summarise(
-    evaluation: Evaluation,
-    by_group: GroupEvaluation | None = None,
-    class_names: Sequence[Name] | None = None,
-    logits: Samples[LogitSampleStore] | None = None,
-    scaler: ScalerState | None = None,
-) -> str:
-    options, values = evaluation.options, evaluation.results.values
-    robust = "units" in values
-    case = _case(evaluation, by_group, class_names, logits)
+def text(case: Case, scaler: ScalerState | None) -> str:
+    setting = case.setting
+    options, entries = setting.options, setting.entries_per_row
     kind = ("label", "labels") if options.task == "multilabel" else ("class", "classes")
-    if robust and bool((values["dependent"] > 0).any()):
+    if setting.dependent_rows:
         return (
             "There is too little data to say: neighbouring rows depend on one another, so they are "
             "worth fewer than they seem.\nNext step: pass the id of each row's image, patient or "
             "sequence as cluster, or give a single image a first dimension, as image[None]."
         )
-    entries = 1 if robust else evaluation.results.empty.entries_per_row
     lines = [
         _verdict(case, options),
-        _size(case, evaluation, kind[1]),
-        _direction(case, options, bool(values["weighted"].any())),
-        _class_bias(case, class_names),
+        _size(case, kind[1]),
+        _direction(case, options, setting.weighted),
+        _class_bias(case, setting.class_names),
         *([] if case.biased else _standing_out(case.classes, kind, options)),
         *_groups(case, options),
     ]
@@ -60,26 +46,8 @@ def summarise(
     if scaler and not scaler.holds_fit:
         outside = ": none was made, or it has been folded" if scaler.place == "outside" else ""
         lines.append(f"The scaler holds no fit{outside}.")
-    lines.append(f"Next step: {next_step(case, options, float(values['shift'][0]), scaler)}")
+    lines.append(f"Next step: {next_step(case, options, setting.shift, scaler)}")
     return "\n".join(filter(None, lines))
-
-
-def _case(
-    evaluation: Evaluation,
-    by_group: GroupEvaluation | None,
-    class_names: Sequence[Name] | None,
-    logits: Samples[LogitSampleStore] | None,
-) -> Case:
-    # The whole data and the groups share the chance of a false alarm.
-    alpha = (1 - evaluation.level) / (1 if by_group is None else 2)
-    overall, classes = findings.overall_and_classes(evaluation, class_names, alpha)
-    groups, trials = [] if by_group is None else findings.of_groups(by_group, alpha), None
-    if evaluation.options.task != "multiclass":
-        trials = of_binary(evaluation, by_group)
-    elif logits is not None:
-        robust = "units" in evaluation.results.values
-        trials = of_multiclass(logits, robust, by_group=by_group is not None)
-    return Case(overall, classes, groups, trials, alpha)
 
 
 def direction_words(x: Finding, options: Options) -> str:
@@ -127,8 +95,8 @@ def _verdict(case: Case, options: Options) -> str:
     return f"There is too little data to say: {reason}."
 
 
-def _size(case: Case, evaluation: Evaluation, classes: str) -> str:
-    x, options = case.overall, evaluation.options
+def _size(case: Case, classes: str) -> str:
+    x, options = case.overall, case.setting.options
     if not x.valid:
         return ""
     what = "Size"
@@ -136,7 +104,7 @@ def _size(case: Case, evaluation: Evaluation, classes: str) -> str:
         what = "Size, for the top answer"
     elif options.num_problems > 1:
         what = f"Size, averaged over the {classes}"
-    interval = f"{100 * evaluation.level:g}% interval {_interval(x)}"
+    interval = f"{100 * case.setting.level:g}% interval {_interval(x)}"
     if x.fine:
         size = (
             f"at least {numbers.at_least(x.fine)} percentage points by rankECE. The error changes "

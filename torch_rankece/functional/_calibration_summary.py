@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from typing_extensions import Unpack
 
@@ -12,10 +13,10 @@ from .._inputs.options.docs import with_option_docs
 from .._inputs.options.names import Name, class_names_of
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.group_report import GroupMeasure, report_type
-from .._measures.report import FINDINGS
+from .._measures.measure import Measure
 from .._state.samples import Samples
+from .._summary.summarise import summarise
 from .._summary.trials import logit_store
-from .._summary.wording import summarise
 from .._warnings import Warned
 
 
@@ -63,18 +64,13 @@ def calibration_summary(
     classes = class_names_of(shared, class_names)
     units = {"cluster": cluster, "sample_weight": sample_weight}
     robust = is_robust(robust, **units)
-    report = report_type(robust)(confidence_level=confidence_level, keys=[FINDINGS])
+    measure: Measure[Any] = report_type(robust)(confidence_level=confidence_level)
     if groups is None and group_names is not None:
         raise ValueError("group_names was given without groups. Pass the group of each row too.")
-    with Warned().active():  # what holds for the groups and for all the data is said once
-        if groups is None:
-            batch, by_group = report.batch(shared, preds, target, **units), None
-        else:
-            names, groups = GroupNames.read(groups, group_names)
-            measure = GroupMeasure(names, robust, report.rule, report.level, [FINDINGS])
-            batch = measure.batch(shared, preds, target, groups=groups, **units)
-            by_group = measure.evaluate(measure.samples_of(shared, batch))
-        overall = report.evaluate(report.samples_of(shared, batch))
-    store = logit_store(shared)
-    logits = Samples(shared, store, batch.preds.device).add(batch) if store else None
-    return summarise(overall, by_group, classes, logits)
+    with Warned().active():  # What holds for the groups and for all the data is said once.
+        if groups is not None:
+            names, units["groups"] = GroupNames.read(groups, group_names)
+            measure = GroupMeasure(names, robust)
+        batch, store = measure.batch(shared, preds, target, **units), logit_store(shared)
+        logits = Samples(shared, store, batch.preds.device).add(batch) if store else None
+        return summarise(measure.samples_of(shared, batch), confidence_level, classes, logits)
