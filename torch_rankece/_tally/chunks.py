@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 from .._budgets import chunk_size
 
 BEFORE, AFTER = 1, 2  # the columns of context that a window has on each side
-TILE = 32  # consecutive ties, which a plain sum adds up far faster than a scatter
 _LARGE_PRODUCT = 2**14  # elements, below which a temporary costs less than avoiding it
 _LONG_ROW = 10_000  # from which NumPy's BLAS would start threads that compete with torch's
 
@@ -21,15 +20,6 @@ def chunk_bounds(
     step = max(chunk_size(device, rows * width) // rows, least, 64)
     for start in range(0, width, step):
         yield start, min(start + step, width)
-
-
-def window_bounds(
-    rows: int, width: int, device: torch.device, least: int = 0
-) -> Iterator[tuple[int, int]]:
-    """As `chunk_bounds`, but each starts a tile."""
-    step = next(chunk_bounds(rows, width, device, least))[1]
-    step += -step % TILE
-    return ((start, min(start + step, width)) for start in range(0, width, step))
 
 
 def with_neighbours(x: Tensor, start: int, stop: int) -> Tensor:
@@ -58,20 +48,6 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     # For a batch of them, NumPy takes a third of the time of torch's bmm.
     with np.errstate(all="ignore"):
         return torch.from_numpy((a.numpy()[:, None] @ b.numpy()[:, :, None])[:, 0, 0])
-
-
-def tile_sums(x: Tensor) -> Tensor:
-    """The sums over each `TILE` of a window's own columns."""
-    x = at(x)
-    if short := -x.shape[1] % TILE:
-        x = pad(x, (0, short))
-    return x.view(len(x), -1, TILE).sum(2)
-
-
-def nth_set(flags: Tensor, most: int) -> Tensor:
-    """The columns of each row's first `most` ones, else the width. Overwrites the integer flags."""
-    nth = torch.arange(1, most + 1, dtype=flags.dtype, device=flags.device)
-    return torch.searchsorted(flags.cumsum_(1), nth.repeat(len(flags), 1))
 
 
 def zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:

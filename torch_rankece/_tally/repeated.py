@@ -4,8 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .chunks import nth_set
-
 
 def most_repeated(count: Tensor) -> int:
     """Their number in the row that has the most. Waits for the device."""
@@ -17,7 +15,8 @@ def most_repeated(count: Tensor) -> int:
 def repeated_columns(count: Tensor, most: int) -> Tensor:
     """Of shape (rows, most). The width stands for those that a row lacks."""
     if not count.is_cpu:
-        return nth_set(_flags(count), most)
+        nth = torch.arange(1, most + 1, dtype=count.dtype, device=count.device)
+        return torch.searchsorted(_flags(count).cumsum_(1), nth.repeat(len(count), 1))
     rows, width = count.shape
     listed, row_starts = np.flatnonzero(count.numpy() > 1), np.arange(rows + 1) * width
     lengths = np.diff(np.searchsorted(listed, row_starts))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._budgets import problems_at_once
-from .chunks import TILE, window_bounds, with_neighbours
+from .chunks import chunk_bounds, with_neighbours
 from .repeated import repeated_columns
 from .window import Window
 
@@ -67,7 +67,7 @@ class Tally:
     def windows(self, least: int = 0) -> Iterator[Window]:
         """The ties in runs that overlap by their neighbours, at least `least` wide."""
         rows, width = self.value.shape
-        for span in window_bounds(rows, width, self.value.device, least):
+        for span in chunk_bounds(rows, width, self.value.device, least):
             yield Window(
                 *(with_neighbours(x, *span) for x in (self.value, self.count, self.positives))
             )
@@ -100,26 +100,16 @@ class Tally:
         if self.max_repeated is None or 2 * self.max_repeated > width:
             return None
         column = repeated_columns(self.count, max(self.max_repeated, 1))
-        value, count, positives = self._ties_at(column)
-        return replace(self, value=value, count=count, positives=positives, max_repeated=None)
-
-    def as_window(self) -> Window:
-        """All ties at once, without a window's neighbours."""
-        return Window(self.value, self.count, self.positives)
-
-    def tiles(self, index: Tensor) -> Window:
-        """The ties of some tiles of each row, without neighbours. Beyond its end lies padding."""
-        column = (index[:, :, None] * TILE + torch.arange(TILE, device=index.device)).flatten(1)
-        return Window(*self._ties_at(column))
-
-    def _ties_at(self, column: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        width = self.value.shape[1]
         beyond, column = column >= width, column.clamp(max=width - 1)
         value, count, positives = (
             x.gather(1, column).masked_fill_(beyond, padding)
             for x, padding in ((self.value, 1), (self.count, 0), (self.positives, 0))
         )
-        return value, count, positives
+        return replace(self, value=value, count=count, positives=positives, max_repeated=None)
+
+    def as_window(self) -> Window:
+        """Return all ties as one window, without the columns of neighbours."""
+        return Window(self.value, self.count, self.positives)
 
     def row(self, index: int) -> "Tally":
         """One problem, without padding. Waits for the device."""

@@ -1,4 +1,4 @@
-"""The sums over the finest blocks, against their definition, by each way of finding them."""
+"""The sums over the finest blocks, against their definition."""
 
 import numpy as np
 import pytest
@@ -45,10 +45,8 @@ def by_definition(z, y, count):
 
 
 @pytest.mark.parametrize("chunk", [700, 2**16])
-@pytest.mark.parametrize("by_tiles", [False, True])
 @pytest.mark.parametrize("name", PREDICTIONS)
-def test_ties_and_tiles_give_the_definition(name, by_tiles, chunk, monkeypatch):
-    monkeypatch.setattr(blocks, "_TILES_A_BLOCK", 0 if by_tiles else 10**9)
+def test_the_sums_are_those_of_the_definition(name, chunk, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_COUNTS", (2, 8, 32, 128))
     monkeypatch.setattr(chunks, "chunk_size", lambda device, total: chunk)
     samples = [sample(name, n) for n in (1000, 9001, 0, 1, 64)]
@@ -62,7 +60,6 @@ def statistics(keys):
 
 
 def test_a_rows_report_depends_on_neither_the_other_rows_nor_its_padding():
-    """The longest row makes the others go by tiles, which alone they do not."""
     samples = [sample("uniform", 140_000), sample("tied", 9000), sample("rare", 300)]
     together = statistics(padded(samples))
     for row, pair in enumerate(samples):

@@ -8,16 +8,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ..._tally.chunks import TILE, add_to_blocks, at, chunk_bounds, dot, nth_set, tile_sums
+from ..._tally.chunks import add_to_blocks, at, dot
 from ..._tally.tally import RunningSum, Tally
 from ..._tally.window import Window
 
 BLOCK_COUNTS = tuple(2 * 4**scale for scale in range(6))
 MIN_BLOCK_SIZE = 4  # samples a block on average, below which a scale is no better than rankECE
 _BY_VARIANCE = 0.8  # the rest goes by count, so that near-certain predictions get blocks too
-_TILES_A_BLOCK = 2  # on average, from which a CPU gains by adding up whole tiles
 CUT_OFFSET = 1e-9 * 2**0.5  # keeps a position that is exactly on a cut from depending on rounding
 
 
@@ -71,25 +69,6 @@ class FinestBlocks(RunningSum):
         count = max(
             [BLOCK_COUNTS[2], *(k for k in BLOCK_COUNTS if k * MIN_BLOCK_SIZE <= tally.max_n)]
         )
-        long = tally.n.is_cpu and tally.value.shape[1] >= _TILES_A_BLOCK * TILE * count
-        self._sums = (_ByTiles if long else _ByTies)(tally, count)
-
-    def add(self, window: Window) -> None:
-        self._sums.add(window)
-
-    def result(self) -> Tensor:
-        return self._sums.result()
-
-
-def _parts(window: Window) -> tuple[Tensor, ...]:
-    """The ties' shares of `Blocks`."""
-    return window.count, window.residual_sum, window.residual_squares, window.residual_fourths()
-
-
-class _ByTies:
-    """Adds each tie to its block. That takes an earlier pass, for Σ v."""
-
-    def __init__(self, tally: Tally, count: int) -> None:
         self._count, self._positions = count, BlockPositions.of(tally)
         # A CPU adds to one address slowly, so the ties of long blocks take turns among a few.
         self._lanes = 4 if tally.n.is_cpu and tally.value.shape[1] > 16 * count else 1
@@ -101,44 +80,11 @@ class _ByTies:
         if self._lanes > 1:
             turn = torch.arange(block.shape[1], device=block.device) & (self._lanes - 1)
             block = turn.add(block, alpha=self._lanes)
-        add_to_blocks(self._sums, block, _parts(window))
+        parts = window.count, window.residual_sum, window.residual_squares
+        add_to_blocks(self._sums, block, (*parts, window.residual_fourths()))
 
     def result(self) -> Tensor:
         return self._sums.unflatten(2, (-1, self._lanes)).sum(3) if self._lanes > 1 else self._sums
-
-
-class _ByTiles:
-    """Adds whole tiles to their blocks, and goes back to the ties of the few that a cut divides."""
-
-    def __init__(self, tally: Tally, count: int) -> None:
-        self._tally, self._count = tally, count
-        self._tiles: list[Tensor] = []
-
-    def add(self, window: Window) -> None:
-        self._tiles.append(
-            torch.stack([tile_sums(x) for x in (*_parts(window), window.variance_sum)])
-        )
-
-    def result(self) -> Tensor:
-        tiles, self._tiles = torch.cat(self._tiles, 2), []
-        parts, size, v = tiles[:4], tiles[0], tiles[4]
-        positions = BlockPositions(v.sum(1), self._tally.n)
-        edges = pad(positions.steps(size, v / size.clamp(min=1)).cumsum(1), (1, 0)) + CUT_OFFSET
-        block = block_of(edges, self._count)
-        is_divided = block.diff().clamp_(0, 1)
-        sums = v.new_zeros(4, len(v), self._count)
-        sums.scatter_add_(2, block[:, :-1].expand(4, -1, -1), parts.mul_(1 - is_divided))
-
-        divided = nth_set(is_divided, self._count - 1)
-        for start, stop in chunk_bounds(len(v) * TILE, self._count - 1, v.device):
-            tile = divided[:, start:stop]
-            ties = self._tally.tiles(tile)
-            step = positions.steps(ties.count, ties.variance).unflatten(1, (-1, TILE))
-            position = edges.gather(1, tile)[:, :, None] + step.cumsum(2) - step / 2
-            block = block_of(position.flatten(1), self._count)
-            for total, part in zip(sums, _parts(ties), strict=True):
-                total.scatter_add_(1, block, part)
-        return sums
 
 
 def nested_blocks(tally: Tally) -> list[Blocks]:
