@@ -10,9 +10,9 @@ from .._inputs.options.shared import Options
 from .._measures.binned_ece import Bins
 from .._measures.evaluation import ADJUSTED
 from .._measures.group_report import OVERALL_KEYS, PER_GROUP_KEYS, GroupMeasure, report_type
-from .._measures.report import FINDINGS
 from .._measures.temperature import TemperatureMeasure
 from .._scaler import TemperatureScaler
+from .._summary.statistics import with_group_findings
 from .logging.names import Names
 from .parts.base import Part
 from .parts.groups import GroupPart
@@ -95,7 +95,7 @@ class Settings:
     def parts(self, names: Names) -> list[Part]:
         """Only those whose results are wanted."""
         options, classes = self.options, class_names_of(self.options, self.class_names)
-        keys = {*names.keys, FINDINGS} if self.summary else set(names.keys)
+        keys = set(names.keys)
         kind, level = report_type(self.robust), self.confidence_level
         report = kind(self.n_bins, level, {*keys, *kind.offered} if self.figures else keys)
         store = report.store(options, self.resolution)
@@ -104,17 +104,17 @@ class Settings:
             parts.append(ReportPart(report, store, self.figures, classes))
         parts += self._temperature_parts(names)
         if self.group_by is not None:
-            keys |= {FINDINGS} if self.figures else set()
             groups = GroupNames.of(self.group_names)
             measure = GroupMeasure(groups, self.robust, self.n_bins, level, keys)
+            measure = with_group_findings(measure) if self.figures else measure
             store = measure.store(options, self.resolution)
-            if keys & {*PER_GROUP_KEYS, *OVERALL_KEYS, FINDINGS}:
+            if self.figures or self.summary or keys & {*PER_GROUP_KEYS, *OVERALL_KEYS}:
                 parts.append(GroupPart(self.group_by, measure, store, options, self.figures))
         if self.summary:
             if names.stages == ("train",):
                 raise ValueError("summary=True needs 'val' or 'test' among stages.")
             scaler = next((part for part in parts if isinstance(part, ScalerPart)), None)
-            parts.append(SummaryPart(options, classes, scaler))
+            parts.append(SummaryPart(options, classes, scaler, store, level))
         return parts
 
     def _temperature_parts(self, names: Names) -> list[Part]:
