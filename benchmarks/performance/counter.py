@@ -41,6 +41,11 @@ class Counter(TorchDispatchMode):
             self._note_memory(inputs, outputs)
         return result
 
+    @property
+    def scratch(self) -> int:
+        """The peak without the tensors that are still held, such as a state's new pieces."""
+        return self.peak - sum(size for ref, size in self._held.items() if not ref.expired())
+
     def _note_memory(self, inputs: list[Tensor], outputs: list[Tensor]) -> None:
         known = _storages(inputs)
         if new := {ref: size for ref, size in _storages(outputs).items() if ref not in known}:

@@ -53,6 +53,25 @@ def _on_the_cpu(op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     return tree_map_only(Tensor, Remote, result) if stays else result
 
 
+class Hollow(TorchDispatchMode):
+    """Lets plain "meta" tensors, which hold no values, be read as zeros.
+
+    The work of an update does not depend on its values, so this counts a huge batch in no time.
+    """
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if op is torch.ops.aten._local_scalar_dense.default and args[0].is_meta:
+            return args[0].new_zeros((), device=CPU).item()
+        if (
+            op is torch.ops.aten._to_copy.default
+            and args[0].is_meta
+            and kwargs.get("device") == CPU
+        ):
+            return args[0].new_zeros(args[0].shape, dtype=kwargs.get("dtype"), device=CPU)
+        return op(*args, **kwargs)
+
+
 @contextlib.contextmanager
 def accelerator(device: torch.device) -> Iterator[torch.device]:
     """The given device, or the pretend one in place of the CPU."""

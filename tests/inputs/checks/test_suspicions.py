@@ -218,7 +218,7 @@ def test_wrong_certainties_that_the_slope_leaves_out(from_logits):
 
 @needs_shared
 @pytest.mark.parametrize("name", sorted(x.name for x in SHARED.glob("data/*.npz")))
-def test_real_predictions_get_no_warning(name):
+def test_real_predictions_get_no_false_warning(name):
     file = np.load(SHARED / "data" / name)
     preds, target = (torch.from_numpy(file[key]) for key in ("preds", "target"))
     options, logits = {}, preds.logit()
@@ -226,8 +226,9 @@ def test_real_predictions_get_no_warning(name):
         options, logits = {"task": "multiclass", "num_classes": preds.shape[1]}, preds.log()
     elif preds.ndim == 2:
         options = {"task": "multilabel", "num_labels": preds.shape[1]}
-    separated = name.startswith("ecg")  # in one label
-    with warns_once("No finite slope") if separated else contextlib.nullcontext():
+    # One of the ECG's labels is separated, and many of Mixtral's certain answers are wrong.
+    cause = {"ecg": "No finite slope", "mixtral": "exactly 0 or 1"}.get(name.split("_")[0])
+    with warns_once(cause) if cause else contextlib.nullcontext():
         assert calibration_diagnosis(preds, target, **options)["brier"] > 0
     found = feed(BinnedECE(**options, **LOGITS), logits, target, 512).compute()
     assert found == pytest.approx(float(binned_ece(preds, target, **options)), rel=0.05)

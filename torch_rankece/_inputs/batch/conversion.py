@@ -40,6 +40,11 @@ def wide_labels(target: Tensor) -> Tensor:
     return target.float() if target.is_floating_point() else target.long()
 
 
+def wide_weights(weight: Tensor) -> Tensor:
+    """Return the weights in the most precise dtype that their device has."""
+    return weight.double() if has_float64(weight.device) else weight.float()
+
+
 def has_float64(device: torch.device) -> bool:
     return device.type != "mps"
 

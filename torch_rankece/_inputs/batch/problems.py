@@ -57,7 +57,7 @@ def binary_problems(options: Options, batch: Batch) -> BinaryProblems:
         weight,
         cluster,
         batch.entries_per_row,
-        batch.kept,
+        None if batch.kept is None else batch.kept[0],
         None if batch.group is None else batch.group[None],
     )
 

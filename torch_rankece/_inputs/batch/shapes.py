@@ -1,6 +1,7 @@
 """Check a batch's shapes and lay it out flat, without reading a value."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._budgets import is_large
+from ..._budgets import chunk_values, is_large
 from ..._warnings import warn_once
 from ..options.shared import Options
 from .chunking import flat_floats, floats
@@ -27,6 +28,7 @@ def arrange(options: Options, preds: Any, target: Any) -> Batch:
         and len(shape) == 1
         and preds.shape == shape
         and not options.next_token
+        and not is_large(preds, 1)
     ):
         return Batch(
             preds if preds.element_size() > 2 else preds.float(), wide_labels(target), shape
@@ -40,17 +42,14 @@ def arrange(options: Options, preds: Any, target: Any) -> Batch:
             )
         preds, target = preds[:, :-1], target[:, 1:]
         shape = target.shape[:2]
-    last, large = len(shape) - 1, preds.ndim > len(shape) and is_large(preds)
-    if large and options.task == "multilabel":
-        return Batch(preds, target, shape)
     one_hot = target.ndim > len(shape) and options.task != "multilabel"
-    classes_of: Callable[[Tensor], Tensor] = wide_labels
-    if one_hot:
-        classes_of = partial(_classes_of, options)
-    if large and (one_hot or options.per_class):
-        return Batch(preds, target, shape, classes_of=classes_of)
-    preds = preds if large else flat_floats(preds, last)
-    return Batch(preds, classes_of(target).flatten(0, last), shape)
+    classes_of = partial(_classes_of, options) if one_hot else None
+    samples = math.prod(shape) * options.num_problems
+    if samples > chunk_values(preds, 1) or (one_hot and is_large(preds)):
+        return Batch(preds, target, shape, classes_of=classes_of, has_large_labels=True)
+    last = len(shape) - 1
+    preds = preds if is_large(preds) else flat_floats(preds, last)
+    return Batch(preds, (classes_of or wide_labels)(target).flatten(0, last), shape)
 
 
 def _lay_out(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor, torch.Size]:

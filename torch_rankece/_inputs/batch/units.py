@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..._budgets import is_large
 from ..._warnings import settle, warn_once
 from ..options.arguments import check_flag
 from ..options.shared import Options
-from .conversion import as_tensor, convert, has_float64, to_device_of
+from .conversion import as_tensor, convert, to_device_of, wide_weights
 from .entries import Batch
 from .ids import cluster_ids
 from .shapes import arrange, without
@@ -43,14 +41,18 @@ def arrange_with_units(
         ids = _spread("cluster", to_device_of(cluster_ids(cluster), preds), options, batch)
         batch = batch._replace(cluster=ids)
     if sample_weight is not None:
-        weight = to_device_of(_weights(sample_weight, preds.device), preds)
+        weight = as_tensor("sample_weight", sample_weight, float)
+        if weight.is_complex():
+            raise ValueError(f"sample_weight must hold real numbers; got {weight.dtype}.")
+        weight = to_device_of(weight, preds)
         if options.task == "multilabel" and weight.shape == target.shape:
-            weight = arrange(options, weight, target).preds
+            weight = arrange(options, preds, weight).target
         else:
             _check_class_weights(options, weight, target, batch)
             weight = _spread("sample_weight", weight, options, batch)
-            if options.task == "multilabel":
-                weight = weight[..., None].expand_as(batch.target)
+        weight = weight if batch.has_large_labels else wide_weights(weight)
+        if options.task == "multilabel" and weight.ndim < batch.target.ndim:
+            weight = weight[..., None].expand_as(batch.target)
         batch = batch._replace(weight=weight)
     if group is not None:
         if len(group) != batch.shape[0]:
@@ -62,20 +64,11 @@ def arrange_with_units(
     return batch
 
 
-def _weights(sample_weight: Any, device: torch.device) -> Tensor:
-    weight = as_tensor("sample_weight", sample_weight, float)
-    if weight.is_complex():
-        raise ValueError(f"sample_weight must hold real numbers; got {weight.dtype}.")
-    if weight.dtype == torch.float32 and is_large(weight):  # each chunk is widened
-        return weight
-    return weight.double() if has_float64(device) else weight.float()
-
-
 def _check_class_weights(options: Options, weight: Tensor, target: Tensor, batch: Batch) -> None:
     """A loss takes a weight for each class, which is easily passed here too."""
-    if weight.ndim != 1 or batch.preds.ndim == 1 or batch.preds.shape[-1] == 1:
+    classes = batch.preds.shape[-1] if batch.is_distribution else options.columns
+    if weight.ndim != 1 or classes == 1:
         return
-    classes = batch.preds.shape[-1]
     if len(weight) != classes:
         settle("class weights")  # so a last batch of as many rows as classes is no cause for doubt
         return

@@ -46,7 +46,9 @@ def logit_sample(options: Options, batch: Batch) -> Tensor | None:
     if not options.from_logits or is_settled("probabilities") or preds.numel() == 0:
         return None
     if batch.has_large_labels and not batch.is_distribution:
-        return preds[tuple(slice(None, None, max(size // 4, 1)) for size in preds.shape)].flatten()
+        each = round(_SAMPLE ** (1 / preds.ndim))
+        steps = (slice(None, None, max(size // each, 1)) for size in preds.shape)
+        return preds[tuple(steps)].flatten()
     if not batch.is_distribution:
         return preds.flatten()[:: preds.numel() // _SAMPLE | 1]
     if preds.is_contiguous():
@@ -80,7 +82,9 @@ def _look_like_probabilities(batch: Batch, sample: np.ndarray) -> bool:
 def _may_be_one_hot(options: Options, batch: Batch) -> bool:
     """Whether binary entries could also be the columns of fewer samples."""
     several = len(batch.shape) > 1 and batch.shape[options.class_dim or 1] > 1
-    return several and options.task == "binary" and batch.preds.ndim == 1 and len(batch.preds) > 0
+    return (
+        several and options.task == "binary" and not batch.is_distribution and len(batch.preds) > 0
+    )
 
 
 def _looks_one_hot(options: Options, batch: Batch) -> Tensor:

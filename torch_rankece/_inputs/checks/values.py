@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._autocast import without_autocast
 from ..batch.conversion import has_float64
 from ..batch.entries import Batch
 from ..options.shared import Options
@@ -35,24 +36,33 @@ class NaNPredictionsError(ValueError):
     """The one kind of bad input that the callback survives."""
 
 
-def validated(options: Options, batch: Batch) -> Batch:
+class UnknownGroupError(ValueError):
+    """A batch holds a group that has no name."""
+
+
+def validated(options: Options, batch: Batch, groups: int | None = None) -> Batch:
     """Check an arranged batch's values if `validate_args` is set, and else only its shape."""
     if options.validate_args:
-        return check_batch(options, batch)
+        return check_batch(options, batch, groups)
     if len(batch.shape) > 1:
         suspicions.warn_of_shapes(options, batch)
     return batch
 
 
-def check_batch(options: Options, batch: Batch) -> Batch:
-    """Waits for the device once. What it learns of the entries to keep comes back in the batch."""
+def check_batch(options: Options, batch: Batch, groups: int | None = None) -> Batch:
+    """Check a batch's values with one wait for the device, and return it with `kept` set.
+
+    If the number of `groups` is given, each row's group must be one of them.
+    """
     if _is_plainly_good(options, batch):
         return batch
-    seen = _extremes(options, batch, counting=not batch.preds.is_cpu)
-    seen |= suspicions.evidence(options, batch)
-    if batch.weight is not None and len(batch.weight):
-        seen["weight_min"], seen["weight_max"] = batch.weight.amin(), batch.weight.amax()
-    values, sample = _read(seen, suspicions.logit_sample(options, batch), batch.preds)
+    with without_autocast():
+        seen = _extremes(options, batch, checking=True) | suspicions.evidence(options, batch)
+        if groups is not None and batch.group is not None and len(batch.group):
+            seen["unknown_group"] = batch.group.amax() >= groups
+        values, sample = _read(seen, suspicions.logit_sample(options, batch), batch.preds)
+    if values.get("unknown_group"):
+        raise UnknownGroupError("groups holds an entry that is not among group_names.")
     low, high = values.get("weight_min", 0), values.get("weight_max", 0)
     if not 0 <= low <= high < math.inf:
         raise bad_weight(f"holds {low if low < 0 else high:.6g}")
@@ -60,9 +70,8 @@ def check_batch(options: Options, batch: Batch) -> Batch:
     suspicions.warn_of_evidence(options, batch, values)
     if sample is not None:
         suspicions.warn_of_probabilities(batch, sample)
-    if "ignored" in values:
-        return batch._replace(kept=math.prod(batch.shape) - int(values["ignored"]))
-    return batch
+    kept = tuple(int(count) for name, count in values.items() if name.startswith("kept"))
+    return batch._replace(kept=kept) if kept else batch
 
 
 def _is_plainly_good(options: Options, batch: Batch) -> bool:
@@ -70,7 +79,7 @@ def _is_plainly_good(options: Options, batch: Batch) -> bool:
     preds, target = batch.preds, batch.target
     line = len(batch.shape) == 1 == preds.ndim and batch.shape[0] > 0 and batch.weight is None
     plain = type(preds) is type(target) is Tensor and preds.is_cpu and target.dtype == torch.int64
-    if options.from_logits or not (line and plain):
+    if options.from_logits or not (line and plain) or preds.element_size() < 4:
         return False
     try:
         z, y = preds.numpy(), target.numpy()
@@ -103,7 +112,7 @@ def bad_weight(found: str) -> ValueError:
 
 
 def batch_extremes(options: Options, batch: Batch) -> Tensor:
-    seen = _extremes(options, batch, counting=False)
+    seen = _extremes(options, batch, checking=False)
     # Logits are stored as a prediction that is NaN if they are bad, and otherwise in [0, 1].
     if "top_logit_min" in seen:
         seen["pred_max"] = (seen["top_logit_min"] + math.inf).clamp(0, 1)
@@ -124,26 +133,24 @@ def check_extremes(options: Options, extremes: Tensor) -> None:
     _check(options, {name: sign * value for (name, sign), value in entries})
 
 
-def _extremes(options: Options, batch: Batch, counting: bool) -> dict[str, Tensor]:
-    """With the number of ignored entries, if `counting` and an entry has a single label."""
+def _extremes(options: Options, batch: Batch, checking: bool) -> dict[str, Tensor]:
+    """Return the batch's extremes by name. `checking` adds those of the weights, and `kept`."""
     if not batch.has_large_labels:
-        return _of_chunk(options, batch, counting)
+        return _of_chunk(options, batch, checking)
     seen: dict[str, Tensor] = {}
-    for chunk in batch._replace(cluster=None, group=None).sample_chunks(options):
-        for name, x in _of_chunk(options, chunk, counting).items():
-            # In place, since results between the chunks would keep those from being reused.
-            if name not in seen:
+    for index, chunk in enumerate(batch._replace(cluster=None, group=None).sample_chunks(options)):
+        for name, x in _of_chunk(options, chunk, checking).items():
+            if name == "kept":
+                seen[f"kept {index}"] = x
+            elif name not in seen:
                 seen[name] = x
-            elif name == "ignored":
-                seen[name].add_(x)
-            else:
-                (torch.minimum if name.endswith("_min") else torch.maximum)(
-                    seen[name], x, out=seen[name]
-                )
+            else:  # New results between the chunks would keep the allocator from reusing those.
+                extreme = torch.minimum if name.endswith("_min") else torch.maximum
+                extreme(seen[name], x, out=seen[name])
     return seen
 
 
-def _of_chunk(options: Options, batch: Batch, counting: bool) -> dict[str, Tensor]:
+def _of_chunk(options: Options, batch: Batch, checking: bool) -> dict[str, Tensor]:
     preds, target, ignored = batch.preds, batch.target, batch.ignored(options)
     if preds.numel() == 0:
         return {}
@@ -152,8 +159,10 @@ def _of_chunk(options: Options, batch: Batch, counting: bool) -> dict[str, Tenso
         return values if ignored is None else values.masked_fill(ignored, harmless)
 
     seen = {}
-    if counting and ignored is not None and ignored.ndim == 1:
-        seen["ignored"] = ignored.sum()
+    if checking and batch.weight is not None:
+        seen["weight_min"], seen["weight_max"] = _range(batch.weight)
+    if checking and ignored is not None and ignored.ndim == 1 and not preds.is_cpu:
+        seen["kept"] = len(ignored) - ignored.sum()
     labels = kept(target, 0)
     seen["label_min"], seen["label_max"] = _range(labels)
     if labels.is_floating_point():

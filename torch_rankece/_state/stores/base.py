@@ -1,7 +1,7 @@
 """What every store does."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._inputs.batch.entries import Batch
 from ..._inputs.batch.problems import BinaryProblems, binary_problems
 from ..._inputs.options.shared import Options
+from ..._tally.chunks import chunk_bounds
 from ..._tally.tally import Tally
 
 Data = list[Tensor]
@@ -93,9 +94,17 @@ class TallyStore(ProblemStore):
     def tallies(self, data: Data) -> Iterator[Tally]: ...
 
 
-def group_of_entries(batch: BinaryProblems, start: int, stop: int) -> Tensor:
-    """The groups of these entries, as one row."""
-    assert batch.group is not None
+def spans(z: Tensor) -> Iterable[tuple[int, int]]:
+    """Return the ranges of a chunk's samples that a table adds at a time.
+
+    A CPU takes as many as fit its cache. An accelerator takes the whole chunk.
+    """
+    return chunk_bounds(len(z), z.shape[1], z.device, least=0 if z.is_cpu else z.shape[1])
+
+
+def of_entries(by_row: Tensor, batch: BinaryProblems, start: int, stop: int) -> Tensor:
+    """Return, for each of these entries, the column of `by_row` that belongs to its row."""
     if batch.entries_per_row == 1:
-        return batch.group[:, start:stop]
-    return batch.group[:, torch.arange(start, stop, device=batch.z.device) // batch.entries_per_row]
+        return by_row[:, start:stop]
+    row = torch.arange(start, stop, device=by_row.device) // batch.entries_per_row
+    return by_row.gather(1, row.expand(len(by_row), -1))

@@ -9,9 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..._inputs.batch.entries import Batch
-from ..._inputs.batch.problems import BinaryProblems, binary_problems
-from ..._inputs.options.shared import Options
+from ..._inputs.batch.problems import BinaryProblems
 from ..._tally.chunks import chunk_bounds
 from ..._tally.counting import FLOAT_OF_KEY, tally_of
 from ..._tally.sorting import check_sortable
@@ -29,14 +27,6 @@ class ExactStore(TallyStore):
     """Keeps a list of key tensors of shape (problems, samples). Never changes one in place."""
 
     layout = "keys"
-
-    def add_batch(
-        self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
-    ) -> Data:
-        if batch.kept is None:
-            return super().add_batch(data, options, batch, device, in_place)
-        # It is known for the whole batch only, and lets an accelerator drop the ignored entries.
-        return self.add(data, binary_problems(options, batch).to(device), in_place)
 
     def add(self, data: Data, batch: BinaryProblems, in_place: bool) -> Data:
         keys = pack(batch)

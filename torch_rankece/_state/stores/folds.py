@@ -12,11 +12,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._inputs.batch.entries import Batch
-from ..._inputs.batch.problems import binary_problems
+from ..._inputs.batch.problems import BinaryProblems, binary_problems
 from ..._inputs.options.shared import Options
-from ..._tally.chunks import chunk_bounds
 from ..._tally.fold_sums import FoldSums
-from .base import Collectives, Data
+from .base import Collectives, Data, of_entries, spans
 from .bins import BinStore
 from .grid import grid_cell
 from .hashing import splitmix64, weighted_checksum
@@ -82,60 +81,59 @@ class FoldStore(SumStore):
         table, problems = writable(self, data, in_place, device), options.num_problems
         if batch.preds.numel() == 0:
             return [table]
-        rows_without_id, entries_with_id, bad_weights = _counters(table)
-        per_row = batch.entries_per_row
+        rows_without_id, entries_with_id, _ = (x.view(problems, -1) for x in _counters(table))
         grouped = batch.group is not None and problems < self.num_problems
-        group = batch.group[None].to(device) if batch.group is not None and grouped else None
-        by_row = _kept_by_row(options, batch).to(device)
-        if batch.cluster is None:
-            turns = _round_robin(rows_without_id.view(problems, -1), by_row > 0, group)
-        else:
-            _count(entries_with_id.view(problems, -1), by_row, group)
-        done = 0
+        groups = batch.group[None].to(device) if batch.group is not None and grouped else None
+        per_row, done, used, turns = batch.entries_per_row, 0, None, None
         for chunk in batch._replace(group=None).sample_chunks(options):
             x = binary_problems(options, chunk).to(device)
-            kept = torch.ones_like(x.y[:1]) if x.ignored is None else ~x.ignored
-            for start, stop in chunk_bounds(problems, x.z.shape[1], device):
-                span = slice(start, stop)
-                if x.cluster is None or grouped:
-                    row = torch.arange(done + start, done + stop, device=device) // per_row
-                if x.cluster is None:
-                    fold = turns.gather(1, row.expand(problems, -1))
-                else:
-                    fold = splitmix64(x.cluster[:, span]) & (FOLDS - 1)
-                w = counted = kept[:, span].double()
-                if x.weight is not None:
-                    w = x.weight[:, span].double()
-                    good = (w >= 0) & (w < torch.inf)
-                    bad_weights.view(problems, -1)[:, 0].add_((~good).sum(1))
-                    w = w.where(good, 0) * counted
-                groups = None if group is None else group[:, row]
-                self._add_entries(table, groups, fold, x.z[:, span], x.y[:, span], w, counted)
+            x = x._replace(entries_per_row=min(per_row, x.z.shape[1]))
+            by_row, first_row = _kept_by_row(x), done // per_row
+            if groups is not None:
+                x = x._replace(group=groups[:, first_row : first_row + by_row.shape[1]])
+            if batch.cluster is not None:
+                _count(entries_with_id, by_row, x.group)
+            else:
+                # A row that fills several chunks keeps its turn until the last of them.
+                used = used | (by_row > 0) if used is not None and done % per_row else by_row > 0
+                turns = _round_robin(rows_without_id, used, x.group)
+                if (done + x.z.shape[1]) % per_row == 0:
+                    _count(rows_without_id, used, x.group)
+            for start, stop in spans(x.z):
+                self._add_span(table, x, turns, start, stop)
             done += x.z.shape[1]
         return [table]
 
-    def _add_entries(
-        self,
-        table: Tensor,
-        group: Tensor | None,
-        fold: Tensor,
-        z: Tensor,
-        y: Tensor,
-        w: Tensor,
-        counted: Tensor,
+    def _add_span(
+        self, table: Tensor, x: BinaryProblems, turns: Tensor | None, start: int, stop: int
     ) -> None:
-        z = z.nan_to_num().contiguous()  # NaN is ignored or raises later
+        """Add some entries of a chunk. `turns` holds the fold of each row that has no id."""
+        span = slice(start, stop)
+        if turns is not None:
+            fold = of_entries(turns, x, start, stop)
+        else:
+            assert x.cluster is not None
+            fold = splitmix64(x.cluster[:, span]) & (FOLDS - 1)
+        kept = torch.ones_like(x.y[:1, span]) if x.ignored is None else ~x.ignored[:, span]
+        w = counted = kept.double()
+        if x.weight is not None:
+            w = x.weight[:, span].double()
+            good = (w >= 0) & (w < torch.inf)
+            _counters(table)[2].view(len(x.z), -1)[:, 0].add_((~good).sum(1))
+            w = w.where(good, 0) * counted
+        z = x.z[:, span].nan_to_num().contiguous()  # A NaN is ignored, or raises later.
         bin_, z = self.bins.cell_of(z), z.double()
-        cell, r = grid_cell(z, CELLS).long(), y.contiguous().double() - z
-        if group is not None:
-            cell, bin_ = (torch.add(x, group, alpha=(FOLDS + 3) * CELLS) for x in (cell, bin_))
+        cell, r = grid_cell(z, CELLS).long(), x.y[:, span].contiguous().double().sub_(z)
+        if x.group is not None:
+            group = of_entries(x.group, x, start, stop)
+            cell, bin_ = (i.add_(group, alpha=(FOLDS + 3) * CELLS) for i in (cell, bin_))
         place, wr = torch.add(cell, fold, alpha=CELLS), w * r
         first, second = table.view(2, len(z), -1)
         for half, row, index, values in (  # as in `TableViews`
             (first, 0, place, w),
             (second, 0, place, wr),
             (first, FOLDS, cell, w * z),
-            (second, FOLDS, cell, wr * r),
+            (second, FOLDS, cell, r.mul_(wr)),
             (first, FOLDS + 1, cell, counted),
             (second, FOLDS + 1, bin_, wr),
         ):
@@ -180,38 +178,24 @@ class FoldStore(SumStore):
             )
 
 
-def _kept_by_row(options: Options, batch: Batch) -> Tensor:
-    """The entries that are not ignored, as (1 or problems, rows)."""
-    rows, per_row, device = batch.shape[0], batch.entries_per_row, batch.preds.device
-    if options.ignore_index is None and batch.weight is None:
-        return torch.full((1, rows), per_row, device=device)
-    if not batch.has_large_labels:
-        ignored = batch.ignored(options)
-        assert ignored is not None
-        return (~ignored).reshape(rows, per_row, -1).sum(1).T
-    labels = 1 if batch.is_distribution else options.columns
-    kept = torch.zeros(rows, labels, dtype=torch.int64, device=device)
-    by_row = batch._replace(cluster=None, group=torch.arange(rows, device=device))
-    for chunk in by_row.sample_chunks(options):
-        ignored = chunk.ignored(options)
-        assert ignored is not None and chunk.group is not None
-        # A chunk is whole rows, or a part of one.
-        size = min(per_row, len(ignored))
-        kept.index_add_(0, chunk.group[::size], (~ignored).reshape(-1, size, labels).sum(1))
-    return kept.T
+def _kept_by_row(x: BinaryProblems) -> Tensor:
+    """Count the entries of each row that are not ignored, as (1 or problems, rows)."""
+    rows, per_row = x.z.shape[1] // x.entries_per_row, x.entries_per_row
+    if x.ignored is None:
+        return torch.full((1, rows), per_row, device=x.z.device)
+    return (~x.ignored).reshape(-1, rows, per_row).sum(2)
 
 
 def _round_robin(rows_without_id: Tensor, used: Tensor, group: Tensor | None) -> Tensor:
     """Each row's fold, in turn within its group. Going by content would put tied rows together."""
     if group is None:
-        turn = rows_without_id.long() + used.cumsum(1) - 1
+        turn = rows_without_id.long() + used.cumsum(1).sub_(used.byte())
     else:
         ascending, order = group[0].sort(stable=True)
         before = pad(used[:, order].cumsum(1), (1, 0))[:, :-1]
         within = before - before[:, torch.searchsorted(ascending, ascending)]
         turn = rows_without_id.long()[:, group[0]] + within[:, order.argsort()]
-    _count(rows_without_id, used, group)
-    return turn % FOLDS
+    return turn.remainder_(FOLDS)
 
 
 def _count(counters: Tensor, by_row: Tensor, group: Tensor | None) -> None:

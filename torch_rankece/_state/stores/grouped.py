@@ -17,7 +17,7 @@ from ..._inputs.batch.entries import Batch
 from ..._inputs.batch.groups import GroupNames
 from ..._inputs.batch.problems import BinaryProblems
 from ..._inputs.options.shared import Options
-from .base import Collectives, Data, ProblemStore, Store, group_of_entries
+from .base import Collectives, Data, ProblemStore, Store, of_entries
 from .exact import ExactStore, join
 from .folds import MAX_PROBLEMS, FoldStore, TableViews
 from .grid import GridStore
@@ -116,7 +116,8 @@ class _GroupedKeys(GroupedStore, ProblemStore):
         def with_group_row(flags: Tensor) -> Tensor:
             return torch.cat([flags, torch.zeros_like(flags[:1])])
 
-        group, ignored = group_of_entries(batch, 0, batch.z.shape[1]), batch.ignored
+        assert batch.group is not None
+        group, ignored = of_entries(batch.group, batch, 0, batch.z.shape[1]), batch.ignored
         batch = batch._replace(
             z=torch.cat([batch.z, group.to(batch.z.dtype) / _DENOMINATOR]),
             y=with_group_row(batch.y),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._budgets import chunk_size, sample_values
+from ..._budgets import chunk_size, chunk_values
 from ..._inputs.batch.entries import Batch
 from ..._inputs.options.shared import Options
 from .base import Data
@@ -48,7 +48,8 @@ class LogitGridStore(SumStore):
         self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
     ) -> Data:
         state = writable(self, data, in_place, device)
-        for chunk in batch.chunks(min(chunk_size(device, 0), sample_values(batch.preds))):
+        values = chunk_size(device) if batch.preds.is_cpu else chunk_values(batch.preds, 1)
+        for chunk in batch.chunks(values):
             _add(state, options, chunk)
         return [state]
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import threshold_
+from torch.nn.functional import pad
 
 from ..._budgets import SAMPLE_SLACK, chunk_values, is_large
 from ..._inputs.batch.entries import Batch
@@ -17,6 +17,7 @@ from ..._inputs.options.shared import Options
 from .base import Collectives, Data, Store
 from .hashing import splitmix64
 from .softmax_loss import MASKED_FROM, below_top
+from .table import may_change
 from .weights import entry_weights
 
 # A piece is an int32 table, which no cast of a model's weights touches. Its first row begins with
@@ -72,37 +73,36 @@ class LogitSampleStore(Store):
     def add_batch(
         self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
     ) -> Data:
-        values = min(chunk_values(batch.preds), self.limit * self.classes // SAMPLE_SLACK)
+        if self._overflows(_length(data) + batch.preds.numel() // self.classes):
+            # A full table comes first from here on, and new rows take the place of its own.
+            data, in_place = self._thinned(data, device, may_change(data, in_place)), True
         done = 0
-        for chunk in batch.chunks(values):
-            piece = _piece(options, chunk, self.width, device, _length(data))
+        for chunk in batch.chunks(chunk_values(batch.preds, self.classes)):
+            drawn = _draw(options, chunk, device, salt=_length(data))
+            if self.tagged and done == 0:  # Rows without an id get theirs by chance, as keys do.
+                first_id = splitmix64(drawn.key.sum() + _length(data))
+            stay: Tensor | slice = slice(None)
+            if len(drawn.key) > self.limit:
+                stay = drawn.key.topk(self.limit, largest=False, sorted=False).indices
+            piece = _piece(options, chunk.preds, drawn, stay, self.width)
             if self.tagged:
-                if done == 0:  # rows without an id get theirs by chance, as the keys do
-                    first_id = splitmix64(piece[1:, _KEY].sum() + _length(data))
-                entry = torch.arange(done, done + len(chunk.target), device=device)
-                _tag(piece, chunk, first_id + entry // batch.entries_per_row)
-                done += len(entry)
-            data = self.merge(data, [piece])
+                entry = torch.arange(done, done + len(drawn.key), device=device)[stay]
+                _tag(piece, chunk, stay, first_id + entry // batch.entries_per_row)
+            data, done = self._tidied([*data, piece], in_place), done + len(drawn.key)
+            del chunk, drawn, piece  # Thinning may have freed the piece for the next chunk.
         return data
 
     def merge(self, data: Data, other: Data) -> Data:
-        data = data + other
-        if _length(data) > self.limit + self.limit // SAMPLE_SLACK:
-            return self.sample(data)
-        # Small pieces of similar size are joined, so that a row is copied only a few times.
-        while len(data) > 1 and not is_large(data[-2]) and len(data[-2]) <= 2 * len(data[-1]):
-            data[-2:] = [_joined(data[-2:])]
-        return data
+        return self._tidied(data + other, in_place=False)
 
     def sample(self, data: Data) -> Data:
-        """The same data, with no more rows than the limit."""
-        return [_smallest(data, self.limit)] if _length(data) > self.limit else data
+        """Return the same data with no more rows than the limit."""
+        return self._thinned(data, data[0].device) if _length(data) > self.limit else data
 
     def as_tensor(self, data: Data, device: torch.device) -> Tensor:
-        empty = torch.zeros(1, self.width, dtype=torch.int32, device=device)
-        return (
-            _smallest(data, self.limit) if _length(data) > self.limit else _joined([empty, *data])
-        )
+        if _length(data) > self.limit:
+            return self._thinned(data, device)[0]
+        return _joined([self._blank(0, device), *data])
 
     def can_hold(self, state: Tensor) -> bool:
         shaped = state.shape[1:] == (self.width,) and len(state) > 0
@@ -112,8 +112,11 @@ class LogitSampleStore(Store):
         """The keys go first, so that a rank sends only those of its rows that will stay."""
         if ranks.total(state.new_full((1,), len(state) - 1, dtype=torch.int64)) > self.limit:
             keys = state[1:, _KEY].contiguous()
-            last = torch.cat(ranks.gather(keys)).kthvalue(self.limit).values
-            state = _smallest([state], int((keys <= last.clamp(max=_LEFT_OUT - 1)).sum()))
+            last = (
+                torch.cat(ranks.gather(keys)).topk(self.limit, largest=False, sorted=False)[0].max()
+            )
+            stays = keys <= last.clamp(max=_LEFT_OUT - 1)
+            state = state[pad(stays, (1, 0), value=True)]  # The first row holds the totals.
         return ranks.gather(state)
 
     def checksum(self, state: Tensor) -> Tensor:
@@ -123,32 +126,80 @@ class LogitSampleStore(Store):
         counts: Tensor = _row_hashes(state).unique(return_counts=True)[1]
         return counts
 
+    def _overflows(self, rows: int) -> bool:
+        return rows > self.limit + self.limit // SAMPLE_SLACK
 
-def _piece(options: Options, chunk: Batch, width: int, device: torch.device, salt: int) -> Tensor:
-    logits = threshold_(below_top(options, chunk.preds), -MASKED_FROM, _MASK).float().to(device)
-    label = chunk.target.long().clamp(0, options.columns - 1).to(device)
-    own = logits.gather(1, label[:, None])[:, 0]
+    def _blank(self, rows: int, device: torch.device) -> Tensor:
+        """Return a piece whose rows are all left out."""
+        piece = torch.zeros(1 + rows, self.width, dtype=torch.int32, device=device)
+        piece[1:, _KEY].fill_(_LEFT_OUT)
+        return piece
+
+    def _tidied(self, data: Data, in_place: bool) -> Data:
+        if self._overflows(_length(data)):
+            return self._thinned(data, data[0].device, in_place)
+        # Small pieces of similar size are joined, so that a row is copied only a few times.
+        while len(data) > 1 and not is_large(data[-2]) and len(data[-2]) <= 2 * len(data[-1]):
+            data[-2:] = [_joined(data[-2:])]
+        return data
+
+    def _thinned(self, data: Data, device: torch.device, in_place: bool = False) -> Data:
+        """Return one piece with as many rows as the limit: those with the smallest keys."""
+        if not (in_place and len(data[0]) == 1 + self.limit):
+            data = [self._blank(self.limit, device), *data]
+        if len(data) > 1:
+            _absorb(data[0], data[1:])
+            del data[1:]  # Whoever still holds this list must not count those rows twice.
+        return data
+
+
+class _Drawn(NamedTuple):
+    """What is known of each row of a chunk before its logits are copied."""
+
+    key: Tensor
+    label: Tensor
+    weight: Tensor
+    totals: Tensor  # These are the three counts of `totals`, for the whole chunk.
+
+
+def _stored(options: Options, preds: Tensor, device: torch.device) -> Tensor:
+    """Return rows of predictions as the logits that a piece holds."""
+    return torch.threshold_(below_top(options, preds), -MASKED_FROM, _MASK).float().to(device)
+
+
+def _draw(options: Options, chunk: Batch, device: torch.device, salt: int) -> _Drawn:
+    label = chunk.target.long().clamp(0, options.columns - 1)
+    pair = chunk.preds.gather(1, label[:, None]), chunk.preds.amax(1, keepdim=True)
+    own = _stored(options, torch.cat(pair, 1), device)[:, 0]
     weight, counted, bad = entry_weights(options, chunk, device)
     possible = own > _MASK
     weight = weight * possible
-
     # The content seeds the keys, so that ranks draw apart. Equal rows must not share their fate.
     seed = splitmix64(own.view(torch.int32).sum() + salt)
     key = splitmix64(seed + torch.arange(len(label), device=device)) & (_LEFT_OUT - 1)
     counts = torch.stack([counted * possible, counted * ~possible, bad]).sum(1).long()
-    piece = label.new_zeros(1 + len(label), width, dtype=torch.int32)
-    piece[0, :_TOTAL_WORDS] = counts.view(torch.int32)
+    return _Drawn(key.int().where(weight > 0, _LEFT_OUT), label.to(device), weight, counts)
+
+
+def _piece(
+    options: Options, preds: Tensor, drawn: _Drawn, stay: Tensor | slice, width: int
+) -> Tensor:
+    """Return a piece of the rows that `stay` selects."""
+    key, label, weight = (x[stay] for x in drawn[:3])
+    logits = _stored(options, preds[stay], key.device)
+    piece = key.new_zeros(1 + len(key), width)
+    piece[0, :_TOTAL_WORDS] = drawn.totals.view(torch.int32)
     piece[1:, :_KEY] = weight[:, None].view(torch.int32)
-    piece[1:, _KEY], piece[1:, _LABEL] = key.where(weight > 0, _LEFT_OUT), label
+    piece[1:, _KEY], piece[1:, _LABEL] = key, label
     piece[1:, _LOGITS : _LOGITS + options.columns] = logits.view(torch.int32)
     return piece
 
 
-def _tag(piece: Tensor, chunk: Batch, row_id: Tensor) -> None:
-    """Write each entry's group, and its unit in 31 bits."""
+def _tag(piece: Tensor, chunk: Batch, stay: Tensor | slice, row_id: Tensor) -> None:
+    """Write the group of each row that stays, and its unit in 31 bits."""
     if chunk.group is not None:
-        piece[1:, -2] = chunk.group.to(piece.device)
-    unit = row_id if chunk.cluster is None else chunk.cluster.to(piece.device)
+        piece[1:, -2] = chunk.group.to(piece.device)[stay]
+    unit = row_id if chunk.cluster is None else chunk.cluster.to(piece.device)[stay]
     piece[1:, -1] = splitmix64(unit) & (2**31 - 1)
 
 
@@ -162,17 +213,17 @@ def _joined(data: Data) -> Tensor:
     return joined
 
 
-def _smallest(data: Data, rows: int) -> Tensor:
-    """One piece of the rows with the smallest keys, made without waiting for the device."""
-    keys = [piece[1:, _KEY] for piece in data]
-    chosen = torch.cat(keys).topk(rows, largest=False, sorted=False).indices
-    place = chosen.new_zeros(_length(data))  # the other rows land on the totals' row
-    place.scatter_(0, chosen, torch.arange(1, rows + 1, device=place.device))
-    kept = data[0].new_empty(1 + rows, data[0].shape[1])
-    for piece, index in zip(data, place.split(list(map(len, keys))), strict=True):
-        kept.index_copy_(0, index, piece[1:])
-    kept[0].zero_()[:_TOTAL_WORDS] = totals(data).view(torch.int32)
-    return kept
+def _absorb(table: Tensor, pieces: Data) -> None:
+    """Let the pieces' rows replace those of the table that have larger keys, without a wait."""
+    rows, new, counts = len(table) - 1, _length(pieces), totals([table, *pieces])
+    keys = torch.cat([piece[1:, _KEY] for piece in (table, *pieces)])
+    # In ascending order, the rows that go begin with the table's: one for each new row that stays.
+    going = keys.topk(new, sorted=False).indices.sort().values
+    stays = torch.ones_like(keys, dtype=torch.bool).scatter_(0, going, False)[rows:]
+    place = going[stays.cumsum(0).sub_(1)].add_(1).mul_(stays)  # The others land on the totals.
+    for piece, index in zip(pieces, place.split([len(x) - 1 for x in pieces]), strict=True):
+        table.index_copy_(0, index, piece[1:])
+    table[0].zero_()[:_TOTAL_WORDS] = counts.view(torch.int32)
 
 
 def _row_hashes(piece: Tensor) -> Tensor:

@@ -13,12 +13,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._budgets import WIDE_VALUES, softmax_values
+from ..._budgets import softmax_values
 from ..._inputs.batch.conversion import tensor_without_wait
 from ..._inputs.batch.entries import Batch
 from ..._inputs.options.shared import Options
 from .base import Data
-from .binned_partitions import log_partitions
 from .hashing import weighted_checksum
 from .table import SumStore, writable
 from .weights import entry_weights
@@ -30,8 +29,6 @@ LOG2_TEMPERATURES = tuple(5.5 - i / _PER_OCTAVE for i in range(_OCTAVES * _PER_O
 MASKED_FROM = 9000.0
 _LOSS_CELLS = 1024
 _FEW_CLASSES = 32  # below which sums over the classes are faster with the entries last
-_MANY_CLASSES = 4096  # from which a histogram of each row is faster
-_MOST_BINNED = 2**22  # beyond which its packed counts could overflow
 
 
 class SoftmaxSums(NamedTuple):
@@ -67,10 +64,7 @@ class SoftmaxLossStore(SumStore):
         self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
     ) -> Data:
         state = writable(self, data, in_place, device)
-        values = (
-            WIDE_VALUES if _is_wide(batch.preds) else softmax_values(batch.preds, options.columns)
-        )
-        for chunk in batch.chunks(values):
+        for chunk in batch.chunks(softmax_values(batch.preds, options.columns)):
             _add(state, options, chunk)
         return [state]
 
@@ -81,13 +75,6 @@ class SoftmaxLossStore(SumStore):
         return SoftmaxSums.of(state).entries
 
 
-def _is_wide(preds: Tensor) -> bool:
-    """Nobody has timed the histogram's atomic additions on an accelerator."""
-    return (
-        preds.is_cpu and _MANY_CLASSES <= preds.shape[-1] <= _MOST_BINNED and type(preds) is Tensor
-    )
-
-
 def below_top(options: Options, preds: Tensor) -> Tensor:
     """d, as a new tensor."""
     largest = torch.finfo(preds.dtype).max  # +inf would give NaN
@@ -96,31 +83,21 @@ def below_top(options: Options, preds: Tensor) -> Tensor:
 
 
 def _add(state: Tensor, options: Options, chunk: Batch) -> None:
-    is_wide = _is_wide(chunk.preds)
-    # On a CPU it is free to ask whether the passes that deal with infinities can be left out.
-    if (
-        is_wide
-        and options.from_logits
-        and (top := chunk.preds.amax(1, keepdim=True)).isfinite().all()
-    ):
-        d = chunk.preds - top
-    else:
-        d = below_top(options, chunk.preds)
+    d = below_top(options, chunk.preds)
     label = chunk.target.long().clamp(0, options.columns - 1)
-    label_logit = d.gather(1, label[:, None])[:, 0]
-    log_partition = log_partitions(d, LOG2_TEMPERATURES) if is_wide else _log_partitions(d)
-    if not is_wide or not (mean_logit := d.mean(1)).isfinite().all() or d.amin() <= -MASKED_FROM:
-        unmasked = d.clamp_(min=-MASKED_FROM).add(MASKED_FROM).sign_()
-        mean_logit = d.mul_(unmasked).sum(1) / unmasked.sum(1)
-    log_partition, label_logit, mean_logit = (
-        x.to(state.device).double() for x in (log_partition, label_logit, mean_logit)
-    )
+    label_logit, log_partition = d.gather(1, label[:, None])[:, 0], log_partitions(d)
+    unmasked = d.clamp_(min=-MASKED_FROM).add(MASKED_FROM).sign_()
+    mean_logit = d.mul_(unmasked).sum(1) / unmasked.sum(1)
+    label_logit, mean_logit = (x.to(state.device).double() for x in (label_logit, mean_logit))
+    log_partition = log_partition.to(state.device)
 
     w, counted, bad = entry_weights(options, chunk, state.device)
     possible = label_logit > -MASKED_FROM
     w, label_logit = w * possible, label_logit.where(possible, 0)
     sums = SoftmaxSums.of(state)
-    sums.log_partition.addmv_(log_partition, w)
+    # With few classes, all the temperatures at once in float64 would take most of the memory.
+    for total, part in zip(sums.log_partition.chunk(4), log_partition.chunk(4), strict=True):
+        total.addmv_(part.double(), w)
     sums.weight.add_(w.sum())
     sums.label_logit.add_(w @ label_logit)
     sums.mean_logit.add_(w @ mean_logit)
@@ -131,7 +108,7 @@ def _add(state: Tensor, options: Options, chunk: Batch) -> None:
     sums.entries.scatter_add_(0, cell, counted * possible)
 
 
-def _log_partitions(d: Tensor) -> Tensor:
+def log_partitions(d: Tensor) -> Tensor:
     """log Σ exp(d / T), as (temperatures, entries).
 
     Halving T squares the exponentials, so only the first octave needs `exp`.
@@ -140,9 +117,9 @@ def _log_partitions(d: Tensor) -> Tensor:
     inverse = [2**-x for x in LOG2_TEMPERATURES[:_PER_OCTAVE]]
     terms = tensor_without_wait(inverse, d.dtype, d.device)[:, None, None] * d
     terms = terms.clamp_(min=-40).exp_()
-    partitions = [terms.sum(classes)]
-    for _ in range(_OCTAVES - 1):
-        if terms.is_cpu:  # where subnormal numbers are slow
-            terms.clamp_(min=2.0**-60)
-        partitions.append(terms.mul_(terms).sum(classes))
-    return torch.cat(partitions).log_()
+    partitions = d.new_empty(_OCTAVES, _PER_OCTAVE, terms.shape[3 - classes])
+    for octave, partition in enumerate(partitions):
+        if octave % 2 and terms.is_cpu:  # Two squarings must not reach the slow subnormal numbers.
+            terms.clamp_(min=2.0**-31)
+        torch.sum(terms.mul_(terms) if octave else terms, classes, out=partition)
+    return partitions.flatten(0, 1).log_()

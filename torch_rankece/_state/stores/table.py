@@ -9,8 +9,7 @@ from torch import Tensor
 
 from ..._inputs.batch.problems import BinaryProblems
 from ..._inputs.options.arguments import check_integer
-from ..._tally.chunks import chunk_bounds
-from .base import Collectives, Data, ProblemStore, Store, group_of_entries
+from .base import Collectives, Data, ProblemStore, Store, of_entries, spans
 
 MAX_CELLS = 2**24  # bins or grid values of one problem
 MAX_TOTAL_CELLS = 2**27  # of all problems together: 3 GiB
@@ -29,11 +28,19 @@ def check_cells(name: str, cells: int, num_problems: int, least: int, groups: in
         )
 
 
-def writable(store: Store, data: Data, in_place: bool, device: torch.device) -> Tensor:
-    """A store's one tensor, or a copy of it where it may not be changed."""
+def may_change(data: Data, in_place: bool) -> bool:
+    """Return whether a store's first tensor may be changed in place."""
     # A tensor made under inference mode cannot be changed outside it.
-    frozen = data and data[0].is_inference() and not torch.is_inference_mode_enabled()
-    return data[0] if data and in_place and not frozen else store.as_tensor(data, device)
+    return (
+        bool(data)
+        and in_place
+        and (torch.is_inference_mode_enabled() or not data[0].is_inference())
+    )
+
+
+def writable(store: Store, data: Data, in_place: bool, device: torch.device) -> Tensor:
+    """Return a store's one tensor, or a copy of it where it may not be changed."""
+    return data[0] if may_change(data, in_place) else store.as_tensor(data, device)
 
 
 class SumStore(Store):
@@ -79,13 +86,13 @@ class TableStore(SumStore, ProblemStore):
 
     def add(self, data: Data, batch: BinaryProblems, in_place: bool) -> Data:
         table = writable(self, data, in_place, batch.z.device)
-        for start, stop in chunk_bounds(len(batch.z), batch.z.shape[1], table.device):
+        for start, stop in spans(batch.z):
             z = batch.z[:, start:stop].nan_to_num().contiguous()  # NaN is ignored or raises later
             cell, *sums = self._entries(z, batch.y[:, start:stop].contiguous())
             entries = torch.stack([torch.ones_like(sums[0]), *sums])
             if batch.ignored is not None:
                 entries.masked_fill_(batch.ignored[:, start:stop], 0)
             if batch.group is not None and len(z) < self.num_problems:
-                cell = cell + self.cells * group_of_entries(batch, start, stop)
+                cell = cell + self.cells * of_entries(batch.group, batch, start, stop)
             table.view(3, len(z), -1).scatter_add_(2, cell.expand_as(entries), entries)
         return [table]
