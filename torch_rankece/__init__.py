@@ -7,7 +7,9 @@ import importlib as _importlib
 import typing as _typing
 
 from . import functional
+from ._calibrate.calibrate import calibrate
 from ._distributed.padding import unpadded
+from ._fitting.calibration import Calibration
 from ._scaler import TemperatureScaler
 from ._warnings import CalibrationWarning
 
@@ -31,6 +33,7 @@ __version__ = "0.3.0"
 __all__ = [
     "SKCE",
     "BinnedECE",
+    "Calibration",
     "CalibrationCallback",
     "CalibrationDiagnosis",
     "CalibrationReport",
@@ -43,6 +46,7 @@ __all__ = [
     "SmoothECE",
     "TemperatureFit",
     "TemperatureScaler",
+    "calibrate",
     "functional",
     "unpadded",
 ]

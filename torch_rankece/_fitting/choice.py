@@ -1,82 +1,24 @@
 """Choose a method by cross-validation: the simplest that is about as good as the best."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._budgets import newton_rows
 from .._state.stores.hashing import splitmix64
-from .._state.stores.logit_sample import Rows
 from . import methods
-from .methods import MATRIX_CLASSES, WITHOUT_SHIFTS, Map, Method
+from .methods import Map, Method
+from .problems import Logits as Logits
+from .problems import Problem
 
 FOLDS = 5
 # A simpler method wins if its held-out loss is within this many standard errors of the best. The
 # usual whole standard error gives up too much of the gain on a few hundred rows.
 _ABOUT_AS_GOOD = 0.25
-
-
-class Problem(Protocol):
-    """Labelled rows to which methods can be fitted. Every row has a positive weight."""
-
-    @property
-    def classes(self) -> int: ...
-
-    @property
-    def weight(self) -> Tensor: ...
-
-    def subset(self, index: Tensor) -> "Problem": ...
-
-    def allows(self, method: Method) -> bool: ...
-
-    def fit(self, candidates: Sequence[Method]) -> dict[Method, Map]: ...
-
-    def losses(self, fitted: Map) -> Tensor:
-        """Return each row's log loss after the map, in float64."""
-
-    def right(self, fitted: Map) -> Tensor:
-        """Return whether each row's answer is right after the map."""
-
-
-class Logits(NamedTuple):
-    """The problem of rows that are kept whole."""
-
-    logits: Tensor  # float32, less each row's largest
-    label: Tensor
-    weight: Tensor
-
-    @property
-    def classes(self) -> int:
-        return self.logits.shape[1]
-
-    def subset(self, index: Tensor) -> "Logits":
-        return Logits(self.logits[index], self.label[index], self.weight[index])
-
-    def allows(self, method: Method) -> bool:
-        """Where every label is the same, a shift would learn only to give that answer."""
-        if method == "matrix" and self.classes not in MATRIX_CLASSES:
-            return False
-        return method in WITHOUT_SHIFTS or bool((self.label != self.label[0]).any())
-
-    def fit(self, candidates: Sequence[Method]) -> dict[Method, Map]:
-        return methods.fit(Rows(*self), candidates)
-
-    def losses(self, fitted: Map) -> Tensor:
-        return self.each_row(fitted, _log_loss).double()
-
-    def right(self, fitted: Map) -> Tensor:
-        return self.each_row(fitted, lambda logits, label: logits.argmax(1) == label)
-
-    def each_row(self, fitted: Map, value: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """Return `value(new logits, label)`, a chunk of rows at a time."""
-        chunks = (x.split(newton_rows(self.logits)) for x in (self.logits, self.label))
-        return torch.cat([value(fitted(d), y) for d, y in zip(*chunks, strict=True)])
-
-
-def _log_loss(logits: Tensor, label: Tensor) -> Tensor:
-    return -logits.T.contiguous().log_softmax(0).gather(0, label[None])[0]
+# A method that may not be chosen is worth a mention if it is ahead by two standard errors, and by
+# a hundredth of the loss.
+_CLEARLY_AHEAD, _WORTH_A_MENTION = 2.0, 0.01
 
 
 class Score(NamedTuple):
@@ -92,6 +34,7 @@ class Choice(NamedTuple):
     map: Map  # fitted to all rows
     scores: dict[Method, Score]  # of every method that was tried, and of "none"
     folds: list[tuple[Tensor, Map]]  # each fold's rows, and the map that the other folds gave
+    better: Method | None = None  # one that was only tried, and did clearly better
 
     @property
     def is_held_out(self) -> bool:
@@ -139,7 +82,12 @@ def choose(
     best = losses[min(allowed, key=lambda method: scores[method].loss)]
     behind = ((method, _score(losses[method], best, weight, unit)) for method in allowed)
     method = next(method for method, by in behind if by.gain <= _ABOUT_AS_GOOD * by.error)
-    return Choice(method, problem.fit([method])[method], scores, folds[method])
+
+    best_tried = min(tried, key=lambda method: scores[method].loss)
+    lead = _score(losses[method], losses[best_tried], weight, unit)
+    is_better = lead.gain > max(_CLEARLY_AHEAD * lead.error, _WORTH_A_MENTION * lead.loss)
+    better = best_tried if is_better and best_tried in also_tried else None
+    return Choice(method, problem.fit([method])[method], scores, folds[method], better)
 
 
 def _numbered(unit: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ A binary problem is fitted as two classes, with the logits 0 and z.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Literal, NamedTuple, cast, get_args
+from typing import Literal, NamedTuple, get_args
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from .._autocast import without_autocast
 from .._state.stores.logit_sample import Rows
 from .._state.stores.softmax_loss import MASKED_FROM
 from .._stats.fits import class_shifts, matrix
+from . import certain
 
 Method = Literal["none", "shift", "temperature", "temperature_shift", "matrix"]
 METHODS: tuple[Method, ...] = get_args(Method)  # from the simplest to the most general
@@ -26,6 +27,7 @@ class Map(NamedTuple):
     slope: float
     shift: Tensor
     matrix: Tensor | None = None
+    floor: Tensor | None = None  # what stands for a probability of 0, if z are log-probabilities
 
     @classmethod
     def identity(cls, classes: int) -> "Map":
@@ -34,6 +36,8 @@ class Map(NamedTuple):
     @without_autocast()
     def __call__(self, logits: Tensor) -> Tensor:
         """Map logits that have their classes last. A masked one stays as far below the top."""
+        if self.floor is not None:
+            logits = certain.raised(logits, self.floor)
         logits = logits.clamp(max=torch.finfo(logits.dtype).max)
         below_top = logits - logits.amax(-1, keepdim=True)
         masked = below_top <= -MASKED_FROM
@@ -70,7 +74,7 @@ def most_general(methods: Iterable[Method]) -> Method:
     used = set(methods)
     if {"shift", "temperature"} <= used:
         used.add("temperature_shift")
-    return cast(Method, max(used, key=METHODS.index))
+    return max(used, key=METHODS.index)
 
 
 @without_autocast()
@@ -88,7 +92,7 @@ def fit(rows: Rows, methods: Sequence[Method]) -> dict[Method, Map]:
         start = max(maps["temperature"].slope, 0.1)
         maps["temperature_shift"] = Map(*class_shifts.solve(rows, has_slope, True, start))
     if "matrix" in methods:
-        slope, shift, _ = maps["temperature_shift"]
+        slope, shift = maps["temperature_shift"][:2]
         weights = torch.eye(len(shift), dtype=torch.float64, device="cpu")
         if has_slope:
             weights, shift = matrix.fit(rows, maps["temperature"].slope, slope, shift)

@@ -8,12 +8,14 @@ lists, and returns float64 tensors on the device of `preds`. They share the keyw
 Bad input raises ValueError. Fewer than two samples give NaN and a warning.
 """
 
+from .._fitting.calibration import Calibration
 from ._binned_ece import binned_ece, binned_ece_interval
 from ._calibration_diagnosis import calibration_diagnosis
 from ._calibration_report import calibration_report
 from ._calibration_summary import calibration_summary
 from ._calibration_test import calibration_test
 from ._compare_calibration import Comparison, compare_calibration
+from ._fit_calibration import fit_calibration
 from ._fit_temperature import fit_temperature
 from ._group_report import group_report
 from ._multiscale_ece import multiscale_ece, multiscale_ece_interval
@@ -24,6 +26,7 @@ from ._skce import skce, skce_test
 from ._smooth_ece import smooth_ece
 
 __all__ = [
+    "Calibration",
     "CalibrationTestResult",
     "Comparison",
     "Interval",
@@ -35,6 +38,7 @@ __all__ = [
     "calibration_test",
     "compare_calibration",
     "excess_risk_bound",
+    "fit_calibration",
     "fit_temperature",
     "group_report",
     "multiscale_ece",

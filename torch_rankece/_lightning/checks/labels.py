@@ -7,7 +7,7 @@ from torch.nn import Module
 
 from ..._inputs.batch.entries import Batch
 from ..._inputs.options.shared import Options
-from ..reading.outputs import STEPS, StepData, find_tensors
+from ..reading.outputs import StepData, find_tensors
 from .masks import MaskCheck, mask_names, without_left_padding
 from .shifts import ShiftCheck
 
@@ -15,11 +15,17 @@ _OF_ENCODER = ("input_ids", "attention_mask")
 
 
 class LabelChecks:
-    """For one epoch of one loader."""
+    """The checks of one pass over one loader.
 
-    def __init__(self, model: Module, stage: str, options: Options) -> None:
+    The messages call the user's function `step_name`, and show `override` as the argument that
+    replaces the usual reading of a batch.
+    """
+
+    def __init__(
+        self, model: Module, stage: str, options: Options, step_name: str, override: str
+    ) -> None:
         self._model, self._stage, self._options = model, stage, options
-        self._masks, self._shift = MaskCheck(stage), ShiftCheck()
+        self._masks, self._shift = MaskCheck(stage, step_name), ShiftCheck(override)
         self._names: list[str] | None = None
 
     def find(self, step: StepData, batch: Any) -> dict[str, Tensor]:
@@ -47,7 +53,7 @@ class LabelChecks:
 
     def warn(self) -> None:
         self._shift.warn(self._options)
-        self._masks.warn(self._options, STEPS[self._stage])
+        self._masks.warn(self._options)
 
 
 def _is_encoder_decoder(model: Module, step: StepData, batch: Any) -> bool:

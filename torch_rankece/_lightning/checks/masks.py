@@ -35,8 +35,8 @@ class MaskCheck:
     The counts stay on the device until the epoch's end.
     """
 
-    def __init__(self, stage: str) -> None:
-        self._names = list(mask_names(stage))
+    def __init__(self, stage: str, step_name: str) -> None:
+        self._names, self._step_name = list(mask_names(stage)), step_name
         self._counts: dict[str, Tensor] = {}
 
     def add(self, options: Options, step: StepData, batch: Batch, found: dict[str, Tensor]) -> None:
@@ -50,7 +50,7 @@ class MaskCheck:
             counts = _count(to_device_of(mask, batch.target) != 0, options, step, batch)
             self._counts[name] = self._counts.get(name, 0) + counts
 
-    def warn(self, options: Options, step_name: str) -> None:
+    def warn(self, options: Options) -> None:
         for name, counts in self._counts.items():
             inside, outside, unlike_labels = counts.tolist()
             if inside and outside and (unlike_labels or name not in _MAYBE_LABELS):
@@ -60,7 +60,7 @@ class MaskCheck:
                     name,
                     f"The batch has {name!r}, but the calibration figures also count the entries "
                     f"that it hides. To leave them out, set their labels to {ignored}: in the "
-                    f'batch, in a "target" that {step_name} returns, or in extract{option}.',
+                    f'batch, or in a "target" that {self._step_name} returns{option}.',
                 )
 
 

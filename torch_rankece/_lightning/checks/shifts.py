@@ -7,7 +7,7 @@ from ..._inputs.batch.conversion import to_device_of
 from ..._inputs.batch.entries import Batch
 from ..._inputs.options.shared import Options
 from ..._warnings import warn_once
-from ..reading.outputs import EXTRACT, StepData
+from ..reading.outputs import StepData
 
 
 class ShiftCheck:
@@ -16,7 +16,8 @@ class ShiftCheck:
     The counts stay on the device until the epoch's end.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, override: str) -> None:
+        self._override = override
         self._mismatches: Tensor | None = None
         self._shifted_by_collator = False
 
@@ -74,7 +75,7 @@ class ShiftCheck:
             f"A {step.kind.__name__} predicts the next token. If the labels equal the inputs, as "
             "from Hugging Face's collators, pass next_token=True with class_dim=-1 and "
             "ignore_index=-100. If they are shifted already, put them in the batch as "
-            f'"shift_labels", or pass {EXTRACT}.'
+            f'"shift_labels", or pass {self._override}.'
         )
 
 

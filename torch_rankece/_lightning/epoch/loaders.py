@@ -1,19 +1,17 @@
 """What each loader of a Trainer's loop has brought, without repeated samples."""
 
-from collections.abc import Sized
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..._distributed import padding
 from ..._distributed.padding import Padding
 from ..._inputs.batch.units import arrange_with_units
-from ..._inputs.checks.values import NaNPredictionsError, batch_extremes, check_batch, validated
-from ..._inputs.options.shared import Options
+from ..._inputs.checks.values import NaNPredictionsError, batch_extremes, check_batch
 from ..._state.samples import Samples
 from ..._warnings import warn, warn_once
 from .. import workarounds
 from ..checks.labels import LabelChecks
-from ..reading.outputs import StepData
+from ..reading.outputs import EXTRACT, STEPS, StepData, first_rows, options_of, rows_of
 from ..types import Trainer
 
 
@@ -52,28 +50,33 @@ class LoaderSamples:
             )
         found = self.checks.find(step, given) if self._one_a_step else {}
         step = self.checks.resolved(step, found)
-        size, real = _rows(step.preds), self._real_rows(step)
+        size, real = rows_of(step.preds), self._real_rows(step)
         if real == 0:
             return
         if real is not None:
-            step = step._replace(**_first_rows(step._asdict(), real, size))
-            found |= _first_rows(found, real, size)
+            step = step._replace(**first_rows(step._asdict(), real, size))
+            found |= first_rows(found, real, size)
         known = self._samples.get((step.from_logits, step.shifted))
-        options = known[0].options if known else _options_of(step, self.empty[0].options)
+        options = known[0].options if known else options_of(step, self.empty[0].options)
         kept = known or [samples._replace(options=options) for samples in self.empty]
         batch = arrange_with_units(
             options, step.preds, step.target, step.cluster, step.sample_weight, step.group
         )
         batch = self.checks.apply(options, step, batch, found)
+        # Checking a batch would wait for an accelerator, so only the first is checked at once.
+        checked = not known or (options.validate_args and batch.preds.is_cpu)
         try:
-            batch = validated(options, batch) if known else check_batch(options, batch)
-        except NaNPredictionsError:  # recorded, so that every rank learns of it at the epoch's end
+            batch = check_batch(options, batch) if checked else batch
+        except NaNPredictionsError:  # It is recorded, so that every rank learns of it at the end.
             kept = [x.packed().merge([], [batch_extremes(options, batch)]) for x in kept]
         else:
             plain = batch
-            if batch.weight is not None and not robust:  # it also counts the entries of weight 0
-                plain = validated(options, batch._replace(weight=None, kept=None))
+            if batch.weight is not None and not robust:  # It also counts the entries of weight 0.
+                plain = batch._replace(weight=None, kept=None)
+                plain = check_batch(options, plain) if checked else plain
             kept = [x.receive(batch if x.store.fits_weights else plain) for x in kept]
+        if not batch.preds.is_cpu:
+            kept = [x._replace(options=replace(options, validate_args=False)) for x in kept]
         self._samples[step.from_logits, step.shifted] = kept
 
     def warn(self) -> None:
@@ -100,7 +103,7 @@ class LoaderSamples:
         if self.padding is None:
             return None
         last, real, size, total = self.padding
-        rows, labels = _rows(step.preds), _rows(step.target)
+        rows, labels = rows_of(step.preds), rows_of(step.target)
         self._returned += rows
         if self._one_a_step and self.batches == last + 1:
             self.padding = None
@@ -120,7 +123,9 @@ def open_loaders(trainer: Trainer, stage: str, empty: list[Samples[Any]]) -> lis
     """One for each `dataloader_idx`, the same on every rank."""
 
     def opened(located: Padding | None) -> LoaderSamples:
-        checks = LabelChecks(trainer.lightning_module, stage, empty[0].options)
+        checks = LabelChecks(
+            trainer.lightning_module, stage, empty[0].options, STEPS[stage], EXTRACT
+        )
         return LoaderSamples(empty, located, checks)
 
     if done := workarounds.batches_done(trainer, stage):
@@ -148,24 +153,6 @@ def open_loaders(trainer: Trainer, stage: str, empty: list[Samples[Any]]) -> lis
     if any(map(padding.is_padded, loaders)):
         padding.warn_kept("several loaders make up each batch")
     return [opened(None)]
-
-
-def _options_of(step: StepData, options: Options) -> Options:
-    options = replace(options, from_logits=step.from_logits)
-    if not step.shifted:
-        return options
-    # Hugging Face's shift_labels end in -100, even where nothing is padded.
-    ignored = -100 if options.ignore_index is None else options.ignore_index
-    return replace(options, next_token=False, ignore_index=ignored)
-
-
-def _first_rows(values: dict[str, Any], real: int, size: int) -> dict[str, Any]:
-    """Views. What has another number of rows is left, to be refused for its shape."""
-    return {name: x[:real] for name, x in values.items() if _rows(x) == size}
-
-
-def _rows(values: Any) -> int:
-    return len(values) if isinstance(values, Sized) and getattr(values, "shape", None) != () else 0
 
 
 def _length(loader: Any) -> int | None:

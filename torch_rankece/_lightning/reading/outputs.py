@@ -1,9 +1,10 @@
 """Find the predictions and labels in what a step returned."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence, Sized
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn import Module
 
@@ -21,8 +22,9 @@ STEPS = {
 # The explicit names go first: beside them, "preds" often holds predicted classes.
 _PREDICTIONS = ("probs", "logits", "preds")
 _OTHER_TARGETS = ("targets", "label", "y", "y_true", "gt", "ground_truth")
-_STEP_TARGETS = ("target", "labels", *_OTHER_TARGETS)
-_BATCH_TARGETS = ("labels", "target", *_OTHER_TARGETS)
+STEP_TARGETS = ("target", "labels", *_OTHER_TARGETS)
+BATCH_TARGETS = ("labels", "target", *_OTHER_TARGETS)
+HIDDEN_LABEL = -100  # Hugging Face gives this label to a token that is not scored.
 EXTRACT = "extract=lambda outputs, batch: (preds, target)"
 
 
@@ -106,7 +108,7 @@ class StepReader:
             return StepData(source[0], source[1], from_logits)
         if preds is None:
             raise ValueError(self.no_predictions(stage, source))
-        own = find_entry(outputs, _STEP_TARGETS)[1]
+        own = find_entry(outputs, STEP_TARGETS)[1]
         step = StepData(preds, own, from_logits or name == "logits", kind=kind)
         return step if own is not None else self._with_batch_labels(step, stage, outputs, batch)
 
@@ -115,13 +117,13 @@ class StepReader:
             return self._not_once(stage, 0)
         if self.output_of is not None:
             return (
-                f"{self.source} gave {_describe(source)}, not a tensor or one of "
+                f"{self.source} gave {describe(source)}, not a tensor or one of "
                 f"{self._prediction_names}. Pass {EXTRACT}, which gets that output."
             )
         probs = "" if self.options.from_logits else ' (or "probs" for probabilities)'
         return (
             f"CalibrationCallback found none of {self._prediction_names} in what {STEPS[stage]} "
-            f'returned ({_describe(source)}). End it with `return {{{_loss(stage)}"logits": '
+            f'returned ({describe(source)}). End it with `return {{{_loss(stage)}"logits": '
             f'logits, "target": y}}`{probs}, name the submodule that gives the predictions with '
             f"output_of, or pass {EXTRACT}."
         )
@@ -131,28 +133,14 @@ class StepReader:
         return _PREDICTIONS[1:] if self.options.from_logits else _PREDICTIONS
 
     def _with_batch_labels(self, step: StepData, stage: str, outputs: Any, batch: Any) -> StepData:
-        target = find_entry(batch, _BATCH_TARGETS[:2])[1]
-        if target is None:
-            rest = self._without_groups(batch)
-            target = rest[1] if _is_pair(rest) else find_entry(batch, _BATCH_TARGETS)[1]
-        step, shifted = (
-            step._replace(labels_from_batch=True),
-            find_entry(batch, ("shift_labels",))[1],
-        )
-        if isinstance(shifted, Tensor) and target is not None:
-            # Clusters and weights for each token stand where the labels do.
-            per_token = any(getattr(x, "ndim", 0) > 1 for x in units(outputs, batch).values())
-            if shifted.shape != getattr(target, "shape", None) or per_token:
-                shifted = None
-        if isinstance(shifted, Tensor):
-            return step._replace(target=shifted, shifted=True)
-        if target is None:
+        step = batch_labels(self.options, step, outputs, self._without_groups(batch))
+        if step.target is None:
             raise ValueError(
                 f"CalibrationCallback found no labels in what {STEPS[stage]} returned "
-                f"({_describe(outputs)}) or in the batch ({_describe(batch)}). Return a dict with "
+                f"({describe(outputs)}) or in the batch ({describe(batch)}). Return a dict with "
                 f'{_loss(stage)}"target": y among its entries, or pass {EXTRACT}.'
             )
-        return step._replace(target=target)
+        return step
 
     def _without_groups(self, batch: Any) -> Any:
         """`(x, y)` from such a batch as `(x, y, hospital)`."""
@@ -170,7 +158,7 @@ class StepReader:
         if pair is None or (source is None and _is_pair(pair) and pair[0] is None):
             return None
         if not _is_pair(pair):
-            raise ValueError(f"extract must return (preds, target); got {_describe(pair)}.")
+            raise ValueError(f"extract must return (preds, target); got {describe(pair)}.")
         return StepData(pair[0], pair[1], self.options.from_logits)
 
     def _not_once(self, stage: str, calls: int) -> str:
@@ -191,6 +179,45 @@ class StepReader:
             f"{what}, but must run once.{cause} Name another submodule, or leave output_of out "
             "and return the predictions from the step."
         )
+
+
+def batch_labels(options: Options, step: StepData, outputs: Any, batch: Any) -> StepData:
+    """Give the step the batch's labels as its target, which is None if the batch has none."""
+    target = find_entry(batch, BATCH_TARGETS[:2])[1]
+    if target is None:
+        target = batch[1] if _is_pair(batch) else find_entry(batch, BATCH_TARGETS)[1]
+    step = step._replace(target=target, labels_from_batch=True)
+    shifted = find_entry(batch, ("shift_labels",))[1]
+    if not isinstance(shifted, Tensor):
+        return step
+    if target is not None and shifted.shape != getattr(target, "shape", None):
+        return step
+    per_token = any(getattr(x, "ndim", 0) > 1 for x in units(outputs, batch).values())
+    if target is None or not (per_token and options.next_token):
+        return step._replace(target=shifted, shifted=True)
+    # The labels go back by one, so that `next_token` shifts them with each token's weight.
+    moved, ignored = shifted.roll(1, -1), options.ignore_index
+    hidden = torch.as_tensor(target).to(moved) if ignored is None else ignored
+    return step._replace(target=moved.where(moved != HIDDEN_LABEL, hidden))
+
+
+def options_of(step: StepData, options: Options) -> Options:
+    """Return the options under which this step's predictions and labels are to be read."""
+    options = replace(options, from_logits=step.from_logits)
+    if not step.shifted:
+        return options
+    # Hugging Face's shift_labels end in -100, even where nothing is padded.
+    ignored = HIDDEN_LABEL if options.ignore_index is None else options.ignore_index
+    return replace(options, next_token=False, ignore_index=ignored)
+
+
+def first_rows(values: dict[str, Any], real: int, size: int) -> dict[str, Any]:
+    """Return a view of the first `real` rows of each value that has `size` rows."""
+    return {name: x[:real] for name, x in values.items() if rows_of(x) == size}
+
+
+def rows_of(values: Any) -> int:
+    return len(values) if isinstance(values, Sized) and getattr(values, "shape", None) != () else 0
 
 
 def units(outputs: Any, batch: Any) -> dict[str, Any]:
@@ -235,7 +262,7 @@ def _is_pair(value: Any) -> bool:
     return isinstance(value, tuple | list) and len(value) == 2
 
 
-def _describe(value: Any) -> str:
+def describe(value: Any) -> str:
     if isinstance(value, Mapping):
         return f"a mapping with the keys {list(value)}"
     if isinstance(value, Tensor):

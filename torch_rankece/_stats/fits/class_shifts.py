@@ -143,27 +143,26 @@ def _penalty(theta: Tensor) -> tuple[float, Tensor, Tensor]:
 
 
 def _sums(chunks: list[Rows], theta: Tensor, shifts: bool, curved: bool = True) -> _Point:
-    slope, shift = float(theta[0]), theta[1:, None].float().to(chunks[0].logits.device)
+    slope, shift = float(theta[0]), theta[1:].float().to(chunks[0].logits.device)
     loss = shift.new_zeros((), dtype=torch.float64)
     gradient, first_row = loss.new_zeros(2, len(theta))
     products = loss.new_zeros((len(shift), len(shift)) if shifts else ())  # Σ w p pᵀ
-    for logits, label, w in chunks:
-        d = logits.T.contiguous()  # Sums over a few classes are much faster with the rows last.
-        log_p = torch.add(shift, d, alpha=slope).log_softmax(0)
-        loss -= w.double() @ log_p.gather(0, label[None])[0].double()
+    for d, label, w in chunks:
+        log_p = torch.add(shift, d, alpha=slope).log_softmax(1)
+        loss -= w.double() @ log_p.gather(1, label[:, None])[:, 0].double()
         p = torch.threshold_(log_p, FLOOR, -torch.inf).exp_()
         pd = p * d
-        mean, own = pd.sum(0), d.gather(0, label[None])[0]
+        mean, own = pd.sum(1), d.gather(1, label[:, None])[:, 0]
         gradient[0] += w.double() @ (mean - own).double()
         if shifts:
-            gradient[1:] += (w * p).sum(1)
+            gradient[1:] += (w[:, None] * p).sum(0)
             gradient[1:].scatter_add_(0, label, -w.double())
         if curved:
-            centred = pd.addcmul_(p, mean, value=-1)  # p (d - E d)
-            first_row[1:] += centred @ w
-            first_row[0] += (centred.mul_(d) @ w).sum()
+            centred = pd.addcmul_(p, mean[:, None], value=-1)  # p (d - E d)
+            first_row[1:] += w @ centred
+            first_row[0] += (w @ centred.mul_(d)).sum()
         if curved and shifts:
-            products += (w * p) @ p.T
+            products += (w[:, None] * p).T @ p
     if not curved:
         return _Point(float(loss), gradient.cpu(), None)
     if not shifts:

@@ -1,0 +1,122 @@
+"""The public result of a calibration."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from .._inputs.batch.conversion import Values
+from . import record
+from .apply import apply
+from .methods import Method
+from .text import describe
+
+
+class Calibration:
+    """A fitted calibration, as `calibrate` and `fit_calibration` return it.
+
+    Call it on new predictions to calibrate them, and print it to read what it does. It cannot be
+    changed, and has no training mode. If `folded_into` names a layer, the model's outputs are
+    calibrated already, and the result must not be applied to them again.
+
+    Example:
+        >>> from torch_rankece.functional import fit_calibration
+        >>> preds, target = [0.1, 0.9] * 500, [0, 1, 0, 1, 0, 1, 1, 0] * 125  # 75% are right
+        >>> result = fit_calibration(preds, target)
+        >>> result.method
+        'temperature'
+        >>> print(f"{result([0.9])[0]:.2f}")
+        0.75
+    """
+
+    def __init__(self, _record: record.Record) -> None:
+        if not isinstance(_record, record.Record):
+            raise TypeError("A Calibration comes from calibrate, fit_calibration or from_dict.")
+        self._record = _record
+
+    def __call__(self, preds: Values) -> Tensor:
+        """Calibrate predictions of the kind that was fitted: probabilities, or logits.
+
+        The result has the shape, the dtype and the device of `preds`.
+        """
+        return apply(self._record, preds)
+
+    @property
+    def method(self) -> Method:
+        """The method that was chosen. For a multilabel task it includes that of every label."""
+        return self._record.method
+
+    @property
+    def temperature(self) -> Tensor:
+        """T in z / T + b, with a value for each label of a multilabel task. It is 1 if unused."""
+        return self._record.temperature.clone()
+
+    @property
+    def shift(self) -> Tensor:
+        """b in z / T + b or z W + b, with a value for each class or label. It is 0 if unused."""
+        return self._record.shift.clone()
+
+    @property
+    def matrix(self) -> Tensor | None:
+        """W in z W + b. It is None for the other methods."""
+        return None if self._record.matrix is None else self._record.matrix.clone()
+
+    @property
+    def before(self) -> dict[str, float]:
+        """The `log_loss`, `multiscale_ece`, `ece` and `accuracy` of the given predictions.
+
+        Independent samples without weights also have `rank_ece`.
+        """
+        return dict(self._record.before)
+
+    @property
+    def after(self) -> dict[str, float]:
+        """The same figures after the calibration, each prediction under a fit that held it out.
+
+        Nothing can be held out of a single row or cluster, and the printed text then says so.
+        """
+        return dict(self._record.after)
+
+    @property
+    def folded_into(self) -> str | None:
+        """The name of the layer that `calibrate` changed, or None if no model was changed."""
+        return self._record.folded_into
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return a dict of plain JSON values, which every later release can read.
+
+        Example:
+            >>> from torch_rankece.functional import fit_calibration
+            >>> fit_calibration([0.2, 0.7, 0.9], [0, 1, 1]).to_dict()["format_version"]
+            1
+        """
+        return record.to_dict(self._record)
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Calibration":
+        """Read what `to_dict` returned. A damaged or newer dict raises a ValueError.
+
+        Example:
+            >>> import json
+            >>> from torch_rankece.functional import fit_calibration
+            >>> text = json.dumps(fit_calibration([0.2, 0.7, 0.9], [0, 1, 1]).to_dict())
+            >>> Calibration.from_dict(json.loads(text)).method
+            'none'
+        """
+        return cls(record.from_dict(stored))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle then holds the stored format, and none of the private classes' fields.
+        return Calibration.from_dict, (self.to_dict(),)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Calibration) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+    def __repr__(self) -> str:
+        return describe(self._record)
+
+
+Calibration.__module__ = "torch_rankece"  # Pickles name the class by its public path.

@@ -1,0 +1,213 @@
+"""From a sample of predictions to the record of its calibration."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._inputs.batch.entries import Batch
+from .._inputs.options.shared import Options
+from .._state.samples import Samples
+from .._state.stores.softmax_loss import MASKED_FROM
+from .._stats.fits.class_shifts import LEAST_SLOPE
+from .._warnings import listed, warn
+from .choice import Choice, choose
+from .figures import averaged, figures
+from .methods import MATRIX_CLASSES, WITHOUT_SHIFTS, Map, Method, most_general, requested
+from .problems import Logits, Problem
+from .record import Record
+from .sample import FitStore, Sampled, is_wide
+
+
+def candidates(method: object, options: Options) -> tuple[Method, ...]:
+    """Check the argument `method`, and return those of its methods that suit the task."""
+    methods = requested(method)
+    if is_wide(options):
+        suited = tuple(x for x in methods if x in WITHOUT_SHIFTS)
+        limit = f"With {options.columns:,} classes only a temperature can be fitted"
+    else:
+        mixes = options.task == "multiclass" and options.columns in MATRIX_CLASSES
+        suited = tuple(x for x in methods if mixes or x != "matrix")
+        limit = (
+            f"It needs a multiclass task with {MATRIX_CLASSES[0]} to {MATRIX_CLASSES[-1]} classes"
+        )
+    if not suited:
+        raise ValueError(f"method={method!r} does not suit this task. {limit}. Pass method='auto'.")
+    return suited
+
+
+class Form(NamedTuple):
+    """What the batches were like, beyond what their options say."""
+
+    is_distribution: bool  # A binary task may come with a column for each of its two classes.
+    clustered: bool  # Entries may share a row or a cluster.
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Form":
+        return cls(batch.is_distribution, batch.cluster is not None or batch.entries_per_row > 1)
+
+
+class _Fitted(NamedTuple):
+    problem: Problem
+    choice: Choice
+    before: dict[str, float]
+    after: dict[str, float]
+
+
+def fit(
+    samples: Samples[FitStore],
+    form: Form,
+    methods: Sequence[Method],
+    not_held: Sequence[Method] = (),
+) -> Record:
+    """Choose among `methods`. Those that the model cannot hold, `not_held`, are only compared."""
+    options, sampled = samples.options, Sampled.of(samples)
+    _check(options, sampled, methods)
+    fits = {
+        label: _fit(options, problem, unit, form.clustered, methods, not_held)
+        for label, (problem, unit) in enumerate(zip(sampled.problems, sampled.units, strict=True))
+        if len(unit)
+    }
+    maps = [fits[k].choice.map if k in fits else Map.identity(2) for k in range(len(sampled.units))]
+    keys = [
+        key
+        for key in next(iter(fits.values())).before
+        if all(key in x.before for x in fits.values())
+    ]
+    before, after = (
+        averaged([{key: getattr(x, when)[key] for key in keys} for x in fits.values()])
+        for when in ("before", "after")
+    )
+    return Record(
+        task=options.task,
+        from_logits=options.from_logits,
+        class_dim=(options.class_dim or 1)
+        if form.is_distribution or options.task != "binary"
+        else None,
+        method=most_general(x.choice.method for x in fits.values()),
+        **_parameters(options, maps),
+        before=before,
+        after=after,
+        held_out=all(x.choice.is_held_out for x in fits.values()),
+        changed=sum(map(_changed, fits.values())) / sum(map(len, sampled.units)),
+        notes=tuple(_notes(options, sampled, fits, methods)),
+    )
+
+
+def _check(options: Options, sampled: Sampled, methods: Sequence[Method]) -> None:
+    if sampled.masked:
+        warn(_masked(sampled.masked))
+    if not sampled.seen:
+        raise ValueError(
+            "There are no samples to fit: the data is empty, or every entry is ignored, masked or "
+            "has the weight 0."
+        )
+    if options.task != "multilabel" and not any(map(sampled.problems[0].allows, methods)):
+        raise ValueError(
+            "Every label is the same, so a shift would learn only to give that answer. Pass "
+            "method='auto' or 'temperature', or fit on data with more than one label."
+        )
+
+
+def _fit(
+    options: Options,
+    problem: Problem,
+    unit: Tensor,
+    clustered: bool,
+    methods: Sequence[Method],
+    not_held: Sequence[Method],
+) -> _Fitted:
+    choice = choose(problem, unit if clustered else None, methods, not_held)
+    plain = not clustered and bool((problem.weight == problem.weight[0]).all())
+    measured = partial(figures, options, problem, None if plain else unit)
+    identity = Map.identity(problem.classes)
+    before = measured(lambda value: value(problem, identity))
+    if isinstance(problem, Logits) and problem.certain_and_wrong:
+        losses, w = problem.losses(identity._replace(floor=problem.floor())), problem.weight
+        before["log_loss"] = float(losses @ (w / w.amax()) / (w / w.amax()).sum())
+    after = before if choice.method == "none" else measured(partial(choice.held_out, problem))
+    return _Fitted(problem, choice, before, after)
+
+
+def _parameters(options: Options, maps: list[Map]) -> dict[str, Any]:
+    temperature = 1 / torch.tensor([x.slope for x in maps], dtype=torch.float64, device="cpu")
+    if options.task == "multiclass":
+        _, shift, matrix, floor = maps[0]
+        return {"temperature": temperature[0], "shift": shift, "matrix": matrix, "floor": floor}
+    shift = torch.stack([x.shift[1] - x.shift[0] for x in maps])
+    floor = torch.stack([0 * x.shift if x.floor is None else x.floor for x in maps])
+    own = 0 if options.task == "binary" else slice(None)
+    floor = None if options.from_logits else floor[own]
+    return {"temperature": temperature[own], "shift": shift[own], "matrix": None, "floor": floor}
+
+
+def _changed(fitted: _Fitted) -> int:
+    """Count the rows whose answer the calibration changes."""
+    problem, choice = fitted.problem, fitted.choice
+    if choice.method in WITHOUT_SHIFTS or not isinstance(problem, Logits):
+        return 0
+    return int((problem.answers(choice.map) != problem.logits.argmax(1)).sum())
+
+
+def _masked(count: int) -> str:
+    return (
+        f"The fit and its figures leave out {count:,} of the entries, because their label is "
+        f"masked: its logit is {MASKED_FROM:,.0f} or more below the largest. No calibration can "
+        "give such a label a chance."
+    )
+
+
+def _notes(
+    options: Options, sampled: Sampled, fits: dict[int, _Fitted], methods: Sequence[Method]
+) -> Iterator[str]:
+    """Yield a sentence for each thing that limited the fit, or that qualifies its figures."""
+
+    def note(text: str, labels: list[int]) -> Iterator[str]:
+        if labels:
+            yield f"Labels {listed(labels)}: {text}" if options.task == "multilabel" else text
+
+    yield from note(
+        "There were no samples, so nothing was fitted.",
+        [k for k in range(len(sampled.units)) if k not in fits],
+    )
+    yield from note(
+        "All the samples come from one row or cluster, so none could be held out. Pass more rows.",
+        [k for k, x in fits.items() if not x.choice.is_held_out],
+    )
+    shifts = [x for x in methods if x in ("shift", "temperature_shift")]
+    yield from note(
+        "Every sample has the same label, so no shift was tried.",
+        [k for k, x in fits.items() if shifts and not x.problem.allows(shifts[0])],
+    )
+    yield from note(
+        "Every answer is right, so no temperature could be fitted. Fit on more data that the model "
+        "was not trained on.",
+        [k for k, x in fits.items() if _all_right(x.problem)],
+    )
+    yield from note(
+        "The predictions were no better than chance, so they all become nearly the same.",
+        [k for k, x in fits.items() if x.choice.map.slope <= LEAST_SLOPE],
+    )
+    if wrong := sum(
+        x.problem.certain_and_wrong for x in fits.values() if isinstance(x.problem, Logits)
+    ):
+        yield (
+            f"In {wrong:,} of the predictions the outcome had a probability of exactly 0. To keep "
+            "the log loss finite, each 0 or 1 counts as halfway to the nearest other prediction."
+        )
+    if sampled.masked:
+        yield _masked(sampled.masked)
+    if (kept := sum(map(len, sampled.units))) < sampled.seen:
+        yield f"The fit and its figures use a random {kept:,} of the {sampled.seen:,} predictions."
+    if better := [x.choice for x in fits.values() if x.choice.better is not None]:
+        method = most_general(x.better for x in better if x.better is not None)
+        yield (
+            f"The method {method!r} would do clearly better, but this model cannot hold it. To use "
+            "it, call calibrate with fold=False, and apply the result to the model's logits."
+        )
+
+
+def _all_right(problem: Problem) -> bool:
+    return bool(problem.right(Map.identity(problem.classes)).all())

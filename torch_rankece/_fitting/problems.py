@@ -1,0 +1,148 @@
+"""Labelled rows to which the methods are fitted: whole logits, or sums over a vocabulary."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from scipy.interpolate import make_interp_spline
+from torch import Tensor
+
+from .._budgets import newton_rows
+from .._state.stores.logit_sample import Rows
+from .._state.stores.softmax_loss import LOG2_TEMPERATURES, SoftmaxSums
+from .._stats.fits import temperature
+from . import certain, methods
+from .methods import MATRIX_CLASSES, WITHOUT_SHIFTS, Map, Method
+
+
+class Problem(Protocol):
+    """Rows that all have a positive weight and a label that is not masked."""
+
+    @property
+    def classes(self) -> int: ...
+
+    @property
+    def weight(self) -> Tensor: ...
+
+    def subset(self, index: Tensor) -> "Problem": ...
+
+    def allows(self, method: Method) -> bool: ...
+
+    def fit(self, candidates: Sequence[Method]) -> dict[Method, Map]: ...
+
+    def losses(self, fitted: Map) -> Tensor:
+        """Return each row's log loss after the map, in float64."""
+
+    def right(self, fitted: Map) -> Tensor:
+        """Return whether each row's answer is right after the map."""
+
+    def confidence(self, fitted: Map) -> Tensor:
+        """Return the probability of each row's answer after the map."""
+
+
+class Logits(NamedTuple):
+    """The problem of rows that are kept whole."""
+
+    logits: Tensor  # float32, less each row's largest
+    label: Tensor
+    weight: Tensor
+    from_probabilities: bool = False  # If so, `certain.LOG_ZERO` stands for a probability of 0.
+
+    @property
+    def classes(self) -> int:
+        return self.logits.shape[1]
+
+    @property
+    def certain_and_wrong(self) -> int:
+        """Count the labels that were given no chance. Without a fit, their loss is infinite."""
+        own = self.logits.gather(1, self.label[:, None])
+        return int(certain.is_zero(own).sum()) if self.from_probabilities else 0
+
+    def subset(self, index: Tensor) -> "Logits":
+        return self._replace(
+            logits=self.logits[index], label=self.label[index], weight=self.weight[index]
+        )
+
+    def allows(self, method: Method) -> bool:
+        """Where every label is the same, a shift would learn only to give that answer."""
+        if method == "matrix" and self.classes not in MATRIX_CLASSES:
+            return False
+        return method in WITHOUT_SHIFTS or bool((self.label != self.label[0]).any())
+
+    def fit(self, candidates: Sequence[Method]) -> dict[Method, Map]:
+        logits, floor = self.logits, self.floor()
+        if floor is not None and certain.is_zero(logits).any():
+            logits = certain.raised(logits, floor)
+            logits -= logits.amax(1, keepdim=True)
+        maps = methods.fit(Rows(logits, self.label, self.weight), candidates)
+        return {x: fit if x == "none" else fit._replace(floor=floor) for x, fit in maps.items()}
+
+    def floor(self) -> Tensor | None:
+        return certain.floor(self.logits) if self.from_probabilities else None
+
+    def losses(self, fitted: Map) -> Tensor:
+        return self.each_row(fitted, _log_loss).double()
+
+    def right(self, fitted: Map) -> Tensor:
+        return self.answers(fitted) == self.label
+
+    def answers(self, fitted: Map) -> Tensor:
+        return self.each_row(fitted, lambda logits, _: logits.argmax(1))
+
+    def confidence(self, fitted: Map) -> Tensor:
+        return self.each_row(fitted, lambda logits, _: logits.double().softmax(1).amax(1))
+
+    def each_row(self, fitted: Map, value: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """Return `value(new logits, label)`, a chunk of rows at a time."""
+        chunks = (x.split(newton_rows(self.logits)) for x in (self.logits, self.label))
+        return torch.cat([value(fitted(d), y) for d, y in zip(*chunks, strict=True)])
+
+
+def _log_loss(logits: Tensor, label: Tensor) -> Tensor:
+    return -logits.T.contiguous().log_softmax(0).gather(0, label[None])[0]
+
+
+class Partitions(NamedTuple):
+    """The problem of rows that are too wide to keep, to which only a temperature can be fitted.
+
+    With d a row's logits less their largest, it keeps d at the label, and log Σ exp(d / T) at each
+    of `LOG2_TEMPERATURES`. A spline gives the values between those.
+    """
+
+    log_partition: Tensor
+    label_logit: Tensor
+    is_right: Tensor
+    weight: Tensor
+    classes: int
+
+    def subset(self, index: Tensor) -> "Partitions":
+        return Partitions._make([*(x[index] for x in self[:-1]), self.classes])
+
+    def allows(self, method: Method) -> bool:
+        return method in WITHOUT_SHIFTS
+
+    def fit(self, candidates: Sequence[Method]) -> dict[Method, Map]:
+        w = self.weight / self.weight.amax()
+        totals = (x.cpu() for x in (w @ self.log_partition.double(), w.sum(), w @ self.label_logit))
+        unused = torch.tensor(-math.inf, device="cpu")
+        found = temperature.fit(SoftmaxSums._make([*totals, *[unused] * 4]))
+        identity = Map.identity(self.classes)
+        maps = {"none": identity, "temperature": identity._replace(slope=1 / found.temperature)}
+        return {method: maps[method] for method in candidates}
+
+    def losses(self, fitted: Map) -> Tensor:
+        return self._log_partition(fitted.slope) - fitted.slope * self.label_logit
+
+    def right(self, fitted: Map) -> Tensor:
+        return self.is_right
+
+    def confidence(self, fitted: Map) -> Tensor:
+        return (-self._log_partition(fitted.slope)).exp()
+
+    def _log_partition(self, slope: float) -> Tensor:
+        nodes = -np.array(LOG2_TEMPERATURES)
+        spline = make_interp_spline(nodes, np.eye(len(nodes)), k=7)
+        shares = torch.from_numpy(spline(math.log2(slope))).to(self.weight.device)
+        return (self.log_partition.double() @ shares).clamp(min=0)
