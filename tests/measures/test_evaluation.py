@@ -31,8 +31,6 @@ def one_image():
 def test_every_route_gives_the_robust_reports_warning(draw, cause):
     z, y = draw()
     report, grouped = RobustReport(), GroupReport(group_names=[0], robust=True)
-    report.update(z, y)
-    grouped.update(z, y, [0] * len(z))
     for route in (
         report.compute,
         report.summary,
@@ -41,10 +39,26 @@ def test_every_route_gives_the_robust_reports_warning(draw, cause):
         grouped.summary,
         grouped.plot_groups,
         lambda: functional.calibration_summary(z, y, robust=True),
+        lambda: plot.plot_reliability(z, y, robust=True),
         lambda: plot.plot_groups(z, y, [0] * len(z), robust=True),
     ):
+        for metric, groups in (report, ()), (grouped, ([0] * len(z),)):
+            metric.reset()
+            metric.update(z, y, *groups)
         with pytest.warns(UserWarning, match=cause):
             route()
+
+
+def test_the_warning_of_neighbouring_rows_comes_once_until_a_reset():
+    metric = RobustReport()
+    for _ in range(2):
+        with our_warnings() as texts:
+            for _ in range(2):
+                metric.update(*one_image())
+                metric.compute()
+            metric.summary()
+        assert [text[:17] for text in texts] == ["Neighbouring rows"]
+        metric.reset()
 
 
 @pytest.mark.parametrize("shared", [False, True])
@@ -82,12 +96,13 @@ def test_a_second_failed_fit_warns_after_a_reset():
             metric.compute()
 
 
-def test_an_epoch_with_groups_figures_and_a_summary_sorts_twice(monkeypatch):
+def test_an_epoch_with_groups_and_figures_sorts_twice_and_so_does_a_runs_summary(monkeypatch):
     sorts, tally_of = [], exact.tally_of
     monkeypatch.setattr(exact, "tally_of", lambda keys: sorts.append(keys) or tally_of(keys))
     options = {"group_by": 2, "group_names": [0, 1], "figures": True, "summary": True}
     batch = *multiclass(400), torch.arange(400) % 2
     model = Model(lambda logits, y: {"logits": logits, "target": y})
     data = torch.utils.data.DataLoader([batch], None)
-    trainer(CalibrationCallback(**TASK, **options)).validate(model, data, verbose=False)
-    assert len(sorts) == 2
+    run = trainer(CalibrationCallback(**TASK, **options), max_epochs=3, num_sanity_val_steps=0)
+    run.fit(model, data, data)
+    assert len(sorts) == 2 * 3 + 2

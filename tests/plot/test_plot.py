@@ -7,10 +7,10 @@ import torch
 from scipy import stats
 from sklearn.calibration import calibration_curve
 
-from tests.support import binary, feed
-from torch_rankece import CalibrationReport
-from torch_rankece.functional import calibration_report
-from torch_rankece.plot import plot_cumulative, plot_reliability
+from tests.support import binary, feed, multiclass
+from torch_rankece import CalibrationReport, GroupReport, RobustReport
+from torch_rankece.functional import calibration_report, robust_report
+from torch_rankece.plot import plot_cumulative, plot_groups, plot_reliability
 
 PLOTS = [plot_reliability, plot_cumulative]
 
@@ -28,9 +28,8 @@ def test_reliability_matches_scikit_learn_and_scipy():
     np.testing.assert_allclose(ax.collections[0].get_segments()[0][:, 1], wilson)
     report, (text,) = calibration_report(z, y, confidence_level=0.9), ax.get_legend().get_texts()
     assert text.get_text().startswith(f"{100 * report['multiscale_ece'].sqrt():.1f} points off (")
-    assert text.get_text().endswith(
-        f"{report['rank_ece']:.2g}, p = {report['pvalue']:.2g}, n = 800"
-    )
+    assert text.get_text().split("\n")[1] == f"p = {report['pvalue']:.2g}, n = 800"
+    assert "rankECE" not in text.get_text()  # Its own p-value is another one.
 
 
 def test_an_interval_from_zero_gives_only_its_upper_end():
@@ -113,3 +112,58 @@ def test_the_report_draws_the_same(plot, resolution):
     np.testing.assert_allclose(
         ax.lines[1].get_data(), plot(*data)[1].lines[1].get_data(), atol=1e-9
     )
+
+
+@pytest.mark.parametrize(("size", "layout"), [((6.4, 4.8), "tight"), ((9, 6), "constrained")])
+def test_the_texts_fit_six_small_panels(size, layout):
+    figure, panels = plt.subplots(2, 3, figsize=size, layout=layout)
+    options = {"task": "multiclass", "num_classes": 4, "mode": "classwise", "from_logits": True}
+    for index, ax in enumerate(panels.flat):
+        for name in ([None], ["a longer name"], ["before", "after"])[index // 2]:
+            PLOTS[index % 2](*multiclass(2000), label=name, ax=ax, **options)
+    figure.canvas.draw()
+    for ax in panels.flat:
+        box, legend = ax.get_window_extent(), ax.get_legend().get_window_extent()
+        assert box.width > figure.bbox.width / 5
+        assert box.x0 < legend.x0 < legend.x1 < box.x1
+        points = [ax.transData.transform(line.get_xydata()) for line in ax.lines[1:]]
+        assert np.concatenate(points)[:, 1].max() < legend.y0
+        assert ax.title.get_window_extent().width < 1.15 * box.width
+        assert ax.yaxis.label.get_window_extent().height < box.height
+
+
+@pytest.mark.parametrize("given", ["robust", "cluster", "sample_weight"])
+def test_the_function_draws_what_the_robust_report_does(given):
+    z, y = (x.view(100, 4, 5) for x in binary(2000))
+    option = {"robust": True, "cluster": torch.arange(100) // 2, "sample_weight": 1 + y[:, 0, 0]}
+    units = {} if given == "robust" else {given: option[given]}
+    metric = RobustReport()
+    metric.update(z, y, **units)
+    found, expected = plot_reliability(z, y, **{given: option[given]}), metric.plot_reliability()
+    np.testing.assert_allclose(*(ax.collections[0].get_segments() for _, ax in (found, expected)))
+    pvalue = robust_report(z, y, **units)["pvalue"]
+    assert f"p = {pvalue:.2g}," in found[1].get_legend().get_texts()[0].get_text()
+
+
+@pytest.mark.parametrize("names", [["a", "$b{", "c", "d"], {1: "$b{", 0: "a", 2: "c", 3: "d"}])
+def test_the_title_names_the_class(names):
+    options = {"task": "multiclass", "num_classes": 4, "mode": "classwise", "from_logits": True}
+    figure, ax = plot_reliability(*multiclass(200), class_names=names, class_index=1, **options)
+    figure.canvas.draw()
+    assert ax.get_title() == "Reliability, class $b{"
+    with pytest.raises(ValueError, match="class_names holds 2 names"):
+        plot_reliability(*multiclass(200), class_names=["a", "b"], **options)
+
+
+def test_groups_keep_the_order_of_their_names_and_otherwise_the_worst_come_first():
+    names, z = ["May", "June", "July"], torch.full((3000,), 0.5)
+    month = np.repeat(names, 1000)
+    y = torch.arange(3000) % 10 < torch.tensor([5, 9, 7]).repeat_interleave(1000)
+    metric = GroupReport(group_names=names)
+    metric.update(z, y, month)
+    drawn = plot_groups(z, y, month, group_names=names), metric.plot_groups()
+    rows = [[x.get_text() for x in ax.get_yticklabels()] for _, ax in drawn]
+    assert rows == [names, names]
+    np.testing.assert_allclose(drawn[0][1].collections[1].get_offsets()[:, 0], [0, 40, 20], atol=1)
+    ax = plot_groups(z, y, month)[1]
+    assert [x.get_text() for x in ax.get_yticklabels()] == ["June", "July", "May"]

@@ -9,6 +9,9 @@ from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close
 
 from tests.scaler.test_scaler import fitted
+from tests.support import multiclass
+from torch_rankece import TemperatureFit, TemperatureScaler
+from torch_rankece.functional import fit_temperature
 
 # From the number of outputs, a layer; and the shape of its input.
 LAYERS = {
@@ -88,10 +91,10 @@ def huge():
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: nn.Sequential(nn.Linear(6, 4)), "got a Sequential"),
-        (lambda: Adapted(6, 4), "got a Adapted"),
+        (lambda: nn.Sequential(nn.Linear(6, 4)), "got a torch.nn.modules.container.Sequential"),
+        (lambda: Adapted(6, 4), r"got a \S+test_folding.Adapted.*base_layer"),
         (lambda: nn.Linear(6, 5), "4 classes, but this Linear has 5 outputs"),
-        (lambda: nn.Linear(6, 4, bias=False), "no bias"),
+        (lambda: nn.Linear(6, 4, bias=False), r"no bias.*torch_rankece.calibrate\(model, loader\)"),
         (lambda: parametrizations.weight_norm(nn.Linear(6, 4)), "parametrised"),
         (lambda: prune.identity(nn.Linear(6, 4), "weight"), "parametrised"),
         (lambda: torch.ao.nn.quantized.dynamic.Linear(6, 4), "quantised"),
@@ -113,9 +116,70 @@ def test_a_refusal_names_its_cause_and_changes_nothing(make, cause):
 
 def test_the_remedies_of_the_refusals_work():
     x, scaler = torch.randn(5, 6), fitted(2, VECTOR, num_classes=4)
-    layer = parametrizations.weight_norm(nn.Linear(6, 4, bias=False))
+    layer = parametrizations.weight_norm(nn.Linear(6, 4))
     expected = scaler(layer(x))
     nn.utils.parametrize.remove_parametrizations(layer, "weight")
-    layer.bias = nn.Parameter(layer.weight.new_zeros(4))
     copy.deepcopy(scaler).fold_into(layer)
     assert_close(layer(x), expected)
+
+
+FOUR = {"task": "multiclass", "num_classes": 4, "from_logits": True}
+
+
+def saved_and_loaded(fit):
+    torch.save(fit, "fit.pt")
+    return torch.load("fit.pt", weights_only=True)
+
+
+@pytest.mark.parametrize(
+    ("make", "classes"),
+    [
+        (lambda x, y: fit_temperature(x, y, **FOUR), 4),
+        (lambda x, y: saved_and_loaded(fit_temperature(x, y, **FOUR)), 4),
+        (TemperatureFit(**FOUR), 4),
+        (lambda x, y: fit_temperature(x[:, 0], y == 0, from_logits=True), 2),
+    ],
+)
+def test_a_hidden_layer_is_refused_where_the_fit_says_its_classes(make, classes):
+    scaler, hidden = TemperatureScaler(), nn.Linear(6, 32)
+    scaler.set(fit := make(*multiclass(500)))
+    before = hidden.weight.clone()
+    with pytest.raises(ValueError, match=f"made for {classes} classes, but this Linear has 32"):
+        scaler.fold_into(hidden)
+    assert torch.equal(hidden.weight, before)
+    for outputs in classes, 1:  # A multiple-choice head scores each option with one output.
+        head = nn.Linear(6, outputs)
+        expected = head.weight / fit["temperature"].float()
+        copy.deepcopy(scaler).fold_into(head)
+        assert_close(head.weight, expected)
+
+
+def test_a_head_whose_logits_are_sliced_is_folded_as_the_refusal_advises():
+    scaler, head, x = TemperatureScaler().eval(), nn.Linear(6, 8), torch.randn(5, 6)
+    scaler.set(fit_temperature(*multiclass(500), **FOUR))
+    expected = scaler(head(x)[:, :4])
+    with pytest.raises(ValueError, match=r"scaler\.set\(scaler\.state_dict\(\)\)"):
+        scaler.fold_into(head)
+    scaler.set(scaler.state_dict())
+    scaler.fold_into(head)
+    assert_close(head(x)[:, :4], expected)
+
+
+def test_a_binary_fit_of_several_columns_folds_into_all_of_them():
+    scaler, head, x = TemperatureScaler().eval(), nn.Linear(6, 3), 5 * torch.randn(500, 6)
+    scaler.set(fit_temperature(head(x), (head(x) / 2).sigmoid().bernoulli(), from_logits=True))
+    expected = scaler(head(x))
+    scaler.fold_into(head)
+    assert_close(head(x), expected)
+
+
+def test_an_adapter_is_refused_by_its_full_name_and_folds_once_it_is_merged():
+    peft = pytest.importorskip("peft")
+    config = peft.LoraConfig(target_modules=["0"], init_lora_weights=False)
+    net, x = peft.get_peft_model(nn.Sequential(nn.Linear(6, 4)), config), torch.randn(5, 6)
+    expected = net(x) / 2
+    with pytest.raises(ValueError, match=r"got a peft\.tuners\.lora\.layer\.Linear.*Merge"):
+        fitted(2).fold_into(net.base_model.model[0])
+    merged = net.merge_and_unload()
+    fitted(2).fold_into(merged[0])
+    assert_close(merged(x), expected)

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from tests.lightning.models import TASK, trainer
 from tests.scaler import production
 from tests.support import ROOT, multiclass, python
-from torch_rankece import CalibrationCallback, TemperatureFit, TemperatureScaler
+from torch_rankece import CalibrationCallback, TemperatureScaler
 
 REVIEWS = {
     "A wonderful film, and I would see it again.": 1,
@@ -75,26 +75,11 @@ def distilbert(transformers):
     return list(REVIEWS), (raw / names["fit"]["temperature"].float()).softmax(1)
 
 
-def language_model(transformers):
-    config = transformers.GPT2Config(vocab_size=50, n_embd=16, n_layer=1, n_head=1)
-    model, ids = transformers.GPT2LMHeadModel(config).eval(), torch.randint(50, (40, 12))
-    assert model.lm_head.weight is model.transformer.wte.weight
-    raw = model(ids).logits.detach()
-    metric = TemperatureFit(task="multiclass", num_classes=50, from_logits=True, class_dim=-1)
-    metric.update(raw, torch.distributions.Categorical(logits=8 * raw).sample())
-    names = {"model": model, "metric": metric, "TemperatureScaler": TemperatureScaler}
-    exec(recipe("A head that shares its embedding")[0].replace('"calibrated"', '"gpt"'), names)
-    return ids, (raw / metric.compute()["temperature"].float()).softmax(-1)
-
-
 def test_every_saved_form_gives_the_calibrated_probabilities():
     transformers, _ = map(pytest.importorskip, ("transformers", "onnxruntime"))
     cases = dict.fromkeys(("checkpoint", "torchscript", "onnx"), lightning_model(False))
     cases["pixels"] = lightning_model(True)
-    cases["pipeline"], cases["tied weights"] = (
-        distilbert(transformers),
-        language_model(transformers),
-    )
+    cases["pipeline"] = distilbert(transformers)
     torch.save({name: x for name, (x, _) in cases.items()}, "inputs.pt")
     python(production.__file__)
     found = torch.load("found.pt", weights_only=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._inputs.batch.conversion import tensor_without_wait
 from .._inputs.batch.entries import Batch
 from .._inputs.batch.groups import GroupNames
-from .._inputs.options.arguments import check_flag
+from .._inputs.options.arguments import check_flag, where_taken
 from .._inputs.options.shared import Options
 from .._state.samples import Samples
 from .._state.stores.grouped import GroupedStore, grouped_store
@@ -22,7 +22,7 @@ from .calibration_report import ReportMeasure
 from .evaluation import ADJUSTED, Evaluation
 from .measure import Measure
 from .multiscale_ece import MULTISCALE_KEYS
-from .report import FINDINGS, Report
+from .report import Report
 from .results import Results, concatenate
 from .robust_report import RobustMeasure
 
@@ -67,14 +67,10 @@ class GroupMeasure(Measure[GroupedStore]):
         confidence_level: float = 0.95,
         keys: Collection[str] = (*PER_GROUP_KEYS, *OVERALL_KEYS),
     ) -> None:
-        known = (*PER_GROUP_KEYS, *OVERALL_KEYS, FINDINGS)
+        known = (*PER_GROUP_KEYS, *OVERALL_KEYS)
         needed = {key.removeprefix("group_") for key in keys if key in known}
         self.groups, self.robust = groups, robust
         self.report = report_type(robust)(n_bins, confidence_level, {"n", *needed})
-
-    def for_findings(self) -> "GroupMeasure":
-        report = self.report
-        return GroupMeasure(self.groups, self.robust, report.rule, report.level, [FINDINGS])
 
     def store(self, options: Options, resolution: int | None = None) -> GroupedStore:
         if options.unaveraged:
@@ -88,8 +84,9 @@ class GroupMeasure(Measure[GroupedStore]):
 
     def batch(self, options: Options, preds: Any, target: Any, **units: Any) -> Batch:
         group = self.groups.indices(units.pop("groups"), options.validate_args)
-        if not self.robust and any(x is not None for x in units.values()):
-            raise ValueError("cluster and sample_weight need GroupReport(robust=True).")
+        given = [name for name, x in units.items() if x is not None]
+        if given and not self.robust:
+            raise ValueError(f"This GroupReport was made without robust. {where_taken(*given)}")
         return super().batch(options, preds, target, group=group, **units)
 
     def value(self, samples: Samples[GroupedStore]) -> dict[str, Tensor]:
@@ -113,8 +110,8 @@ class GroupMeasure(Measure[GroupedStore]):
         values = {name: x[row].view(-1, problems) for name, x in concatenate(parts).items()}
         if unknown := int(values["n"][-1].max()):
             raise ValueError(
-                f"groups held {unknown:,} entries that are not among group_names. To see which, "
-                "leave validate_args at True."
+                f"groups held {unknown:,} entries that are not among group_names. Add them to "
+                "group_names. A GroupReport with validate_args=True names the first such entry."
             )
         results = Results(samples, {name: x[:-1] for name, x in values.items()})
         self._warn_of_short_groups(results.n.tolist())

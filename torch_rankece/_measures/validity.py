@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._stats.robust import merged_cells
 from .._tally.fold_sums import FoldSums
-from .._warnings import warn
+from .._warnings import warn, warn_once
 from .results import Results, Statistics
 
 _LEAST_UNITS, _LEAST_EFFECTIVE_UNITS = 20, 10  # the fewest at which the study shows the level
@@ -59,11 +59,12 @@ def warn_of_units(results: Results) -> None:
             f"{_LEAST_UNITS} rows or clusters, and {_LEAST_EFFECTIVE_UNITS} after that allowance."
         )
     if any_dependent:
-        warn(
+        warn_once(
+            "neighbouring rows",
             "Neighbouring rows have plainly dependent errors, but each row counts as an "
             "independent unit, so the p-value and the interval are not valid. If a batch is a "
             "single image or sequence, give it a first dimension: preds[None] and target[None]. "
-            "If several rows belong together, as a patient's slices do, pass their id as cluster."
+            "If several rows belong together, as a patient's slices do, pass their id as cluster.",
         )
     if any_heavy:
         warn(

@@ -4,12 +4,12 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._inputs.options.docs import with_option_docs
-from .._measures.temperature import TemperatureMeasure
+from .._measures.scaler_fit import ScalerFitMeasure
 from .base import CalibrationMetric, MetricOptions
 
 
 @with_option_docs
-class TemperatureFit(CalibrationMetric[TemperatureMeasure]):
+class TemperatureFit(CalibrationMetric[ScalerFitMeasure]):
     """The dict of `fit_temperature`, batch by batch.
 
     The state is 8 KiB for a multiclass task, and 128 KiB for each binary label, at any number of
@@ -30,7 +30,7 @@ class TemperatureFit(CalibrationMetric[TemperatureMeasure]):
     higher_is_better = None
 
     def __init__(self, *, class_shifts: bool = False, **options: Unpack[MetricOptions]) -> None:
-        self._measure = TemperatureMeasure(class_shifts)
+        self._measure = ScalerFitMeasure(class_shifts)
         super().__init__(**options)
 
     def update(self, preds: Tensor, target: Tensor, sample_weight: Tensor | None = None) -> None:

@@ -18,7 +18,7 @@ class Checksum:
         self._shapes = {name: tuple(x.shape) for name, x in readable.items()}
         self._samples = {name: _sample(x) for name, x in readable.items()}
         # By name and shape. A shard has another shape than the whole, so the two never meet.
-        self._digests: dict[tuple[str, tuple[int, ...]], bytes] = {}
+        self._digests: dict[tuple[str, tuple[int, ...]], set[bytes]] = {}
 
     @classmethod
     def of(cls, model: nn.Module) -> "Checksum":
@@ -28,14 +28,13 @@ class Checksum:
         """Wait for the device, and keep only the digests."""
         while self._samples:
             name, x = self._samples.popitem()
-            values = x.cpu().float().numpy().tobytes()
-            self._digests[name, self._shapes[name]] = blake2b(values, digest_size=8).digest()
+            self._digests[name, self._shapes[name]] = _digests_after_casts(x.cpu())
         return self
 
     def matches(self, other: "Checksum") -> bool:
         """Whether no weight that both have differs."""
         mine, theirs = self.read()._digests, other.read()._digests
-        return all(theirs.get(key, own) == own for key, own in mine.items())
+        return all(theirs.get(key, own) & own for key, own in mine.items())
 
     def same_in(self, state_dict: Mapping[str, Any]) -> "Checksum":
         """Of the same weights in a checkpoint."""
@@ -43,9 +42,14 @@ class Checksum:
 
     def includes(self, layer: nn.Module) -> bool:
         """Whether the layer's weight is among these, under any name, if any has its shape."""
-        (((_, shape), digest),) = Checksum([("", layer.weight)]).read()._digests.items()
+        (((_, shape), digests),) = Checksum([("", layer.weight)]).read()._digests.items()
         alike = [own for key, own in self.read()._digests.items() if key[1] == shape]
-        return not alike or digest in alike
+        return not alike or any(digests & own for own in alike)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take a pickle of an earlier release, which holds a single digest for each weight."""
+        vars(self).update(state)
+        self._digests = {k: {x} if isinstance(x, bytes) else x for k, x in self._digests.items()}
 
 
 def _is_readable(x: Any) -> bool:
@@ -54,5 +58,14 @@ def _is_readable(x: Any) -> bool:
 
 
 def _sample(x: Tensor) -> Tensor:
-    """In bfloat16, so that a change of precision is no change of weights."""
-    return x.flatten()[:: x.numel() // _VALUES | 1].to(torch.bfloat16, copy=True)
+    return x.flatten()[:: x.numel() // _VALUES | 1].to(torch.float32, copy=True)
+
+
+def _digests_after_casts(sample: Tensor) -> set[bytes]:
+    """Return the digests of the values in bfloat16, after each way of casting them there.
+
+    A cast to float16 on the way rounds some values differently. So weights that were only cast
+    share one of these digests with the original weights, though not always the first.
+    """
+    casts = sample, sample.half(), sample.bfloat16().half()
+    return {blake2b(x.bfloat16().float().numpy().tobytes(), digest_size=8).digest() for x in casts}

@@ -9,6 +9,10 @@ from torch.nn.utils import parametrize
 _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 _KINDS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, *_TRANSPOSED)
 _FLOATS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
+USE_CALIBRATE = (
+    "Or call torch_rankece.calibrate(model, loader), which finds the layer and a fit that the "
+    "model can hold, and checks the result."
+)
 _INSTEAD = "Or keep the scaler as the model's last module."
 
 
@@ -20,8 +24,10 @@ def outputs_of(layer: Any) -> int:
     # A subclass with a forward of its own, such as an adapter, may do more than W x + b.
     if not any(isinstance(layer, x) and type(layer).forward is x.forward for x in _KINDS):
         raise ValueError(
-            f"fold_into takes an nn.Linear or a convolution; got a {name}. Pass the layer itself "
-            f"that gives the logits, after merging any adapter. {_INSTEAD}"
+            "fold_into takes a plain torch.nn.Linear or convolution; got a "
+            f"{type(layer).__module__}.{name}. Pass the layer itself that gives the logits. Merge "
+            "any adapter first, since its base_layer gives only a part of the logits. "
+            f"{USE_CALIBRATE}"
         )
     own = dict(layer.named_parameters(recurse=False))
     held = [key for key in ("weight", "bias") if getattr(layer, key) is not None]
@@ -51,8 +57,8 @@ def fold(layer: Any, temperature: Tensor, shift: Tensor) -> None:
     """`temperature` and `shift` have one value, or one for each of the layer's outputs."""
     if layer.bias is None and shift.any():
         raise ValueError(
-            f"The fit has a shift, but this {type(layer).__name__} has no bias to take it. Give it "
-            f"one: layer.bias = nn.Parameter(layer.weight.new_zeros({outputs_of(layer)}))."
+            f"The fit has a shift, but this {type(layer).__name__} has no bias to take it. Keep "
+            f"the scaler as the model's last module. {USE_CALIBRATE}"
         )
     # Even under inference mode, the new parameters must be fit for training.
     with torch.inference_mode(False), torch.no_grad():

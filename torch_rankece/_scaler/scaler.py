@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .._inputs.batch.conversion import as_tensor
 from .._inputs.options.arguments import check_integer
 from .._inputs.options.shared import ClassDim, Options
+from .._measures.scaler_fit import classes_of
 from .._state.stores.table import MAX_CELLS
 from .._warnings import Warned, warn
 from . import folding, workarounds
@@ -18,16 +19,24 @@ from .formula import scaled, shift_of_columns
 torch.fx.wrap("scaled")  # FX cannot trace through it, since it looks at the logits' shape
 
 _IDENTITY = {"temperature": 1.0, "shift": 0.0}
+SHIP_WITH_CALIBRATE = (
+    "To ship a model that needs no scaler, load the chosen checkpoint as a model, call "
+    "torch_rankece.calibrate(model, loader), save the model, and test what was saved."
+)
 
 
 class TemperatureScaler(workarounds.BufferModule):
-    """Holds a fit. Fold it into a model's last layer, or make it the model's last module.
+    """A module that holds a fitted temperature and shift, and applies them to logits.
 
-    As a module it gives logits / temperature + shift in eval mode, and the logits themselves in
-    training mode. `temperature` and `shift` are buffers that start at 1 and 0, so they travel in
-    checkpoints and exports, and no optimiser sees them. They stay in float32 when the model is cast
-    to half precision, and so do the scaled logits. Loading a checkpoint that lacks them leaves them
-    as they are.
+    Use it where the fit should stay a module of the model. `torch_rankece.calibrate(model, loader)`
+    is the simpler way to calibrate a model, and `fit_calibration` to calibrate predictions alone.
+
+    In eval mode it gives logits / temperature + shift, which is the temperature scaling of Guo et
+    al. (2017) with the shift of Platt (1999). In training mode, in which a new scaler starts, it
+    gives the logits unchanged. `temperature` and `shift` are buffers that start at 1 and 0, so they
+    travel in checkpoints and exports, and no optimiser sees them. They stay in float32 when the
+    model is cast to half precision, and so do the scaled logits. Loading a checkpoint that lacks
+    them leaves them as they are.
 
     Args:
         num_labels: For a multilabel task, which has a temperature and a shift for each label.
@@ -49,6 +58,7 @@ class TemperatureScaler(workarounds.BufferModule):
     shift: Tensor
     if TYPE_CHECKING:  # TorchScript would try to compile these classes
         _fitted_to: Checksum | None
+        _classes: int | None
         _warned: Warned
 
     def __init__(
@@ -91,6 +101,8 @@ class TemperatureScaler(workarounds.BufferModule):
 
         A fit applies to logits, even if it was made from probabilities. Give the scaler
         `probs.log()` for a multiclass task, and `probs.logit()` for a binary or multilabel one.
+        The scaler applies it only in eval mode. To calibrate predictions that you hold in an array,
+        use `fit_calibration`, whose result can simply be called.
 
         Args:
             fit: What `fit_temperature` or `TemperatureFit.compute` returned.
@@ -127,6 +139,7 @@ class TemperatureScaler(workarounds.BufferModule):
             self.temperature.copy_(temperature.reshape(self.temperature.shape))
             self.shift.copy_(shift.reshape(self.shift.shape))
         self._note(temperature, shift)
+        self._classes = classes_of(fit)
 
     def reset_parameters(self) -> None:
         """Go back to the identity: a temperature of 1, and no shift.
@@ -141,19 +154,27 @@ class TemperatureScaler(workarounds.BufferModule):
         with torch.inference_mode():
             for name, identity in _IDENTITY.items():
                 self.get_buffer(name).fill_(identity)
-        self._fitted, self._fitted_to = False, None
+        self._fitted, self._fitted_to, self._classes = False, None, None
 
     def fold_into(self, layer: nn.Module) -> None:
         """Move the fit into the layer that gives the logits, and go back to the identity.
 
-        The model is then calibrated in either mode, and needs neither a scaler nor this package.
-        The layer gets new parameters, so another one that shared them stays as it was, and an
-        optimiser must be made anew. For a Hugging Face model whose head shares its embedding, also
-        set `model.config.tie_word_embeddings = False`. If the layer is refused, nothing changes.
+        The layer then gives the scaled logits in either mode, without a scaler or this package. It
+        gets new parameters, so another layer that shared them stays as it was, and an optimiser
+        must be made anew. If the layer is refused, nothing changes.
+
+        This method sees one layer and never the model. The model is not calibrated if anything
+        but a softmax or a sigmoid changes the layer's output, as a cosine head, a soft cap or an
+        adapter does. The fit is lost if a checkpoint is loaded over the layer, or if the model's
+        class ties the layer to its embedding again on loading. Prefer
+        `torch_rankece.calibrate(model, loader)`, which changes only weights that nothing shares,
+        and checks the model's output.
 
         Args:
             layer: An `nn.Linear` or a convolution, whose outputs are the classes or labels. It
-                needs a bias if the fit has a shift.
+                needs a bias if the fit has a shift. Another number of outputs than the fit had
+                classes is refused, unless the fit was given as plain numbers or loaded from a
+                checkpoint, which do not record the classes.
 
         Example:
             >>> import torch
@@ -165,12 +186,7 @@ class TemperatureScaler(workarounds.BufferModule):
             True
         """
         outputs = folding.outputs_of(layer)
-        if self.shift.numel() not in (1, outputs):
-            kind = "labels" if self.num_labels else "classes"
-            raise ValueError(
-                f"The scaler has {self.shift.numel()} {kind}, but this {type(layer).__name__} has "
-                f"{outputs} outputs. Pass the layer that gives the logits."
-            )
+        self._check_outputs(type(layer).__name__, outputs)
         if not holds_fit(self):
             warn(
                 "The scaler holds no fit, so fold_into changed nothing. Either it was folded "
@@ -183,8 +199,8 @@ class TemperatureScaler(workarounds.BufferModule):
         self.reset_parameters()
         if stale:
             warn(
-                "The fit that was folded belongs to other weights than this layer had. Call "
-                "trainer.validate on the model as it is now, and fold again."
+                "The fit that was folded belongs to other weights than this layer had, so the "
+                f"model is not calibrated. {SHIP_WITH_CALIBRATE}"
             )
 
     def extra_repr(self) -> str:
@@ -197,6 +213,23 @@ class TemperatureScaler(workarounds.BufferModule):
         size = f"num_classes={self.num_classes}" if self.num_classes else None
         return f"{size or f'num_labels={self.num_labels}'}, class_dim={self.class_dim}"
 
+    def _check_outputs(self, name: str, outputs: int) -> None:
+        """Refuse a layer whose outputs cannot be the classes or labels of the fit."""
+        if self.shift.numel() not in (1, outputs):
+            kind = "labels" if self.num_labels else "classes"
+            raise ValueError(
+                f"The scaler has {self.shift.numel()} {kind}, but this {name} has {outputs} "
+                f"outputs. Pass the layer that gives the logits. {folding.USE_CALIBRATE}"
+            )
+        # A single output is a binary logit, or the score of each option of a question in turn.
+        if self._classes not in (None, outputs) and outputs > 1 and self.num_labels is None:
+            raise ValueError(
+                f"The fit was made for {self._classes} classes, but this {name} has {outputs} "
+                f"outputs. Pass the layer that gives the logits. {folding.USE_CALIBRATE} If the "
+                "logits are a slice or a reshaping of these outputs, first call "
+                "scaler.set(scaler.state_dict()), which keeps the fit and forgets its classes."
+            )
+
     def _for_each_class(self, shift: Tensor) -> Tensor:
         """A fit or a state without class shifts suits a scaler that has them."""
         if self.num_classes is None or shift.ndim:
@@ -206,7 +239,7 @@ class TemperatureScaler(workarounds.BufferModule):
     def _note(self, temperature: Tensor, shift: Tensor) -> None:
         # Kept beside the buffers, whose values cannot be read while a model is being exported.
         self._fitted = not temperature.is_meta and is_fit(temperature, shift)
-        self._fitted_to = None
+        self._fitted_to, self._classes = None, None
 
     def _loading(self, buffers: dict[str, Tensor]) -> dict[str, Tensor]:
         if len(buffers) < len(_IDENTITY):  # one shard of several, or an older checkpoint
@@ -248,7 +281,8 @@ def is_fit(temperature: Tensor, shift: Tensor) -> bool:
 
 def _notes() -> dict[str, Any]:
     """The attributes that are no part of the stored state."""
-    return {"_paused": False, "_fitted": False, "_fitted_to": None, "_warned": Warned()}
+    unknown = {"_fitted_to": None, "_classes": None}
+    return {"_paused": False, "_fitted": False, "_warned": Warned()} | unknown
 
 
 @workarounds.run_while_tracing
@@ -258,6 +292,7 @@ def _warn_of_training_mode(warned: Warned | None, traced: bool, with_gradients: 
         (warned or Warned()).once(
             "training mode",
             "This TemperatureScaler holds a fit, but is in training mode, so it scales nothing. "
-            "Call model.eval() before you predict or export. After scaler.fold_into(last_layer), "
-            "the model is calibrated in either mode.",
+            "Call model.eval() before you predict or export. torch_rankece.calibrate(model, "
+            "loader) calibrates a model in either mode. For predictions alone use fit_calibration, "
+            "whose result has no training mode.",
         )

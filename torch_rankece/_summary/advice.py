@@ -1,7 +1,7 @@
 """Decide, from the findings and the trials, whether there is an error and what would mend it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -48,7 +48,7 @@ class Case:
     groups: list[Finding]
     trials: Trials | None
     alpha: float
-    setting: Setting = Setting()
+    setting: Setting = field(default_factory=Setting)
 
     @cached_property
     def groups_off(self) -> bool:

@@ -6,7 +6,7 @@ from typing_extensions import Unpack
 from .._inputs.batch.conversion import Values
 from .._inputs.options.docs import with_option_docs
 from .._inputs.options.shared import Options, SharedOptions
-from .._measures.temperature import TemperatureMeasure
+from .._measures.scaler_fit import ScalerFitMeasure
 
 
 @with_option_docs
@@ -48,5 +48,5 @@ def fit_temperature(
         >>> print(f"{fit['temperature']:.2f} {fit['log_loss']:.2f} {fit['scaled_log_loss']:.2f}")
         2.00 0.65 0.56
     """
-    shared, measure = Options.of("fit_temperature", options), TemperatureMeasure(class_shifts)
+    shared, measure = Options.of("fit_temperature", options), ScalerFitMeasure(class_shifts)
     return measure.value(measure.samples(shared, preds, target, sample_weight=sample_weight))

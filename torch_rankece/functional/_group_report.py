@@ -9,7 +9,7 @@ from .._inputs.batch.conversion import Values
 from .._inputs.batch.groups import GroupNames
 from .._inputs.batch.units import is_robust
 from .._inputs.options.docs import with_option_docs
-from .._inputs.options.names import Name
+from .._inputs.options.names import GroupName
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.binned_ece import Bins
 from .._measures.group_report import GroupMeasure
@@ -21,7 +21,7 @@ def group_report(
     target: Values,
     groups: Values,
     *,
-    group_names: Sequence[Name] | None = None,
+    group_names: Sequence[GroupName] | None = None,
     robust: bool = False,
     cluster: Values | None = None,
     sample_weight: Values | None = None,
@@ -36,8 +36,9 @@ def group_report(
     `cluster` only says which rows depend on one another, and gets no figures of its own.
 
     Args:
-        groups: The group of each row: strings, integers or booleans. Where `group_names` are
-            strings, an integer is an index into them.
+        groups: The group of each row: strings, integers, booleans or dates. A date, a timestamp or
+            a pandas Period is named by its ISO text, such as "2025-03-01" or "2025-03". Where
+            `group_names` are strings or dates, an integer is an index into them.
         group_names: At most 1,000. By default they are the distinct `groups`, sorted.
         robust: Use `robust_report` in each group, for pixels, tokens and repeated subjects.
         cluster: An id for each row or entry, for those that depend on one another. It implies

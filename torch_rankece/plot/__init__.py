@@ -8,13 +8,13 @@ from .._inputs.batch.conversion import Values
 from .._inputs.batch.groups import GroupNames
 from .._inputs.batch.units import is_robust
 from .._inputs.options.docs import with_option_docs
-from .._inputs.options.names import Name
+from .._inputs.options.names import GroupName, Name, class_names_of
 from .._inputs.options.shared import Options, SharedOptions
 from .._measures.binned_ece import Bins
 from .._measures.calibration_report import ReportMeasure
-from .._measures.group_report import GroupMeasure
-from .._measures.report import FINDINGS
+from .._measures.group_report import GroupMeasure, report_type
 from .._stats.estimates.binned_ece import Strategy
+from .._summary.statistics import with_group_findings
 from . import _draw, _groups
 from ._draw import Axes, Figure
 
@@ -28,6 +28,10 @@ def plot_reliability(
     *,
     n_bins: Bins = 15,
     strategy: Strategy = "uniform",
+    robust: bool = False,
+    cluster: Values | None = None,
+    sample_weight: Values | None = None,
+    class_names: Sequence[Name] | dict[int, str] | None = None,
     confidence_level: float = 0.95,
     class_index: int | None = None,
     ax: Axes | None = None,
@@ -36,10 +40,21 @@ def plot_reliability(
 ) -> tuple[Figure, Axes]:
     """Draw each bin's outcomes against its predictions, with a histogram and the report's figures.
 
+    The error bars are Wilson's intervals. With `robust` they are taken at the sample size that the
+    spread between units implies, as Korn and Graubard propose. The legend gives the square root of
+    `multiscale_ece` in points, and the report's `pvalue`.
+
     Args:
         n_bins: A number of bins, "sqrt" or "cbrt" of n (rounded down), or edges from 0 to 1.
         strategy: "uniform" widths of the bins, or "quantile" for equal counts. If nearly all the
             predictions lie near 0 or near 1, the axes and the uniform bins cover just those.
+        robust: Use `robust_report`, for pixels, tokens and repeated subjects. `n_bins` must then be
+            a number or edges, for at most 250 bins.
+        cluster: An id for each row or entry, for those that depend on one another. It implies
+            `robust`.
+        sample_weight: A weight for each row or entry. Only ratios matter. It implies `robust`.
+        class_names: The names of the classes or labels, as a list or a dict such as `id2label`. The
+            title names the one that is drawn.
         confidence_level: Of the intervals.
         class_index: The class or label to draw; by default the one with the smallest p-value.
         ax: Where to draw; by default on a new figure.
@@ -52,9 +67,11 @@ def plot_reliability(
         'Reliability'
     """
     shared = Options.of("plot_reliability", options)
-    report = ReportMeasure(n_bins, confidence_level)
-    evaluation = report.evaluate(report.samples(shared, preds, target), True, class_index)
-    return _draw.reliability(evaluation, strategy, ax, label)
+    names = class_names_of(shared, class_names)
+    units = {"cluster": cluster, "sample_weight": sample_weight}
+    report = report_type(is_robust(robust, **units))(n_bins, confidence_level)
+    evaluation = report.evaluate(report.samples(shared, preds, target, **units), True, class_index)
+    return _draw.reliability(evaluation, strategy, ax, label, names)
 
 
 @with_option_docs
@@ -97,7 +114,7 @@ def plot_groups(
     target: Values,
     groups: Values,
     *,
-    group_names: Sequence[Name] | None = None,
+    group_names: Sequence[GroupName] | None = None,
     robust: bool = False,
     cluster: Values | None = None,
     sample_weight: Values | None = None,
@@ -107,11 +124,13 @@ def plot_groups(
 ) -> tuple[Figure, Axes]:
     """Draw a row for each group, with its error in points, the interval, its direction and its n.
 
-    The worst come first, by the interval's lower end. A group is drawn in colour, with its
-    direction, if it stands out after allowing for the number of groups.
+    The rows follow `group_names` where those are given, so that a drift over months can be seen.
+    Otherwise the worst come first, by the interval's lower end. A group is drawn in colour, with
+    its direction, if it stands out after Holm's (1979) allowance for the number of groups. The
+    error is the square root of `multiscale_ece`.
 
     Args:
-        groups: The group of each row: strings, integers or booleans.
+        groups: The group of each row: strings, integers, booleans or dates.
         group_names: At most 1,000. By default they are the distinct `groups`, sorted.
         robust: Use `robust_report` in each group, for pixels, tokens and repeated subjects.
         cluster: An id for each row or entry, for those that depend on one another.
@@ -129,6 +148,7 @@ def plot_groups(
     names, groups = GroupNames.read(groups, group_names)
     units = {"cluster": cluster, "sample_weight": sample_weight}
     robust = is_robust(robust, **units)
-    measure = GroupMeasure(names, robust, confidence_level=confidence_level, keys=[FINDINGS])
+    measure = GroupMeasure(names, robust, confidence_level=confidence_level, keys=())
+    measure = with_group_findings(measure)
     samples = measure.samples(shared, preds, target, groups=groups, **units)
-    return _groups.draw(measure.evaluate(samples), ax)
+    return _groups.draw(measure.evaluate(samples), ax, worst_first=group_names is None)

@@ -15,7 +15,7 @@ from ._text import label
 
 
 class Caption(NamedTuple):
-    name: str  # of the class, for the title
+    name: str  # This names the class in the title. It is empty if there is only one problem.
     statistics: dict[str, float]
 
     @classmethod
@@ -24,7 +24,7 @@ class Caption(NamedTuple):
         (row, _, is_worst), options, name = evaluation.problem, evaluation.options, ""
         if options.per_class:
             kind = "label" if options.task == "multilabel" else "class"
-            name = f", {kind} {label(class_names[row]) if class_names else row}"
+            name = f"{kind} {label(class_names[row]) if class_names else row}"
             if is_worst and options.num_problems > 1:
                 name += f" (smallest p of {options.num_problems:,})"
         values = evaluation.results.values
@@ -35,8 +35,12 @@ class Caption(NamedTuple):
     def n(self) -> int:
         return int(self.statistics["n"])
 
-    def text(self, name: str | None) -> str:
-        """Two lines, with the error in points as the summary gives it."""
+    def text(self, name: str | None, narrow: bool) -> str:
+        """Return a model's entry in the legend: its error in points, its p-value and its n.
+
+        The p-value tests for an error of any kind. It is not rankECE's own, which can be far
+        larger, so rankECE is not shown beside it. A `narrow` entry has a line for the name.
+        """
         x = self.statistics
         value, low, high = (100 * math.sqrt(max(x[key], 0)) for key in MULTISCALE_KEYS)
         size = "too few units for a size"
@@ -48,6 +52,5 @@ class Caption(NamedTuple):
             )
         log10 = x["log_p"] / math.log(10)
         pvalue = f"1e{log10:.0f}" if log10 <= -300 else f"{10**log10:.2g}"
-        rank_ece = f"rankECE {x['rank_ece']:.2g}, " if "rank_ece" in x else ""
-        start = "" if name is None else f"{label(name)}: "
-        return f"{start}{size}\n{rank_ece}p = {pvalue}, n = {self.n:,}"
+        start = "" if name is None else label(name) + (":\n" if narrow else ": ")
+        return f"{start}{size}\np = {pvalue}, n = {self.n:,}"

@@ -13,6 +13,7 @@ from .._measures.evaluation import Evaluation
 from .._stats.estimates.binned_ece import Strategy
 from .._tally.fold_sums import FoldSums
 from .._tally.tally import Tally
+from . import _layout as layout
 from . import _prepare as prepare
 from ._caption import Caption
 
@@ -28,7 +29,6 @@ except ImportError as error:
 _COLOURS, _GREY = ("#1f5fa8", "#d9730d", "#2e8b57", "#8e44ad", "#c2452d", "#222222"), "#8a8f98"
 _MODEL = "torch_rankece"  # marks what was drawn of a model, so that the next call finds it
 _BARS, _STRIP = 50, 0.18  # of the histogram, and its share of the axes' height
-_ENTRY_POINTS = 25  # the height of a legend's entry of two lines
 
 
 def new_axes(pyplot: bool = True, size: tuple[float, float] = (5.6, 5.2)) -> Axes:
@@ -56,7 +56,8 @@ def reliability(
         _axis_names(evaluation.options),
     )
     ax, colour = _start(caption, "Reliability", ax, label)
-    ax.set(xlabel=x_name, ylabel=f"{y_name}, with {100 * level:g}% intervals")
+    small = layout.is_small(ax)
+    layout.set_labels(ax, (x_name, x_name), (f"{y_name}, with {100 * level:g}% intervals", y_name))
     if not _models(ax):
         ax.plot([0, 1], [0, 1], "--", color=_GREY, linewidth=1)
     if caption.n < 2:
@@ -65,8 +66,9 @@ def reliability(
     if span != (0, 1) and isinstance(rule, int) and strategy == "uniform":
         rule = prepare.edges_over(*span, rule)
     x, y, low, high = _arrays(prepare.reliability(source, rule, strategy, level))
-    ax.vlines(x, low, high, color=colour, alpha=0.45, linewidth=2)
-    ax.plot(x, y, "o", color=colour, markersize=4, label=caption.text(label), gid=_MODEL)
+    ax.vlines(x, low, high, color=colour, alpha=0.45, linewidth=1 if small else 2)
+    entry = caption.text(label, small)
+    ax.plot(x, y, "o", color=colour, markersize=2.5 if small else 4, label=entry, gid=_MODEL)
     strip = _histogram(ax, source, span, colour)
 
     # The axes fit every model on them. The histogram lies below the data, and the legend above.
@@ -75,8 +77,9 @@ def reliability(
     bottom, top = min(left, ys.min()), max(right, ys.max())
     for axes in ax, strip:
         axes.set_xlim(left - (right - left) / 50, right + (right - left) / 50)
-    ax.set_yticks([t for t in MaxNLocator(5).tick_values(bottom, top) if bottom <= t <= top])
-    _add_legend(ax, bottom, top, below=_STRIP)
+    ticks = MaxNLocator(2 if small else 5).tick_values(bottom, top)
+    ax.set_yticks([t for t in ticks if bottom <= t <= top])
+    layout.add_legend(ax, _handles(ax), bottom, top, below=_STRIP)
     return cast(Figure, ax.figure), ax
 
 
@@ -90,8 +93,13 @@ def cumulative(
     assert isinstance(row, Tally)
     caption, x_name = Caption.of(evaluation, names), _axis_names(evaluation.options)[0]
     ax, colour = _start(caption, "Cumulative residuals", ax, label)
-    ax.set(xlabel=f"Share of samples, by rising {x_name.lower()}", xlim=(0, 1))
-    ax.set_ylabel("Running sum of (outcome − prediction) / n")
+    small = layout.is_small(ax)
+    layout.set_labels(
+        ax,
+        (f"Share of samples, by rising {x_name.lower()}", "Share of samples"),
+        ("Running sum of (outcome − prediction) / n", "Running sum / n"),
+    )
+    ax.set_xlim(0, 1)
     is_first, level = not _models(ax), evaluation.level
     if is_first:
         ax.axhline(0, color=_GREY, linewidth=1, linestyle="--")
@@ -100,6 +108,7 @@ def cumulative(
     share, z, residual, pointwise, overall = _arrays(prepare.cumulative(row, level))
     band: dict[str, Any] = {"color": _GREY if label is None else colour, "linewidth": 0}
     meaning = f"Where {100 * level:g}% of calibrated curves stay\n(darker: at one chosen point)"
+    meaning = f"{100 * level:g}% band if calibrated" if small else meaning
     ax.fill_between(
         [0, 1], -overall, overall, alpha=0.12, label=meaning if is_first else None, **band
     )
@@ -111,13 +120,13 @@ def cumulative(
         marker=marker,
         markersize=3,
         color=colour,
-        label=caption.text(label),
+        label=caption.text(label, small),
         gid=_MODEL,
     )
-    _add_legend(ax, ax.dataLim.y0, ax.dataLim.y1, below=0.02)
+    layout.add_legend(ax, _handles(ax), ax.dataLim.y0, ax.dataLim.y1, below=0.02)
     for axis in list(ax.child_axes):  # it would show the predictions of the first model only
         axis.remove()
-    if is_first:
+    if is_first and not small:
         ticks = np.linspace(0, 1, 6)
         values = z[np.searchsorted(share, ticks).clip(1, len(z) - 1)]
         top = ax.secondary_xaxis("top")
@@ -131,7 +140,7 @@ def _start(caption: Caption, title: str, ax: Axes | None, label: Any) -> tuple[A
     if not isinstance(label, str | None):
         raise ValueError(f"label must be a string or None; got {label!r:.200}.")
     ax = ax or new_axes()
-    ax.set_title(title + caption.name, parse_math=False, usetex=False)
+    layout.set_title(ax, title, caption.name)
     if caption.n < 2:
         message = f"Calibration needs at least two samples; got {caption.n}."
         ax.text(0.5, 0.5, message, transform=ax.transAxes, ha="center", fontsize="small")
@@ -142,20 +151,10 @@ def _models(ax: Axes) -> list[Any]:
     return [line for line in ax.lines if line.get_gid() == _MODEL]
 
 
-def _add_legend(ax: Axes, bottom: float, top: float, below: float) -> None:
-    """Make room for it above the data, and for so much of the axes' height below."""
-    # Given one by one, since matplotlib would skip a user's label that begins with "_".
+def _handles(ax: Axes) -> list[Any]:
+    """Return what the legend lists: the models, and then anything else that has a label."""
     others = [x for x in ax.get_legend_handles_labels()[0] if x not in _models(ax)]
-    handles = [*_models(ax), *others]
-    legend = ax.legend(
-        handles, [""] * len(handles), loc="upper left", fontsize="small", framealpha=1
-    )
-    for text, handle in zip(legend.get_texts(), handles, strict=True):
-        text.set(text=handle.get_label(), parse_math=False, usetex=False)
-    height = ax.get_window_extent().height * 72 / ax.figure.dpi  # in points
-    above = min((_ENTRY_POINTS * len(handles) + _ENTRY_POINTS / 2) / height, 0.6)
-    whole = (top - bottom or 1e-12) / (1 - above - below)
-    ax.set_ylim(bottom - below * whole, top + above * whole)
+    return [*_models(ax), *others]
 
 
 def _histogram(ax: Axes, source: Tally | FoldSums, span: tuple[float, float], colour: str) -> Axes:
@@ -166,12 +165,15 @@ def _histogram(ax: Axes, source: Tally | FoldSums, span: tuple[float, float], co
         strip = ax.inset_axes((0, 0, 1, 0.85 * _STRIP), xticks=[], yscale="log", gid=_MODEL)
         strip.yaxis.tick_right()
         strip.yaxis.set_label_position("right")
-        strip.set_ylabel("Samples\n(log scale)", fontsize="small")
     edges = np.linspace(*span, _BARS + 1)
     strip.stairs(counts.clip(0.5), edges, baseline=0.5, fill=True, color=colour, alpha=0.35)
     most = strip.dataLim.y1
     strip.set_ylim(0.5, 2 * most)
-    strip.set_yticks([1, most], ["1", f"{most:,.0f}"], fontsize="small")
+    if layout.is_small(ax):
+        strip.set_yticks([])
+    else:
+        strip.set_yticks([1, most], ["1", f"{most:,.0f}"], fontsize="small")
+        strip.set_ylabel("Samples\n(log scale)", fontsize="small")
     strip.minorticks_off()
     return cast(Axes, strip)
 

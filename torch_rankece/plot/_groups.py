@@ -7,18 +7,20 @@ from .._measures.group_report import GroupEvaluation
 from .._summary.findings import Finding, clearest_first, of_groups
 from .._summary.wording import direction_words
 from ._draw import Axes, Figure, new_axes
+from ._layout import AS_TEXT
 from ._text import label
 
 _ABOVE, _BELOW, _UNCLEAR, _GREY = "#c2452d", "#1f5fa8", "#222222", "#8a8f98"
 _ROW_INCHES = 0.22
 
 
-def draw(evaluation: GroupEvaluation, ax: Axes | None, pyplot: bool = True) -> tuple[Figure, Axes]:
-    found, options, level = (
-        clearest_first(of_groups(evaluation, 1 - evaluation.level)),
-        evaluation.options,
-        evaluation.level,
-    )
+def draw(
+    evaluation: GroupEvaluation, ax: Axes | None, pyplot: bool = True, worst_first: bool = False
+) -> tuple[Figure, Axes]:
+    """Draw the groups in the order of their names, unless the worst are to come first."""
+    options, level = evaluation.options, evaluation.level
+    found = of_groups(evaluation, 1 - level)
+    found = clearest_first(found) if worst_first else found
     ax = ax or new_axes(pyplot, (8.5, 1.3 + _ROW_INCHES * max(len(found), 4)))
     rows, colours = range(len(found)), [_colour(x) for x in found]
     drawn = [(row, x, colours[row]) for row, x in enumerate(found) if x.valid]
@@ -32,7 +34,7 @@ def draw(evaluation: GroupEvaluation, ax: Axes | None, pyplot: bool = True) -> t
     ax.set_xlabel(f"Points of probability, with {100 * level:g}% intervals")
     ax.tick_params(axis="x", top=len(found) > 30, labeltop=len(found) > 30)
     ax.grid(axis="x", alpha=0.3)
-    text: dict[str, Any] = {"fontsize": "small", "parse_math": False, "usetex": False}
+    text: dict[str, Any] = {"fontsize": "small", **AS_TEXT}
     ax.set_yticks(rows, [label(x.name) for x in found], **text)
     right = ax.secondary_yaxis("right")
     right.set_yticks(rows, [f"{_words(x, options)}, n = {x.n:,}" for x in found], **text)

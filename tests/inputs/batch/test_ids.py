@@ -135,3 +135,51 @@ def test_class_names_may_be_id2label_and_labels_that_are_names_get_advice():
 def test_bins_times_groups_have_a_limit():
     with pytest.raises(ValueError, match=r"200 groups.*134,217,728.*n_bins=667,749 or less"):
         group_report(Z, Y, torch.arange(400) % 200, n_bins=2**24)
+
+
+DAYS = pd.Series(pd.date_range("2024-11-30", periods=4).repeat([40, 80, 120, 160]))[::-1]
+DATE_FORMS = {
+    "timestamps": DAYS,
+    "nanoseconds": DAYS.to_numpy("datetime64[ns]"),
+    "days": DAYS.to_numpy().astype("datetime64[D]"),
+    "scalars": list(DAYS.to_numpy("datetime64[ns]")),
+    "dates": DAYS.dt.date.tolist(),
+    "datetimes": [x.to_pydatetime() for x in DAYS],
+    "periods": DAYS.dt.to_period("D"),
+    "categories": DAYS.astype("category"),
+}
+
+
+def counts_of(groups, **options):
+    report = group_report(Z, Y, groups, **options)
+    return [(k.removeprefix("n_group_"), int(n)) for k, n in report.items() if k.startswith("n_")]
+
+
+@pytest.mark.parametrize("form", DATE_FORMS)
+def test_dates_are_groups_by_their_iso_text_and_in_order_of_time(form):
+    expected = [("2024-11-30", 40), ("2024-12-01", 80), ("2024-12-02", 120), ("2024-12-03", 160)]
+    assert counts_of(DATE_FORMS[form]) == expected
+    for names in DAYS.unique(), DAYS.dt.date.unique(), [x for x, _ in expected[::-1]]:
+        assert counts_of(DATE_FORMS[form], group_names=names) == expected[::-1]
+
+
+def test_months_and_times_of_day_keep_their_own_text():
+    for months in DAYS.dt.to_period("M"), DAYS.to_numpy().astype("datetime64[M]"):
+        assert counts_of(months) == [("2024-11", 40), ("2024-12", 360)]
+    noon = DAYS + pd.Timedelta(hours=12)
+    assert counts_of(noon)[0] == counts_of(list(noon))[0] == ("2024-11-30T12:00:00", 40)
+    assert counts_of(DAYS.dt.tz_localize("UTC"))[0] == ("2024-11-30T00:00:00+00:00", 40)
+
+
+@pytest.mark.parametrize("form", DATE_FORMS)
+def test_dates_are_clusters_too(form):
+    ids = cluster_ids(DATE_FORMS[form])
+    assert ids.unique_consecutive(return_counts=True)[1].tolist() == [160, 120, 80, 40]
+
+
+@pytest.mark.parametrize("name", ["groups", "cluster"])
+@pytest.mark.parametrize("form", [pd.Series.copy, list, lambda x: x.dt.to_period("M")])
+def test_a_missing_date_is_refused(name, form):
+    days = form(DAYS.where(np.arange(400) != 7))
+    with pytest.raises(ValueError, match=f"{name} holds a missing"):
+        group_report(Z, Y, **{"groups": [0] * 400, name: days})

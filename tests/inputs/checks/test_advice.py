@@ -32,6 +32,7 @@ LABELS = {"task": "multilabel", "num_classes": None, "num_labels": 3}
 TWO = torch.stack([1 - Z, Z], 1)
 Z3, P3 = torch.tensor([0.3, 0.8, 0.5], dtype=torch.float64), P[[0, 1, 1]]
 RAGGED = [[0.7, 0.3, math.nan], [0.1, 0.8, 0.1]]
+NO_TIES = "target.masked_fill(target % 1 != 0, -100)"
 HIDDEN = np.zeros((2, 7, 8))
 
 
@@ -70,6 +71,10 @@ VALUES = [
     case(P3, [0, 1, 255], THREE, says="ignore_index=255", ignore_index=255),
     case(P, Y, THREE | {"num_classes": 2}, says="num_classes=3", num_classes=3),
     case(P, SMOOTHED, THREE, None, "target.argmax(1)"),
+    *[
+        case(x, torch.tensor([0, 1, 0.5]), task, None, NO_TIES, says="ignore_index=-100", **SKIP)
+        for x, task in ((Z3, {}), (P3, THREE))
+    ],
     case(
         P, HOT * Y[:, None], THREE, says="task='multilabel', num_labels=3", **LABELS, right=7 / 30
     ),
@@ -260,7 +265,7 @@ def test_weights():
     assert_same(
         robust_report(z, y, sample_weight=weights.clamp(min=0)), robust_report(z[50:], y[50:])
     )
-    with refused("RobustReport and robust_report take it"):
+    with refused("sample_weight is taken by robust_report"):
         calibration_report(z, y, sample_weight=weights)
 
 

@@ -84,6 +84,21 @@ def test_weights_for_each_token_stay_with_the_labels():
     assert_right(found, SHIFTED.where(weight.roll(-1, 1) == 1, -100))
 
 
+@pytest.mark.parametrize("kind", [Causal, dict])
+@pytest.mark.parametrize("next_token", [False, True])
+def test_shift_labels_are_used_beside_a_weight_for_each_token(kind, next_token):
+    """The weights stand with the predictions, or with `next_token` one place later."""
+    weight = (torch.arange(10).expand(24, 10) % 3).float()
+    packed = SHIFTED.where(torch.arange(10) != 4, -100)  # `labels` do not show where a text ends.
+    columns = {"shift_labels": packed, "sample_weight": weight.roll(int(next_token), 1)}
+    found, texts = run(kind, columns=columns, next_token=next_token)
+    confidence, top = LOGITS.double().softmax(-1).max(-1)
+    weight = weight * (packed != -100)
+    bias = (weight * (confidence - (top == packed).double())).sum() / weight.sum()
+    assert found["bias"] == pytest.approx(bias.item(), abs=1e-6)
+    assert found["n"] == weight.count_nonzero() and not texts
+
+
 @pytest.mark.parametrize("kind", [outputs.Seq2SeqLMOutput, outputs.MaskedLMOutput])
 def test_a_model_whose_labels_are_aligned(kind):
     with pytest.raises(ValueError, match="Leave next_token out"):

@@ -179,6 +179,33 @@ def test_folding_into_other_weights_than_were_validated_warns_and_its_advice_wor
     assert run.test(model, loader())[0]["test_temperature"] == pytest.approx(1, abs=1e-4)
 
 
+def test_the_callbacks_fit_is_refused_by_a_layer_of_another_width():
+    scaler = TemperatureScaler()
+    trainer(outside(scaler)).validate(LossOnly(), loader(), verbose=False)
+    with pytest.raises(ValueError, match="made for 4 classes, but this Linear has 32 outputs"):
+        scaler.fold_into(torch.nn.Linear(4, 32))
+
+
+@pytest.mark.parametrize("casts", ["half", "bfloat16", "double", "half bfloat16", "bfloat16 half"])
+def test_a_cast_is_no_change_of_weights_but_a_small_step_is(casts):
+    class Wide(Scaled):
+        def forward(self, x):
+            return super().forward(x.to(self.net.weight.dtype))
+
+    model, run = Wide(), trainer(scaling())
+    model.other = torch.nn.Parameter(torch.randn(256) * torch.logspace(-8, 0, 256))
+    run.validate(model, loader(), verbose=False)
+    for cast in casts.split():
+        getattr(model, cast)()
+    with our_warnings() as texts:
+        run.test(model, loader(), verbose=False)
+        run.save_checkpoint("cast.ckpt")
+    assert not texts
+    model.other.data *= 1.01
+    with pytest.warns(UserWarning, match="made for other weights"):
+        run.test(model, loader(), verbose=False)
+
+
 def test_a_scaler_that_is_a_submodule_works_as_its_name_does():
     model = Scaled()
     run = fit(model, CalibrationCallback(**TASK, scaler=model.scaler))

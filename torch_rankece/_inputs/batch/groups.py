@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._warnings import is_settled, settle, warn_once
 from ..options.names import Name, is_band, name_list, plain
 from .conversion import tensor_without_wait
-from .ids import Categorical, is_missing, missing, read_ids
+from .ids import GROUP_KINDS, Categorical, is_missing, missing, read_ids
 
 MAX_GROUPS = 1000
 _CONTINUOUS = (
@@ -159,4 +159,4 @@ def _check_kind(entry: Any) -> None:
     if is_missing(entry):
         raise missing("groups", repr(entry))
     advice = f" {_CONTINUOUS}" if isinstance(entry, float) else ""
-    raise ValueError(f"groups must hold strings, integers or booleans; got {entry!r:.200}.{advice}")
+    raise ValueError(f"groups must hold {GROUP_KINDS}; got {entry!r:.200}.{advice}")

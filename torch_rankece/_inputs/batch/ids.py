@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..options.names import plain
+from ..options.names import is_date, plain
 from .conversion import as_tensor
 
 _IF_MISSING = {
@@ -20,6 +20,7 @@ _IF_MISSING = {
         "Give each such row an id of its own if it is independent of the others, or leave it out."
     ),
 }
+GROUP_KINDS = "dates, strings, integers or booleans"
 _SAME_EVERYWHERE = "Give each cluster the same id in every batch and on every rank."
 
 
@@ -46,9 +47,11 @@ def read_ids(name: str, ids: Any) -> Tensor | Categorical:
     array = np.asarray(ids, dtype=None if hasattr(ids, "dtype") else object)
     if array.dtype.kind in "biuf":
         return as_tensor(name, array)
+    if array.dtype.kind == "M" and name == "groups":
+        return _dates(name, array)
     entries = array.ravel().tolist()
     for entry in (x for x in entries if not isinstance(x, Hashable)):
-        kinds = "strings, integers or booleans" if name == "groups" else "integer ids or strings"
+        kinds = GROUP_KINDS if name == "groups" else "integer ids or strings"
         raise ValueError(f"{name} must hold {kinds}; got {entry!r:.200}.")
     return _categorical(name, entries, array.shape)
 
@@ -70,6 +73,14 @@ def _categorical(name: str, entries: list[Any], shape: tuple[int, ...]) -> Categ
     return Categorical(list(code), torch.from_numpy(codes).view(shape))
 
 
+def _dates(name: str, array: np.ndarray) -> Categorical:
+    """Read a datetime64 array without `tolist`, which turns nanoseconds into bare integers."""
+    if np.isnat(array).any():
+        raise missing(name, "NaT")
+    distinct, codes = np.unique(array.ravel(), return_inverse=True)
+    return Categorical(list(distinct), torch.from_numpy(codes).view(array.shape))
+
+
 def cluster_ids(cluster: Any) -> Tensor:
     """Integers that are the same in every batch and process."""
     ids = read_ids("cluster", cluster)
@@ -88,6 +99,7 @@ def cluster_ids(cluster: Any) -> Tensor:
 
 
 def _numbered(distinct: list[Any]) -> list[int]:
+    distinct = [plain(x) if is_date(x) else x for x in distinct]
     if not any(isinstance(x, str | bytes) for x in distinct):
         for given, number in zip(distinct, numbers := list(map(plain, distinct)), strict=True):
             limit = 2**53 if isinstance(given, float) else 2**63

@@ -40,7 +40,9 @@ def bad_label(options: Options, low: float, high: float, last: int) -> str:
 def soft_label(label: float, last: int) -> str:
     return (
         f"target holds the soft label {label:.7g}. Pass the observed outcomes (integers from 0 to "
-        f"{last}), from before any label smoothing. {_MIXED}"
+        f"{last}), from before any label smoothing. {_MIXED} To leave out the rows that have no "
+        "outcome, such as ties labelled 0.5, pass target.masked_fill(target % 1 != 0, -100) and "
+        "ignore_index=-100. If you have an ignore_index already, use it in place of -100."
     )
 
 

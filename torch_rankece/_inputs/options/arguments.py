@@ -13,14 +13,26 @@ class UnknownKeywordError(TypeError, ValueError):
     """Python raises the first for an unknown keyword, and torchmetrics the second."""
 
 
+def where_taken(*names: str) -> str:
+    """Return the sentences that say where `cluster`, `sample_weight` or both are taken."""
+    subject = f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'}"
+    also = ""
+    if "sample_weight" in names:
+        also = " fit_temperature and TemperatureFit.update take sample_weight too."
+    return (
+        f"{subject} taken by robust_report, group_report, compare_calibration, "
+        "calibration_summary, fit_calibration, plot_reliability and plot_groups; by the update of "
+        "RobustReport and of GroupReport(robust=True); and with each batch by "
+        f"CalibrationCallback(robust=True) and calibrate.{also}"
+    )
+
+
 def check_keywords(caller: str, given: Iterable[str], known: Collection[str]) -> None:
     for name in given:
         if name not in known:
             advice = "".join(f" Did you mean {x!r}?" for x in get_close_matches(name, known, 1))
             if name in UNIT_NAMES:
-                advice = (
-                    " RobustReport and robust_report take it, as does whatever has robust=True."
-                )
+                advice = f" {where_taken(name)}"
             raise UnknownKeywordError(f"{caller}() has no option {name!r}.{advice}")
 
 

@@ -2,11 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Set
+from datetime import date
 from typing import Any
+
+import numpy as np
 
 from .shared import Options
 
-Name = str | int  # booleans are integers too
+Name = str | int  # Booleans are integers too.
+GroupName = Name | date  # A date is named by its ISO text.
 
 
 def is_band(value: Any) -> bool:
@@ -14,10 +18,32 @@ def is_band(value: Any) -> bool:
     return type(value).__name__ == "Interval"
 
 
+def is_date(value: Any) -> bool:
+    """Return whether this is a date, a timestamp or a pandas Period, and not a missing one."""
+    known = isinstance(value, date | np.datetime64) or type(value).__name__ == "Period"
+    return known and bool(value == value)  # NaT differs from itself.
+
+
+def _iso_text(value: Any) -> str:
+    """Return a date's ISO text, which is the same for Python's, NumPy's and pandas' types.
+
+    A timestamp at midnight without a time zone is written as its day.
+    """
+    if isinstance(value, np.datetime64) and np.datetime_data(value.dtype)[0] not in ("Y", "M"):
+        exact = value.astype("datetime64[us]")
+        value = exact.item() if exact == value else value  # Python's type holds no nanoseconds.
+    return value.isoformat().removesuffix("T00:00:00") if isinstance(value, date) else str(value)
+
+
 def plain(value: Any) -> Any:
-    """A scalar of NumPy or torch as Python's, bytes or a band as text, a whole float as an int."""
+    """Return a name as a plain Python value.
+
+    Bytes, bands and dates become text, and a whole float becomes an int.
+    """
     if is_band(value):
         return str(value)
+    if is_date(value):
+        return _iso_text(value)
     value = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
@@ -32,8 +58,8 @@ def name_list(option: str, given: Any) -> tuple[Name, ...]:
     names = tuple(map(plain, given))
     if not names or not any(all(isinstance(x, kind) for x in names) for kind in (str, int)):
         raise ValueError(
-            f"{option} must hold one or more names: all strings, or all integers or booleans. Got "
-            f"{list(names)!r:.200}."
+            f"{option} must hold one or more names: all strings or dates, or all integers or "
+            f"booleans. Got {list(names)!r:.200}."
         )
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"{option} holds {repeated[0]!r} more than once. Give each its own name.")

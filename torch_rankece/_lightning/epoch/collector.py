@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ..._inputs.batch.units import ONLY_INDEPENDENT, USE_ROBUST
+from ..._inputs.batch.units import ONLY_INDEPENDENT
+from ..._inputs.options.arguments import where_taken
 from ..._state.samples import Samples
 from ..._warnings import Warned, warn_once
 from .. import workarounds
@@ -110,7 +111,7 @@ class Collector:
             warn_once(
                 "units",
                 f"The batch comes with {' and '.join(given)}, but {ONLY_INDEPENDENT} "
-                f"{USE_ROBUST}{fit}",
+                f"{where_taken(*given)}{fit}",
             )
 
     def _warn(self, stage: str, loaders: list[LoaderSamples], skipped: int) -> None:

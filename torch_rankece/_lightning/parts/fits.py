@@ -7,16 +7,17 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
+from ..._measures.scaler_fit import classes_of, note_classes
 from ..._measures.temperature import PAIR_KEYS
 from ..._scaler import TemperatureScaler
 from ..._scaler.checksum import Checksum
-from ..._scaler.scaler import is_fit
+from ..._scaler.scaler import SHIP_WITH_CALIBRATE, is_fit
 from ..._warnings import Warned
 from .. import workarounds
 
 _VALIDATE_AGAIN = (
-    "Call trainer.validate on those weights to fit their own temperature, and then keep it by "
-    "scaler.fold_into or trainer.save_checkpoint."
+    "Call trainer.validate on those weights to fit their own temperature. A scaler inside the "
+    f"model is then kept by trainer.save_checkpoint. {SHIP_WITH_CALIBRATE}"
 )
 
 
@@ -43,6 +44,7 @@ class FitLog:
         buffers = {
             key: scaler.get_buffer(key).to("cpu", torch.float32, copy=True) for key in PAIR_KEYS
         }
+        note_classes(buffers, classes_of(fit))
         self._fits.append(_Fit(weights.read(), buffers))
         self.restore(weights, scaler)
 

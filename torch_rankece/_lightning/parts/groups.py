@@ -25,32 +25,31 @@ class GroupPart(Part):
                 f"batch, such as 2; got {group_by!r:.200}."
             )
         self._group_by, self._measure, self._store = group_by, measure, store
-        self._options, self._figures = options, figures
+        self._figures = figures
 
     def stores(self, stage: str) -> list[Store]:
         return [self._store]
 
     def complete(self, step: StepData, outputs: Any, batch: Any) -> StepData:
+        # To spare a wait, an unknown group on an accelerator is refused when the epoch ends.
         groups = self._find(outputs, batch)
-        return step._replace(
-            group=self._measure.groups.indices(groups, self._options.validate_args)
-        )
+        return step._replace(group=self._measure.groups.indices(groups, validate=False))
 
     def finish(self, epoch: Epoch) -> None:
         samples = epoch.samples[self._store]
         try:
-            epoch.groups = self._measure.evaluate(samples)
+            found = self._measure.evaluate(samples)
         except NaNPredictionsError:
             epoch.log_groups(epoch.nan(PER_GROUP_KEYS, samples, len(self._measure.groups)))
             epoch.log(epoch.nan(OVERALL_KEYS, samples))
             return
-        columns, overall = epoch.groups.columns()
+        columns, overall = found.columns()
         epoch.log_groups(columns)
         epoch.log(overall)
         if self._figures and epoch.trainer.is_global_zero:
             from ...plot import _groups
 
-            epoch.log_figure("groups", _groups.draw(epoch.groups, None, pyplot=False)[0])
+            epoch.log_figure("groups", _groups.draw(found, None, pyplot=False)[0])
 
     def _find(self, outputs: Any, batch: Any) -> Any:
         key, is_tuple = self._group_by, isinstance(batch, tuple | list)

@@ -27,17 +27,17 @@ class ReportPart(Part):
         samples, report = epoch.samples[self._store], self._report
         drawn = self._figures and epoch.trainer.is_global_zero
         try:
-            epoch.report = report.evaluate(samples, drawn)
+            found = report.evaluate(samples, drawn)
         except NaNPredictionsError:
             classes = samples.options.num_problems if samples.options.unaveraged else None
             keys = (*report.keys, ADJUSTED) if classes else report.keys
             epoch.log(epoch.nan(keys, samples, classes))
             return
-        epoch.log(epoch.report.values())
+        epoch.log(found.values())
         if drawn:
             from ...plot._draw import cumulative, new_axes, reliability
 
-            found, names = epoch.report, self._class_names
+            names = self._class_names
             epoch.log_figure(
                 "reliability", reliability(found, "uniform", new_axes(False), None, names)[0]
             )

@@ -9,7 +9,7 @@ from torch.nn import Module
 from ..._inputs.options.shared import Options
 from ..._scaler import TemperatureScaler
 from ..._scaler.checksum import Checksum
-from ..._scaler.scaler import holds_fit
+from ..._scaler.scaler import SHIP_WITH_CALIBRATE, holds_fit
 from ..._summary.next_step import ScalerState
 from .. import workarounds
 from ..types import Trainer
@@ -21,7 +21,7 @@ class ScalerPart(Part):
     """For a scaler outside the model, which nothing applies."""
 
     source = "the scaler"
-    _keep = "Call scaler.fold_into(layer) on the layer that gives the logits."
+    _keep = f"Nothing applies it. {SHIP_WITH_CALIBRATE}"
 
     def __init__(self, given: Any, options: Options, shifts: bool) -> None:
         self._given, self._options, self._shifts = given, options, shifts

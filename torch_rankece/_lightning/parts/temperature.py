@@ -2,7 +2,8 @@
 
 from ..._inputs.checks.values import NaNPredictionsError
 from ..._inputs.options.shared import Options
-from ..._measures.temperature import LOSS_KEYS, PAIR_KEYS, TemperatureMeasure
+from ..._measures.scaler_fit import ScalerFitMeasure
+from ..._measures.temperature import LOSS_KEYS, PAIR_KEYS
 from ..._state.stores.base import Store
 from .base import Epoch, Part
 from .scaler import ScalerPart
@@ -21,7 +22,7 @@ class TemperaturePart(Part):
     def __init__(
         self, options: Options, class_shifts: bool, logged: bool, scaler: ScalerPart | None
     ) -> None:
-        self._measure = TemperatureMeasure(class_shifts)
+        self._measure = ScalerFitMeasure(class_shifts)
         self._store = self._measure.store(options)
         self._options, self._logged, self._scaler = options, logged, scaler
 

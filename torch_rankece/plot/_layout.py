@@ -1,0 +1,76 @@
+"""Fit a diagram's title, labels and legend to the size of its axes."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.legend import Legend
+
+_SMALL_BELOW = 215  # Axes need this many points on each side for the full labels.
+_SMALL_FONT, _LEAST_FONT = 7.5, 4.0  # These sizes are in points. Smaller text is unreadable.
+# The legend takes at most these shares of the axes, which a later tight_layout may still shrink.
+_LEGEND_WIDTH, _LEGEND_HEIGHT = 0.85, 0.38
+# Users' names are drawn as they are, and never as formulas.
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def is_small(ax: "Axes") -> bool:
+    """Return whether the axes are a small panel, which gets short labels and a small font."""
+    box = ax.get_window_extent()
+    return bool(min(box.width, box.height) * 72 / ax.figure.dpi < _SMALL_BELOW)
+
+
+def set_title(ax: "Axes", title: str, detail: str) -> None:
+    """Set the title, with the detail on a line of its own in a small panel."""
+    small = is_small(ax)
+    joined = ("\n" if small else ", ").join(filter(None, [title, detail]))
+    text = ax.set_title(joined, {"fontsize": _SMALL_FONT + 1} if small else None, **AS_TEXT)
+    excess = text.get_window_extent().width / ax.get_window_extent().width
+    if excess > 1:
+        text.set_fontsize(max(float(text.get_fontsize()) / excess, _LEAST_FONT))
+
+
+def set_labels(ax: "Axes", x: tuple[str, str], y: tuple[str, str]) -> None:
+    """Label each axis with the first of its two texts, or in a small panel with the second."""
+    if is_small(ax):
+        ax.set_xlabel(x[1], fontsize=_SMALL_FONT)
+        ax.set_ylabel(y[1], fontsize=_SMALL_FONT)
+        ax.tick_params(labelsize=_SMALL_FONT - 1)
+    else:
+        ax.set(xlabel=x[0], ylabel=y[0])
+
+
+def add_legend(ax: "Axes", handles: list[Any], bottom: float, top: float, below: float) -> None:
+    """Add a legend that fits the axes, and set the y limits so that it lies above the data.
+
+    The data runs from `bottom` to `top`, and the share `below` of the height stays free under it.
+    """
+    box = ax.get_window_extent()
+    legend = _legend(ax, handles, _SMALL_FONT if is_small(ax) else "small")
+    # Text is measured again after each step, since its width is not proportional to its size.
+    while (size := float(legend.get_texts()[0].get_fontsize())) > _LEAST_FONT:
+        own = legend.get_window_extent()
+        if own.width <= _LEGEND_WIDTH * box.width and own.height <= _LEGEND_HEIGHT * box.height:
+            break
+        legend = _legend(ax, handles, max(size - 0.5, _LEAST_FONT))
+    # A fifth more than its height covers the legend's margin and a later change of layout.
+    above = min(1.2 * legend.get_window_extent().height / box.height + 0.03, 0.6)
+    whole = (top - bottom or 1e-12) / (1 - above - below)
+    ax.set_ylim(bottom - below * whole, top + above * whole)
+
+
+def _legend(ax: "Axes", handles: list[Any], size: float | str) -> "Legend":
+    # The labels are set afterwards, since matplotlib would skip one that begins with "_".
+    legend = ax.legend(
+        handles,
+        [""] * len(handles),
+        loc="upper left",
+        fontsize=size,
+        framealpha=1,
+        handlelength=1,
+        handletextpad=0.5,
+    )
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), **AS_TEXT)
+    legend.set_in_layout(False)  # A layout engine would otherwise squeeze the axes to hold it.
+    return legend
