@@ -296,7 +296,7 @@ def test_the_temperature_and_the_groups_on_the_accelerators_branches(validate):
 
 
 @pytest.mark.parametrize("validate", [True, False])
-def test_a_temperature_waits_no_more_than_a_report_and_groups_once_more(validate):
+def test_a_temperature_and_groups_wait_no_more_than_a_report(validate):
     task = {"task": "multiclass", "num_classes": 4, "from_logits": True, "validate_args": validate}
     for batch, options in (multiclass(64), task), (binary(64), {"validate_args": validate}):
         weighted, grouped = (*batch, torch.rand(64)), (*batch, torch.arange(64) % 2)
@@ -306,14 +306,15 @@ def test_a_temperature_waits_no_more_than_a_report_and_groups_once_more(validate
             assert counts.of_update(shifts, weighted, CPU).waits == validate
         for store in {}, {"robust": True}, {"resolution": 32}:
             metric = GroupReport(group_names=["a", "b"], **options, **store)
-            assert counts.of_update(metric, grouped, CPU).waits == 2 * validate
+            assert counts.of_update(metric, grouped, CPU).waits == validate
 
 
-@pytest.mark.parametrize("shape", [(4000, 1000), (8, 2, 200, 200), (80, 50_000)])
-def test_a_temperatures_update_needs_under_64_mib(shape):
-    metric = TemperatureFit(task="multiclass", num_classes=shape[1], from_logits=True)
-    batch = torch.randn(shape), torch.zeros(shape[:1] + shape[2:], dtype=torch.int64)
-    assert counts.of_update(metric, batch, CPU).peak < 2**26
+def test_an_unknown_group_on_an_accelerator_is_named_and_nothing_is_added():
+    with accelerator(CPU) as device:
+        metric = GroupReport(group_names=["a", "b"])
+        with pytest.raises(ValueError, match="groups holds 2, which is not"):
+            metric.update(*(x.to(device) for x in (*binary(9), torch.arange(9) % 3)))
+        assert not any(metric.metric_state.values())
 
 
 def test_an_unknown_group_that_was_not_validated_raises_at_compute():

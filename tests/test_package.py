@@ -148,8 +148,9 @@ def test_the_tests_mirror_the_package():
 
 def test_type_checkers_see_the_shared_options_everywhere():
     names = [x for x in torch_rankece.__all__ if x[0].isupper()]
-    names = set(names) - {"TemperatureScaler", "CalibrationWarning"}
+    names = set(names) - {"TemperatureScaler", "CalibrationWarning", "Calibration"}
     calls = [f"torch_rankece.{name}(from_logits='yes')" for name in names]
+    calls.append("torch_rankece.calibrate(model, [], from_logits='yes')")
     for name in filter(str.islower, functional.__all__):
         parameters = inspect.signature(getattr(functional, name)).parameters.values()
         data = "[0.5], " * sum(x.kind == x.POSITIONAL_OR_KEYWORD for x in parameters)
@@ -157,7 +158,11 @@ def test_type_checkers_see_the_shared_options_everywhere():
     # Following only our own imports takes seconds, where reading torch's takes a minute.
     command = [sys.executable, "-m", "mypy", "--no-site-packages", "--follow-imports=silent"]
     done = subprocess.run(
-        [*command, "-c", "\n".join(["import torch_rankece", *calls])],
+        [
+            *command,
+            "-c",
+            "\n".join(["import torch_rankece, torch", "model = torch.nn.Module()", *calls]),
+        ],
         env=os.environ | {"MYPYPATH": str(ROOT)},
         capture_output=True,
         text=True,

@@ -7,13 +7,13 @@ import importlib as _importlib
 import typing as _typing
 
 from . import functional
-from ._calibrate.calibrate import calibrate
 from ._distributed.padding import unpadded
 from ._fitting.calibration import Calibration
 from ._scaler import TemperatureScaler
 from ._warnings import CalibrationWarning
 
 if _typing.TYPE_CHECKING:
+    from ._calibrate.calibrate import calibrate
     from ._lightning.callback import CalibrationCallback
     from ._metrics import (
         SKCE,
@@ -56,8 +56,8 @@ def __getattr__(name: str) -> object:
     # Lightning and torchmetrics take seconds to import, so each is loaded when first needed.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "._lightning.callback" if name == "CalibrationCallback" else "._metrics"
-    return getattr(_importlib.import_module(module, __name__), name)
+    modules = {"CalibrationCallback": "._lightning.callback", "calibrate": "._calibrate.calibrate"}
+    return getattr(_importlib.import_module(modules.get(name, "._metrics"), __name__), name)
 
 
 def __dir__() -> list[str]:

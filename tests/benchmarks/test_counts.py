@@ -80,12 +80,12 @@ def test_ids_and_weights_add_no_wait(validate):
 
 
 @pytest.mark.parametrize("validate", [True, False])
-def test_the_callback_waits_once_or_never(validate):
+def test_the_callback_never_waits_after_the_first_batch(validate):
     count = partial(counts.of_callback_batch, device=CPU, validate_args=validate)
     plain = count(multiclass(256, 1000), task="multiclass", num_classes=1000)
     weighted = count((*multiclass(64), torch.rand(64)), **CLASSES, robust=True, ignore_index=2)
-    assert plain.waits == weighted.waits == validate
-    assert plain.launches <= 15 or not validate
+    assert plain.waits == weighted.waits == 0
+    assert plain.launches <= 20
 
 
 @pytest.mark.parametrize("average", ["macro", None])

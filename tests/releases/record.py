@@ -147,9 +147,11 @@ def calls():
     for name in filter(str.islower, functional.__all__):
         function = getattr(functional, name)
         required = [k for k, (_, default) in parameters(function).items() if default == REQUIRED]
-        if (
-            required == ["preds", "target"] and name != "calibration_summary"
-        ):  # its words may change
+        # The summary's words may change, and a Calibration is recorded as its dict.
+        if required == ["preds", "target"] and name not in (
+            "calibration_summary",
+            "fit_calibration",
+        ):
             yield name, function
     for method in "kuiper", "kolmogorov_smirnov", "spiegelhalter":
         yield f"calibration_test, {method}", partial(functional.calibration_test, method=method)
@@ -232,7 +234,14 @@ if __name__ == "__main__":
         scaler, logits = torch_rankece.TemperatureScaler(**options).eval(), torch.randn(shape)
         scaler.set(fit)
         scalers[name] = dict(scaler.state_dict()), logits, scaler(logits)
+    calibrations = {}
+    for task, options in TASKS.items():
+        preds, target = inputs[task][1]
+        for method in "temperature", "matrix" if "num_classes" in options else "temperature_shift":
+            fit = functional.fit_calibration(preds, target, method=method, **options)
+            calibrations[task, method] = fit.to_dict(), preds, fit(preds)
     release = {
+        "calibrations": calibrations,
         "defaults": shared_defaults(),
         "scalers": scalers,
         "groups": {task: group_value(task, inputs[f"{task} in groups"][1]) for task in TASKS},

@@ -8,7 +8,7 @@ import pytest
 
 from tests.releases import record
 from tests.support import assert_same
-from torch_rankece import TemperatureScaler
+from torch_rankece import Calibration, TemperatureScaler
 
 FILES = sorted(Path(__file__).parent.glob("*.pt*"))
 # The only values that may differ from the first two releases', by whether the report is the robust
@@ -92,6 +92,11 @@ def test_stored_scalers_load_scale_and_are_written_alike(release):
         assert_same(loaded(logits), scaled)
         fitted.set(fit)
         assert_same(dict(fitted.state_dict()), state)
+
+
+def test_stored_calibrations_load_and_give_the_same_predictions(release):
+    for stored, preds, calibrated in release.get("calibrations", {}).values():
+        assert_same(Calibration.from_dict(stored)(preds), calibrated)
 
 
 def test_values(release):

@@ -141,10 +141,13 @@ def test_the_figure_has_a_row_for_each_group_and_names_stay_text():
         names, words = (
             [x.get_text() for x in axes.get_yticklabels()] for axes in (ax, *ax.child_axes)
         )
-        assert (names[0], names[1], names[-1]) == ("$x$", "two\\nlines", "''") and len(names) == 7
-        assert "too low" in words[0] and words[1] == "too high, n = 1,500"
+        assert (names[2], names[5], names[-1]) == ("$x$", "two\\nlines", "''") and len(names) == 7
+        assert "too low" in words[2] and words[5] == "too high, n = 1,500"
         assert words[-1] == "too little data, n = 0"
         ends = [
             100 * report[f"multiscale_ece_{end}_group_$x$"].sqrt().item() for end in ("low", "high")
         ]
-        assert ax.collections[0].get_segments()[0][:, 0] == pytest.approx(ends)
+        segments = [x for lines in ax.collections for x in lines.get_segments()]
+        assert next(x[:, 0] for x in segments if x[0, 1] == 2) == pytest.approx(ends)
+    worst_first = plot_groups(logits, y, [ODD[i] for i in groups], from_logits=True)[1]
+    assert [x.get_text() for x in worst_first.get_yticklabels()[:2]] == ["$x$", "two\\nlines"]

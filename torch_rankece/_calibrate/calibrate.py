@@ -12,7 +12,7 @@ from typing_extensions import Unpack
 
 from .._fitting import fit
 from .._fitting.apply import class_map
-from .._fitting.calibration import Calibration
+from .._fitting.calibration import Calibration, calibration_of
 from .._fitting.methods import Method
 from .._fitting.record import Record
 from .._inputs.options.arguments import check_flag
@@ -100,7 +100,7 @@ def calibrate(
         evaluating(model),
         closing(batches(loader, sync, ranks.is_first)) as pairs,
     ):
-        return Calibration(_Run(model, step, shared, methods, ranks, pairs, fold).result())
+        return calibration_of(_Run(model, step, shared, methods, ranks, pairs, fold).result())
 
 
 def _check_arguments(model: object, loader: object, step: object) -> None:

@@ -29,10 +29,10 @@ class Calibration:
         0.75
     """
 
-    def __init__(self, _record: record.Record) -> None:
-        if not isinstance(_record, record.Record):
-            raise TypeError("A Calibration comes from calibrate, fit_calibration or from_dict.")
-        self._record = _record
+    _record: record.Record
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError("A Calibration comes from calibrate, fit_calibration or from_dict.")
 
     def __call__(self, preds: Values) -> Tensor:
         """Calibrate predictions of the kind that was fitted: probabilities, or logits.
@@ -103,7 +103,7 @@ class Calibration:
             >>> Calibration.from_dict(json.loads(text)).method
             'none'
         """
-        return cls(record.from_dict(stored))
+        return calibration_of(record.from_dict(stored))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle then holds the stored format, and none of the private classes' fields.
@@ -117,6 +117,12 @@ class Calibration:
 
     def __repr__(self) -> str:
         return describe(self._record)
+
+
+def calibration_of(fitted: record.Record) -> Calibration:
+    result = Calibration.__new__(Calibration)
+    result._record = fitted
+    return result
 
 
 Calibration.__module__ = "torch_rankece"  # Pickles name the class by its public path.

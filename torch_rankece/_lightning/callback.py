@@ -119,6 +119,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         self._per_class = settings.options.unaveraged
         self._warned = Warned()  # of the results, in this run
         self._given_scaler, self._process_group = scaler, process_group
+        self._scaler = scaler if isinstance(scaler, TemperatureScaler) else None
         self._assemble(settings)
 
     def _assemble(self, settings: Settings) -> None:
@@ -135,6 +136,11 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         reloaded = found is given and isinstance(before, str) and find_scaler(model, before)
         if found != before and not reloaded:
             self._assemble(replace(self._settings, scaler=found))
+
+    @property
+    def scaler(self) -> TemperatureScaler | None:
+        """The scaler that the callback fits. One given by its name is None until a run starts."""
+        return self._scaler
 
     @property
     def state_key(self) -> str:
@@ -176,6 +182,8 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
 
     def _start(self, trainer: Trainer, pl_module: Model) -> None:
         self._locate_scaler(pl_module)
+        if isinstance(name := self._settings.scaler, str):
+            self._scaler = find_scaler(pl_module, name)
         self._collector.forget(_stage(trainer))
         for part in self._parts:
             part.start(trainer, _stage(trainer))

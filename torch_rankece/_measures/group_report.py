@@ -10,6 +10,8 @@ from torch import Tensor
 from .._inputs.batch.conversion import tensor_without_wait
 from .._inputs.batch.entries import Batch
 from .._inputs.batch.groups import GroupNames
+from .._inputs.batch.units import arrange_with_units
+from .._inputs.checks.values import UnknownGroupError, validated
 from .._inputs.options.arguments import check_flag, where_taken
 from .._inputs.options.shared import Options
 from .._state.samples import Samples
@@ -83,11 +85,17 @@ class GroupMeasure(Measure[GroupedStore]):
         return grouped_store(self.report.store(options, resolution), self.groups)
 
     def batch(self, options: Options, preds: Any, target: Any, **units: Any) -> Batch:
-        group = self.groups.indices(units.pop("groups"), options.validate_args)
+        groups = units.pop("groups")
+        group = self.groups.indices(groups, validate=False)
         given = [name for name, x in units.items() if x is not None]
         if given and not self.robust:
             raise ValueError(f"This GroupReport was made without robust. {where_taken(*given)}")
-        return super().batch(options, preds, target, group=group, **units)
+        batch = arrange_with_units(options, preds, target, group=group, **units)
+        try:  # Groups on an accelerator are checked with the batch, so that it waits only once.
+            return validated(options, batch, None if group.is_cpu else len(self.groups))
+        except UnknownGroupError:
+            self.groups.indices(groups, validate=True)  # This names the unknown entry.
+            raise
 
     def value(self, samples: Samples[GroupedStore]) -> dict[str, Tensor]:
         """Flat, with the group's name in each key."""

@@ -5,7 +5,7 @@ from typing import Literal
 
 from typing_extensions import Unpack
 
-from .._fitting.calibration import Calibration
+from .._fitting.calibration import Calibration, calibration_of
 from .._fitting.fit import Form, candidates, fit
 from .._fitting.methods import Method
 from .._fitting.sample import FitStore
@@ -61,4 +61,4 @@ def fit_calibration(
     methods = candidates(method, shared)
     batch = validated(shared, arrange_with_units(shared, preds, target, cluster, sample_weight))
     samples = Samples(shared, FitStore.of(shared), batch.preds.device).add(batch)
-    return Calibration(fit(samples, Form.of(batch), methods))
+    return calibration_of(fit(samples, Form.of(batch), methods))

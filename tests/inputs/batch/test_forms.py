@@ -151,7 +151,8 @@ def test_soft_labels_are_found_later_without_validation():
 def test_an_unknown_option_is_named_with_its_caller():
     for module in torch_rankece, functional, plot:
         without_options = {"functional", "unpadded", "CalibrationTestResult", "TemperatureScaler"}
-        for name in set(module.__all__) - without_options - {"CalibrationWarning"}:
+        types = {"CalibrationWarning", "Calibration", "Comparison", "Interval"}
+        for name in set(module.__all__) - without_options - types:
             data = arguments_of(name, Z, Y) if name.islower() else []
             needed = {"group_names": ["all"]} if name == "GroupReport" else {}
             with pytest.raises(
@@ -179,7 +180,7 @@ def test_ignoring_samples_is_dropping_them(name, mode):
     groups = [torch.arange(400) % 3] if name in ("group_report", "calibration_summary") else []
     found = function(*preds, y.where(kept, -1), *groups, ignore_index=-1, **options)
     expected = function(*(x[kept] for x in (*preds, y, *groups)), **options)
-    if isinstance(expected, str):
-        assert found == expected
+    if isinstance(expected, str | functional.Calibration):
+        assert str(found) == str(expected)
     else:
         assert_same(found, expected, 1e-7)

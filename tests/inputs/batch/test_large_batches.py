@@ -11,6 +11,7 @@ from tests.support import assert_same
 from torch_rankece import BinnedECE, RankECE, RobustReport, _budgets
 from torch_rankece._inputs.batch.units import arrange_with_units
 from torch_rankece._inputs.options.shared import Options
+from torch_rankece._state import queue
 
 TOKENS = {"task": "multiclass", "next_token": True, "ignore_index": -100}
 
@@ -21,7 +22,8 @@ def split_from(monkeypatch):
 
     def set_limit(values):
         monkeypatch.setattr(_budgets, "_LARGE_ON_CPU", values)
-        monkeypatch.setattr(_budgets, "_LARGE_ON_ACCELERATOR", values)
+        monkeypatch.setattr(_budgets, "_SCRATCH", values * _budgets._BYTES_A_LOGIT)
+        monkeypatch.setattr(queue, "QUEUED_VALUES", values)
 
     return set_limit
 
@@ -35,7 +37,7 @@ def tokens(classes, class_dim=-1, dtype=torch.float32, shape=(3, 11)):
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32])
 @pytest.mark.parametrize("class_dim", [1, -1])
 @pytest.mark.parametrize("make", [RankECE, BinnedECE, RobustReport])
-def test_a_language_models_update_adds_under_a_quarter(make, class_dim, dtype):
+def test_a_language_models_update_fits_the_scratch_memory(make, class_dim, dtype):
     shape = (4, 1024, 50_000) if class_dim == -1 else (4, 50_000, 1024)
     logits = torch.empty(shape, dtype=dtype, device="meta")
     target = torch.empty(4, 1024, dtype=torch.int64, device="meta")
@@ -44,12 +46,14 @@ def test_a_language_models_update_adds_under_a_quarter(make, class_dim, dtype):
     )
     with Counter() as counter:
         metric.update(logits, target)
-    assert 0 < counter.peak < logits.nbytes / 4
+    assert 0 < counter.peak < 2**28
 
 
 @pytest.mark.parametrize("from_logits", [True, False])
 @pytest.mark.parametrize("method", ["update", "forward"])
-def test_so_does_a_validated_one_behind_a_waiting_batch(split_from, method, from_logits):
+def test_a_validated_batch_behind_a_waiting_one_is_not_copied_whole(
+    split_from, method, from_logits
+):
     split_from(2**15)
     logits, target = tokens(2000, dtype=torch.bfloat16, shape=(4, 200))
     preds = logits if from_logits else logits.softmax(-1)

@@ -44,7 +44,7 @@ def batch(kind):
 
 def in_chunks(monkeypatch, values):
     monkeypatch.setattr(_budgets, "_LARGE_ON_CPU", values)
-    monkeypatch.setattr(_budgets, "_LARGE_ON_ACCELERATOR", values)
+    monkeypatch.setattr(_budgets, "_SCRATCH", values * _budgets._BYTES_A_LOGIT)
     monkeypatch.setattr(queue, "QUEUED_VALUES", values)
 
 
@@ -140,7 +140,7 @@ def test_an_accelerator_stores_no_ignored_entry(monkeypatch, kind):
 @pytest.mark.parametrize(
     ("kind", "classes"), [("multilabel", 20), ("one-hot", 20), ("one-hot", 2), ("classwise", 3)]
 )
-def test_an_update_with_ids_and_weights_takes_under_a_quarter_of_the_logits(kind, classes):
+def test_an_update_with_ids_and_weights_fits_the_scratch_memory(kind, classes):
     with torch.device("meta"):
         logits = torch.empty(480 // classes, classes, 256, 256)
         y, ids = torch.empty_like(logits, dtype=torch.uint8), torch.arange(len(logits))
@@ -153,4 +153,4 @@ def test_an_update_with_ids_and_weights_takes_under_a_quarter_of_the_logits(kind
     metric.update(logits[:1, :, :1], y[:1, ..., :1, :])  # makes the state
     with Counter() as counter:
         metric.update(logits, y, cluster=ids, sample_weight=ids + 1.0)
-    assert 0 < counter.peak < logits.nbytes / 4
+    assert 0 < counter.peak < 2**28

@@ -124,7 +124,8 @@ def test_bad_options(kind, options, message):
 
 @pytest.mark.parametrize("n", [0, 1])
 @pytest.mark.parametrize(
-    "name", [x for x in functional.__all__ if x.islower() and not re.search("summary|group", x)]
+    "name",
+    [x for x in functional.__all__ if x.islower() and not re.search("summary|group|fit_cal", x)],
 )
 def test_too_few_samples_give_nan_and_a_warning(name, n):
     with pytest.warns(UserWarning, match=f"at least two samples; got {n}"):

@@ -172,4 +172,4 @@ def test_the_checks_add_no_wait(validate):
     with accelerator(CPU) as device:
         model, data = Remote(lambda net, b: Causal(logits=b["x"])), DataLoader(batches, None)
         trainer(Counted(**options), inference_mode=False).validate(model, data, verbose=False)
-    assert waits == [1, validate, validate]
+    assert waits == [1, 0, 0]

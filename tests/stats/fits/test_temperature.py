@@ -307,16 +307,14 @@ def test_a_vocabulary_gives_the_exact_optimum_too(temperature, offset, dtype):
     assert [fit["log_loss"], fit["scaled_log_loss"]] == pytest.approx([before, after], abs=1e-4)
 
 
-def test_a_vocabularys_state_means_what_it_does_on_other_devices(monkeypatch):
-    (logits, y), states = drawn(30, 5000, 2), []
+def test_a_vocabulary_may_hold_ignored_nan_masks_and_a_certain_answer():
+    logits, y = drawn(30, 5000, 2)
     logits[0], y[0], logits[1, 7:] = math.nan, -100, torch.finfo(torch.float32).min
     logits[2, y[2]], y[1] = math.inf, 0
-    for least in 4096, math.inf:
-        monkeypatch.setattr("torch_rankece._state.stores.softmax_loss._MANY_CLASSES", least)
-        metric = TemperatureFit(**FOUR | {"num_classes": 5000}, ignore_index=-100)
-        metric.persistent(True)
-        states.append(feed(metric, logits, y, 10).state_dict())
-    torch.testing.assert_close(*states, rtol=1e-5, atol=1e-3)
+    metric = TemperatureFit(**FOUR | {"num_classes": 5000}, ignore_index=-100)
+    found = feed(metric, logits, y, 10).compute()["temperature"]
+    logits[1, 7:], rows = -math.inf, [1, *range(3, 30)]
+    assert found == pytest.approx(exact_fit(logits[rows], y[rows])[0], rel=1e-3)
 
 
 @pytest.mark.parametrize("value", [0.9, 0.7, 0.3, 0.123])

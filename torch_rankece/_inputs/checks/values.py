@@ -54,7 +54,7 @@ def check_batch(options: Options, batch: Batch, groups: int | None = None) -> Ba
 
     If the number of `groups` is given, each row's group must be one of them.
     """
-    if _is_plainly_good(options, batch):
+    if groups is None and _is_plainly_good(options, batch):
         return batch
     with without_autocast():
         seen = _extremes(options, batch, checking=True) | suspicions.evidence(options, batch)
