@@ -147,7 +147,7 @@ def test_the_figure_has_a_row_for_each_group_and_names_stay_text():
         ends = [
             100 * report[f"multiscale_ece_{end}_group_$x$"].sqrt().item() for end in ("low", "high")
         ]
-        segments = [x for lines in ax.collections for x in lines.get_segments()]
+        segments = [x for lines in ax.collections[::2] for x in lines.get_segments()]
         assert next(x[:, 0] for x in segments if x[0, 1] == 2) == pytest.approx(ends)
     worst_first = plot_groups(logits, y, [ODD[i] for i in groups], from_logits=True)[1]
     assert [x.get_text() for x in worst_first.get_yticklabels()[:2]] == ["$x$", "two\\nlines"]
