@@ -57,7 +57,7 @@ def on_ranks_a_fault_on_one_rank_stops_all(rank, world):
 def on_ranks_sharded_weights_are_refused(rank, world):
     model, loader = seeded()
     fully_shard(model, mesh=init_device_mesh("cpu", (world,)))
-    with pytest.raises(ValueError, match="sharded.*fold=False"):
+    with pytest.raises(ValueError, match=r"sharded.*fold=False"):
         calibrate(model, loader, **FOUR)
     shard = DataLoader(loader.dataset, 50, sampler=DistributedSampler(loader.dataset))
     found = calibrate(model, shard, fold=False, **FOUR)

@@ -88,7 +88,7 @@ def test_other_dicts_that_are_refused():
     ):
         with pytest.raises(ValueError, match=message):
             Calibration.from_dict(stored | change)
-    with pytest.raises(ValueError, match="json.loads"):
+    with pytest.raises(ValueError, match=r"json\.loads"):
         Calibration.from_dict(STORED)
     with pytest.raises(TypeError, match="from_dict"):
         Calibration(stored)

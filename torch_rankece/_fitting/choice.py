@@ -1,5 +1,6 @@
 """Choose a method by cross-validation: the simplest that is about as good as the best."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,6 @@ from torch import Tensor
 from .._state.stores.hashing import splitmix64
 from . import methods
 from .methods import Map, Method
-from .problems import Logits as Logits
 from .problems import Problem
 
 FOLDS = 5
@@ -27,6 +27,7 @@ class Score(NamedTuple):
     loss: float
     gain: float  # the loss without a fit, less this one
     error: float  # the standard error of the gain
+    rows: float  # how many independent rows of equal weight would give that error
 
 
 class Choice(NamedTuple):
@@ -124,4 +125,7 @@ def _score(before: Tensor, after: Tensor, weight: Tensor, unit: Tensor) -> Score
     gain = share @ (before - after)
     residuals = _unit_sums(share * (before - after - gain), unit)
     variance = residuals.square().sum() * len(residuals) / max(len(residuals) - 1, 1)
-    return Score(float(share @ after), float(gain), float(variance.sqrt()))
+    rows = (
+        float(share @ (before - after - gain).square()) / float(variance) if variance else math.inf
+    )
+    return Score(float(share @ after), float(gain), float(variance.sqrt()), min(rows, len(unit)))

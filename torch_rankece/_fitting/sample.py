@@ -38,21 +38,27 @@ def is_wide(options: Options) -> bool:
 
 @dataclass(frozen=True)
 class FitStore(LogitSampleStore):
+    wide: bool = False  # whether it keeps each row's sums in place of its logits
+
     @classmethod
-    def of(cls, options: Options) -> "FitStore":
-        width = options.columns if options.task == "multiclass" else 2
-        width = 2 + len(LOG2_TEMPERATURES) if is_wide(options) else width
+    def of(cls, options: Options, wide: bool = False) -> "FitStore":
+        wide, width = (
+            wide or is_wide(options),
+            options.columns if options.task == "multiclass" else 2,
+        )
+        width = 2 + len(LOG2_TEMPERATURES) if wide else width
         rows = max(_USUAL_LOGITS // width, _LEAST_ROWS * (options.num_labels or 1))
-        return cls(1, width, min(rows, MAX_LOGITS // width, _MOST_ROWS), tagged=True)
+        return cls(1, width, min(rows, MAX_LOGITS // width, _MOST_ROWS), tagged=True, wide=wide)
 
     def add_batch(
         self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
     ) -> Data:
-        if options.task == "multiclass" and options.from_logits and not is_wide(options):
+        if options.task == "multiclass" and options.from_logits and not self.wide:
             return super().add_batch(data, options, batch, device, in_place)
         of_rows = Options(task="multiclass", num_classes=self.classes, from_logits=True)
-        for chunk in _with_units(options, batch, data):
-            data = super().add_batch(data, of_rows, _as_rows(options, chunk), device, in_place)
+        for chunk in _with_units(options, batch, data, self.wide):
+            rows = _as_rows(options, chunk, self.wide)
+            data = super().add_batch(data, of_rows, rows, device, in_place)
         return data
 
     def has_masks(self, data: Data) -> bool:
@@ -60,10 +66,10 @@ class FitStore(LogitSampleStore):
         return any((x.logits[x.weight > 0] <= -MASKED_FROM).any() for x in pieces)
 
 
-def _with_units(options: Options, batch: Batch, data: Data) -> Iterator[Batch]:
+def _with_units(options: Options, batch: Batch, data: Data, wide: bool) -> Iterator[Batch]:
     """Yield chunks in which every entry has a cluster, which by default is its row."""
     values = chunk_values(batch.preds) // (1 if options.task == "multiclass" else _BINARY_COST)
-    values = softmax_values(batch.preds, options.columns) if is_wide(options) else values
+    values = softmax_values(batch.preds, options.columns) if wide else values
     done = 0
     for chunk in batch.chunks(values):
         if done == 0:  # The content seeds the ids, so that those of the ranks differ.
@@ -75,12 +81,12 @@ def _with_units(options: Options, batch: Batch, data: Data) -> Iterator[Batch]:
         yield chunk if chunk.cluster is not None else chunk._replace(cluster=ids)
 
 
-def _as_rows(options: Options, chunk: Batch) -> Batch:
+def _as_rows(options: Options, chunk: Batch, wide: bool) -> Batch:
     assert chunk.cluster is not None
-    label, weight, cluster, group = chunk.target.long(), chunk.weight, chunk.cluster, None
+    label, weight, cluster, group = chunk.target.long(), chunk.weight, chunk.cluster, chunk.group
     if (ignored := chunk.ignored(options)) is not None:
         weight = (~ignored).float() if weight is None else weight.masked_fill(ignored, 0)
-    if is_wide(options):
+    if wide:
         logits, label = _summed(options, chunk.preds, label)
     elif chunk.is_distribution:
         logits = chunk.preds if options.from_logits else certain.log(chunk.preds)
@@ -117,6 +123,7 @@ class Sampled(NamedTuple):
 
     problems: list[Problem]
     units: list[Tensor]  # each row's cluster, or the row of the batch that it came from
+    groups: Tensor  # each row's group, unless the task is multilabel
     seen: int  # the predictions that count, whether or not the sample holds them
     masked: int  # those that were left out because their label's logit is masked
 
@@ -129,10 +136,17 @@ class Sampled(NamedTuple):
         logits, label, weight = store.rows(piece)
         group, unit = store.tags(piece)
         counted = weight.nonzero()[:, 0]
-        sizes = group[counted].bincount(minlength=options.num_labels or 1).tolist()
-        indices = counted[group[counted].argsort(stable=True)].split(sizes)
+        problem = group[counted] * (options.task == "multilabel")
+        sizes = problem.bincount(minlength=options.num_labels or 1).tolist()
+        indices = counted[problem.argsort(stable=True)].split(sizes)
         whole: Problem = Logits(logits, label, weight, not options.from_logits)
-        if is_wide(options):
+        if store.wide:
             own = logits[:, 1].double()
             whole = Partitions(-logits[:, 2:], own, label == 0, weight, options.columns)
-        return cls([whole.subset(x) for x in indices], [unit[x] for x in indices], seen, masked)
+        return cls(
+            [whole.subset(x) for x in indices],
+            [unit[x] for x in indices],
+            group[counted],
+            seen,
+            masked,
+        )

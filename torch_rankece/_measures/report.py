@@ -22,7 +22,6 @@ from .results import Results, Statistics, collect
 
 # A function that gives further statistics of each problem, for a reader who needs more than keys.
 MoreStatistics = Callable[[Tally | FoldSums, Options], Statistics]
-FINDINGS = "findings"
 
 
 class Report(Measure[Store]):
@@ -44,11 +43,6 @@ class Report(Measure[Store]):
         wanted = set(self.offered if keys is None else keys)
         if ADJUSTED in wanted:
             wanted.add("pvalue")
-        if FINDINGS in wanted:
-            from importlib import import_module
-
-            found = import_module("torch_rankece._summary.statistics")
-            wanted, more = {*wanted, *found._KEYS}, found._statistics
         self.keys = tuple(key for key in self.offered if key in wanted)
         self._more, self._cutoff = more, cutoff
         check_confidence_level(confidence_level)

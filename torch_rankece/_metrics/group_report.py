@@ -81,7 +81,10 @@ class GroupReport(CalibrationMetric[GroupMeasure]):
         self._add(preds, target, groups=groups, cluster=cluster, sample_weight=sample_weight)
 
     def summary(self, *, class_names: Sequence[Name] | dict[int, str] | None = None) -> str:
-        """What `calibration_summary` says, in words that may change. Every rank must call it.
+        """Return a summary like `calibration_summary`'s. Every rank must call it.
+
+        The state holds no logits. So a binary or multilabel fit's gain is estimated, and for a
+        multiclass task no fit is tried. The wording may change in any release.
 
         Args:
             class_names: For a classwise or multilabel task, to name the classes that stand out.

@@ -21,25 +21,24 @@ from .statistics import class_cutoff
 # "No error was found" needs this many samples, and an upper end of at most this many points. With
 # less, it would reassure of a model that may be plainly off.
 MIN_SAMPLES, MAX_BOUND = 50, 10.0
-_MIN_BIAS_SHARE = 0.1  # of the error, below which a bias does not describe it
-# A slight error is under one point, and the interval leaves no room for a large one. Points do not
-# tell how far off a rare outcome is, so a fit must also gain little in log loss.
-SLIGHT, _SLIGHT_AT_MOST, WORTHWHILE_GAIN = 1.0, 5.0, 0.01
-_RARE = 0.1  # the share of an outcome below which its count says more than points do
-_SLIGHT_RATIO = 1.25  # of the seen count to the expected one, or the reverse
-_SURE = 2.33  # standard deviations, which leave 1% on one side
+# A slight error is under one point, and its interval leaves no room for five.
+SLIGHT, _SLIGHT_AT_MOST = 1.0, 5.0
+# An outcome is rare below this share, and its count then says more than points do. A count that is
+# off by this share is not slight, and a bias below this share of the error does not describe it.
+_TENTH = 0.1
+_SURE = 2.33  # So many standard deviations leave 1% on one side.
 
 Verdict = Literal["error", "no error", "too little data"]
 Outcome = Literal["positives", "negatives", "mistakes"]
 
 
 class Counts(NamedTuple):
-    """Of a rare outcome."""
+    """The expected and the observed number of a rare outcome."""
 
     outcome: Outcome
     expected: float
     seen: float
-    inflation: float  # of the count's variance, by dependence and weights
+    inflation: float  # Dependence and weights multiply the count's variance by this.
 
     @property
     def may_be_twofold(self) -> bool:
@@ -49,53 +48,63 @@ class Counts(NamedTuple):
         below_twice = twice - self.seen > _SURE * math.sqrt(twice * self.inflation)
         return not (above_half and below_twice)
 
-    @property
-    def are_close(self) -> bool:
-        fewer, more = sorted((self.expected, self.seen))
-        return more <= _SLIGHT_RATIO * fewer and not self.may_be_twofold
+    def is_rare(self, n: float) -> bool:
+        return min(self.expected, self.seen) < _TENTH * n
+
+
+def are_close(expected: float, seen: float) -> bool:
+    return max(expected, seen) <= (1 + _TENTH) * min(expected, seen)
 
 
 @dataclass(frozen=True)
 class Finding:
-    """Sizes are in points of probability."""
+    """What is known of one set of predictions. Sizes are in points of probability."""
 
     name: Name | None
     verdict: Verdict
     n: int
-    valid: bool  # whether there are enough independent samples for a p-value and an interval
-    pvalue: float  # adjusted, for a class or a group
+    valid: bool  # This says whether there are enough independent samples for a p-value.
+    pvalue: float  # For a class or a group it is adjusted.
     size: float
     low: float
     high: float
-    fine: float  # the least size of an error that changes sign quickly; 0 if none is seen
+    least: float  # This is the lower end of rankECE's interval, if an error is found.
     bias: float
-    direction: Direction  # which means nothing unless an error is found
+    direction: Direction  # It means nothing unless an error is found.
     counts: Counts | None
-    gain: float  # by Platt's fit of these binary problems, as a share of their log loss
 
     @property
-    def is_slight(self) -> bool:
-        # With neither a size nor a direction, only rankECE saw it, and it may be of any size.
-        seen_broadly = (self.low > 0 or any(self.direction)) and not self.fine
-        small = self.size < SLIGHT and self.high < _SLIGHT_AT_MOST and self.gain < WORTHWHILE_GAIN
-        return seen_broadly and small and (self.counts is None or self.counts.are_close)
+    def fine(self) -> bool:
+        """Whether rankECE sees more than any slowly changing error can explain."""
+        return self.least > max(self.high, SLIGHT)
+
+    @property
+    def is_small(self) -> bool:
+        counts = self.counts
+        close = not counts or (
+            are_close(counts.expected, counts.seen) and not counts.may_be_twofold
+        )
+        return max(self.size, self.least) < SLIGHT and self.high < _SLIGHT_AT_MOST and close
 
     @property
     def matters(self) -> bool:
-        return self.verdict == "error" and not self.is_slight
+        """Whether there is an error that is more than slight."""
+        # With neither a size nor a direction, only rankECE saw it, and it may be of any size.
+        seen_broadly = self.low > 0 or any(self.direction)
+        return self.verdict == "error" and not (seen_broadly and self.is_small)
 
 
 def overall_and_classes(
     evaluation: Evaluation, class_names: Sequence[Name] | None, alpha: float
 ) -> tuple[Finding, list[Finding]]:
-    """There are classes only if the task has several problems."""
+    """Return the finding of all the data, and of each class if the task has several problems."""
     values, problems = evaluation.results.values, evaluation.options.num_problems
     (overall,) = _findings(evaluation, {k: x[None] for k, x in values.items()}, [None], alpha)
     if problems == 1:
         return overall, []
     by_class, log_p = {k: x[:, None] for k, x in values.items()}, values["log_p"][:, None]
     beyond = log_p >= math.log(class_cutoff(evaluation.options, evaluation.level))
-    by_class["log_p"] = log_p.masked_fill(beyond, 0)  # whether or not they were worked out
+    by_class["log_p"] = log_p.masked_fill(beyond, 0)  # Some were not worked out, so none count.
     return overall, _findings(evaluation, by_class, class_names or range(problems), alpha)
 
 
@@ -104,12 +113,12 @@ def of_groups(evaluation: GroupEvaluation, alpha: float) -> list[Finding]:
 
 
 def clearest_first(findings: list[Finding]) -> list[Finding]:
-    """By the interval's lower end, since the estimate itself favours small samples."""
+    """Sort by the interval's lower end, since the estimate itself favours small samples."""
 
     def clarity(x: Finding) -> tuple[float, ...]:
         if not x.valid:
             return False, False, x.n, 0
-        return True, x.verdict == "error", max(x.low, x.fine), -x.pvalue
+        return True, x.verdict == "error", max(x.low, x.least * x.fine), -x.pvalue
 
     return sorted(findings, key=clarity, reverse=True)
 
@@ -117,7 +126,7 @@ def clearest_first(findings: list[Finding]) -> list[Finding]:
 def _findings(
     evaluation: Evaluation, values: dict[str, Tensor], names: Sequence[Name | None], alpha: float
 ) -> list[Finding]:
-    """One for each name, from statistics of shape (names, problems), averaged over the problems."""
+    """Return a finding for each name, from statistics of the shape (names, problems)."""
     n = values["n"]
     usable = n >= 2
     if "units" in values:
@@ -126,7 +135,7 @@ def _findings(
     results = Results(evaluation.results.empty, values | {"n": n * usable}, combine=True).unmoved()
 
     def total(key: str) -> Tensor:
-        return (values[key] * n).where(usable, 0).sum(1)
+        return (values[key] * n).where(usable, 0).sum(1).clamp(min=0)
 
     def points(key: str) -> Tensor:
         return 100 * results.mean(key).clamp(min=0).sqrt() if key in values else 0 * n[:, 0]
@@ -136,30 +145,32 @@ def _findings(
         "entries": (n * usable).sum(1),
         "pvalue": holm(results.pvalue("log_p")[0]),
         "bias": 100 * results.mean("bias"),
-        "gain": (total("gain") / total("log_loss")).nan_to_num(0),
         "inflation": results.mean("count_inflation"),
         **{key: points(key) for key in (*MULTISCALE_KEYS, "rank_ece_low")},
         **{key: total(key) for key in ("expected", "seen", "expected_mistakes", "mistakes")},
     }
+    decides = evaluation.options.task != "multiclass"
     rows = torch.stack(list(columns.values()), dim=1).tolist()
     scores = torch.stack([values[key] for key in Scores._fields], dim=2).where(usable[..., None], 0)
     return [
-        _finding(name, dict(zip(columns, row, strict=True)), [Scores(*x) for x in own], alpha)
+        _finding(
+            name, dict(zip(columns, row, strict=True)), [Scores(*x) for x in own], alpha, decides
+        )
         for name, row, own in zip(names, rows, scores.tolist(), strict=True)
     ]
 
 
-def _finding(name: Name | None, x: dict[str, float], scores: list[Scores], alpha: float) -> Finding:
+def _finding(
+    name: Name | None, x: dict[str, float], scores: list[Scores], alpha: float, decides: bool
+) -> Finding:
     size, low, high = (x[key] for key in MULTISCALE_KEYS)
-    valid, way, fine = not math.isnan(x["pvalue"]), direction(scores), 0.0
-    if abs(x["bias"]) < _MIN_BIAS_SHARE * size:
+    valid, way = not math.isnan(x["pvalue"]), direction(scores)
+    if abs(x["bias"]) < _TENTH * size:
         way = way._replace(too_high=0)
-    counts = _counts(x) if valid else None
+    counts = _counts(x, decides) if valid else None
     verdict: Verdict = "too little data"
     if x["pvalue"] < alpha:
         verdict = "error"
-        if x["rank_ece_low"] > max(size, SLIGHT):
-            fine = x["rank_ece_low"]
     elif valid and x["n"] >= MIN_SAMPLES and high <= MAX_BOUND:
         verdict = "too little data" if counts and counts.may_be_twofold else "no error"
     return Finding(
@@ -171,23 +182,19 @@ def _finding(name: Name | None, x: dict[str, float], scores: list[Scores], alpha
         size=size,
         low=low,
         high=min(high, 100),
-        fine=fine,
+        least=x["rank_ece_low"] if verdict == "error" else 0,
         bias=x["bias"],
         direction=way,
         counts=counts,
-        gain=x["gain"],
     )
 
 
-def _counts(x: dict[str, float]) -> Counts | None:
-    """Of the first outcome that is rare, in the predictions or in the labels."""
-    n = x["entries"]
-    outcomes: dict[Outcome, tuple[float, float]] = {
-        "positives": (x["expected"], x["seen"]),
-        "negatives": (n - x["expected"], n - x["seen"]),
-        "mistakes": (x["expected_mistakes"], x["mistakes"]),
-    }
-    rare = (
-        Counts(k, *pair, x["inflation"]) for k, pair in outcomes.items() if min(pair) < _RARE * n
-    )
-    return next(rare, None)
+def _counts(x: dict[str, float], decides: bool) -> Counts | None:
+    """Return the first outcome that is rare. Mistakes count only where 1/2 `decides` the answer."""
+    n, inflation = x["entries"], x["inflation"]
+    outcomes = [
+        Counts("positives", x["expected"], x["seen"], inflation),
+        Counts("negatives", max(n - x["expected"], 0), max(n - x["seen"], 0), inflation),
+        *([Counts("mistakes", x["expected_mistakes"], x["mistakes"], inflation)] * decides),
+    ]
+    return next((counts for counts in outcomes if counts.is_rare(n)), None)

@@ -1,158 +1,129 @@
-"""The summary's last line. People search their logs for some of its words, which so must stay:
+"""The summary's last line.
 
-"none is needed", "fit a temperature" and "class_shifts" each stand only where they are the advice.
+People search their logs for "none is needed", "calibrate" and "fit_calibration", so each of those
+stands only where it is the advice.
 """
 
-from typing import Literal, NamedTuple
-
-from scipy.special import expit
-
-from .._inputs.options.shared import Options
+from .._fitting.methods import MATRIX_CLASSES
+from .._fitting.sample import is_wide
+from .._stats.fits.platt import ENOUGH_OF_EACH
 from . import numbers
-from .advice import Case
-from .trials import LEAST_IN_GROUP, Trial
+from .advice import Case, Setting
+from .trials import Trial
 
 _RECIPES = '"When no fit of ours helps" in the guide'
-_ENOUGH_FOR_ISOTONIC = 1000  # samples, below which it overfits (Niculescu-Mizil and Caruana 2005)
-_MUCH_LESS = 0.8  # of a gain; if less is left on new data, the gain alone would mislead
-_SAME_THRESHOLD = 0.005  # a move of the threshold at 50% that is not worth a sentence
+_MORE_DATA = "evaluate on more data that the model was not trained on."
+_ENOUGH_FOR_ISOTONIC = 1000  # It overfits fewer samples (Niculescu-Mizil and Caruana 2005).
+_FITS = {
+    None: "a fit",
+    "shift": "a shift of the logits",
+    "temperature": "a temperature",
+    "temperature_shift": "a temperature with a shift",
+    "matrix": "a matrix that mixes the classes' logits",
+}
 
 
-class ScalerState(NamedTuple):
-    """Of the callback's scaler, when the summary is printed."""
-
-    # Whether the predictions are from before or after a scaler in the model, from a module of which
-    # that is not known, or from a model that does not hold the scaler.
-    place: Literal["before", "after", "unknown", "outside"]
-    holds_fit: bool
-    class_shifts: bool
-    shift: float  # of a binary fit
-
-
-def next_step(case: Case, options: Options, shift: float, scaler: ScalerState | None) -> str:
-    """`shift` is that of a binary task's trial."""
-    remedy = case.remedy
-    within_reach = scaler is not None and not (
-        remedy and (remedy.by_group or (remedy.class_shifts and not scaler.class_shifts))
-    )
-    if scaler and within_reach and scaler.holds_fit and scaler.place in ("before", "outside"):
-        return _use_the_fit(scaler) + _threshold(options, scaler.shift)
-    if remedy is None:
-        return _without_remedy(case, options)
-    step = _remedy(remedy, options)
-    if scaler and within_reach and not scaler.holds_fit:
-        step += " The callback makes that fit in trainer.validate."
-    elif scaler and within_reach and scaler.place == "unknown":
-        step = f"if these predictions are from before the scaler, check its output. If not, {step}"
-    elif scaler and within_reach:
-        step = (
-            "the scaler left this error. Fit it again with trainer.validate, on more held-out data "
-            f"that is like this data. {_gain(remedy)}"
-        )
-    elif scaler and not remedy.by_group:
-        step += " The callback takes that option too, with a scaler that has num_classes."
-    return step if remedy.by_group else step + _threshold(options, shift)
-
-
-def _use_the_fit(scaler: ScalerState) -> str:
-    if scaler.place == "outside":
+def next_step(case: Case) -> str:
+    setting, trials = case.setting, case.trials
+    if setting.scaler == "before":
         return (
-            "the scaler holds a fit that is still to be folded, so these figures are from before "
-            "it. Call scaler.fold_into(last_layer), and then trainer.test on other data."
+            "these figures are from before the scaler, which now holds a fit. Run trainer.test on "
+            "other data, with the checkpoint that you will ship, to see what is left."
         )
-    return (
-        "these figures are from before the scaler, which now holds a fit. Run trainer.test on "
-        "other data to see what is left."
-    )
+    if trials and trials.by_group and case.remedy == "by group":
+        return _by_group(case, trials.shared, trials.by_group)
+    if trials and case.remedy:
+        return f"{_call(setting)} {_gain(trials.shared, setting)}"
+    return _without_remedy(case) if case.matters or case.groups_off else _without_error(case)
 
 
-def _remedy(trial: Trial, options: Options) -> str:
-    what = {
-        "binary": "a temperature and a shift",
-        "multiclass": "a temperature",
-        "multilabel": "a temperature and a shift for each label,",
-    }[options.task]
-    how = "fit_temperature(..., class_shifts=True)" if trial.class_shifts else "fit_temperature"
-    if trial.by_group:
+def _call(setting: Setting) -> str:
+    if not setting.in_trainer:
         return (
-            f"one fit for all does less than one for each group. Call {how} on held-out data for "
-            f"each group that has {LEAST_IN_GROUP} samples or more, and on all the data for "
-            f"any others. {_gain(trial)}"
+            "call calibrate with the model and with data that it was not trained on, or "
+            "fit_calibration if you have only its predictions."
         )
-    if trial.class_shifts:
-        what = "a shift for each class, along with the temperature,"
-    return f"fit {what} on held-out data, with {how}. {_gain(trial)}"
+    recipe = (
+        "load the checkpoint that you will ship as a model, and call calibrate with it and the "
+        "validation loader. Then save that model, and test what you saved."
+    )
+    if setting.scaler == "after":
+        return f"the scaler left this error. Take it out of the model's forward, {recipe}"
+    if setting.scaler == "unknown":
+        return (
+            "if these predictions are from before the scaler, check its output. If not, take it "
+            f"out of the model's forward, {recipe}"
+        )
+    return recipe
 
 
-def _gain(trial: Trial) -> str:
-    about = "at least" if trial.understated else "about"
-    gain = f"On this data that lowers the log loss by {about} {numbers.percent(trial.share)}"
-    if 0 < trial.net_share < _MUCH_LESS * trial.share:
-        gain += f", and on new data by less, perhaps {numbers.percent(trial.net_share)}"
-    if trial.impossible:
-        gain += ". That leaves out cases where the true outcome was given 0%, which no fit can mend"
-    if not (trial.class_shifts and trial.accuracy):
-        return f"{gain}."
+def _gain(trial: Trial, setting: Setting) -> str:
+    if trial.loss == "infinite":
+        return (
+            "Some outcomes were given a probability of exactly 0, and the fit gives them a chance."
+        )
+    fit = "a fit for each label" if setting.options.task == "multilabel" else _FITS[trial.method]
+    about = "at least" if trial.loss == "understated" else "about"
+    gain = f"On new data, {fit} should lower the log loss by {about} {numbers.percent(trial.gain)}."
+    if trial.accuracy is None:
+        return gain
     before, after = trial.accuracy
-    return f"{gain}. It can change the top answer: accuracy goes from {before:.1%} to {after:.1%}."
+    return f"{gain} It can change the top answer: accuracy goes from {before:.1%} to {after:.1%}."
 
 
-def _threshold(options: Options, shift: float) -> str:
-    """A decision at 50% is one at the logit 0, which a fit takes to its shift."""
-    if options.task == "multilabel":
-        return " To keep today's decisions at 50%, decide each label at sigmoid(shift) instead."
-    if options.task == "multiclass" or abs(expit(shift) - 0.5) < _SAME_THRESHOLD:
-        return ""
-    return (
-        " To keep today's decisions at 50%, use the threshold sigmoid(shift) instead, which is "
-        f"about {numbers.percent(expit(shift))}."
+def _by_group(case: Case, shared: Trial, lead: Trial) -> str:
+    outcome = {
+        "binary": "of each outcome",
+        "multiclass": "wrong answers",
+        "multilabel": "of each outcome for the average label",
+    }[case.setting.options.task]
+    step = (
+        "one fit for all does less than one for each group. On data that the model was not trained "
+        f"on, call fit_calibration for each group with at least {ENOUGH_OF_EACH} {outcome}, and on "
+        "all the data for any others."
     )
+    if shared.loss != "known":
+        return step
+    gain = numbers.percent(shared.gain + lead.gain)
+    return f"{step} On new data, that should lower the log loss by about {gain}."
 
 
-def _without_remedy(case: Case, options: Options) -> str:
-    x, more_data = case.overall, "evaluate on more data that the model was not trained on."
-    if not (case.matters or case.groups_off):
-        if x.verdict == "too little data":
-            return more_data
-        if case.may_gain:
-            return f"a fit may help, but this data cannot show it. To learn more, {more_data}"
-        if case.trials is None and options.top_class:
-            return "to check the other classes too, give the logits to calibration_summary."
-        if any(
-            other.verdict == "too little data" and other.n for other in case.classes + case.groups
-        ):
-            return f"for those with too little data, {more_data}"
-        return (
-            f"none is needed, unless an error of {numbers.at_most(x.high)} points matters to you."
-        )
+def _without_error(case: Case) -> str:
+    x, options = case.overall, case.setting.options
+    if x.verdict == "too little data":
+        return _MORE_DATA
+    if case.may_gain:
+        return f"a fit may help, but this data cannot show it. To learn more, {_MORE_DATA}"
+    if options.top_class and options.columns > MATRIX_CLASSES[-1] and not is_wide(options):
+        return "to learn whether some classes are favoured, print what fit_calibration finds."
+    if case.trials is None and options.top_class:
+        return "to check the other classes too, give the logits to calibration_summary."
+    if any(other.verdict == "too little data" and other.n for other in case.classes + case.groups):
+        return f"for those with too little data, {_MORE_DATA}"
+    return f"none is needed, unless an error of {numbers.at_most(x.high)} points matters to you."
+
+
+def _without_remedy(case: Case) -> str:
+    x, setting, trials = case.overall, case.setting, case.trials
     if x.fine:
         return f"no smooth recalibration can mend such an error. See {_RECIPES}."
-    if case.trials is None:
-        return _untried(case)
-    worst = max(
-        (other for other in (x, *case.classes, *case.groups) if other.matters),
-        key=lambda o: o.low,
-        default=x,
-    )
-    if any(trial.understated for trial in case.trials.tried):
+    if setting.same_label and not setting.options.top_class:
         return (
-            "some wrong predictions are too sure for a fit to be tried on them. A temperature may "
-            f"mend those if their logits are finite. If not, see {_RECIPES}."
+            "evaluate on data with more than one label. For pairs that have the winner first, pass "
+            "both scores as two classes, with task='multiclass' and mode='confidence'."
         )
+    untried = setting.options.task == "multiclass" and not (trials and trials.shares)
+    if (
+        trials is None
+        or trials.shared.loss == "understated"
+        or (untried and not is_wide(setting.options))
+    ):
+        return f"{_call(setting)} Not every fit could be tried here, so print what it gains."
+    found = (other for other in (x, *case.classes, *case.groups) if other.matters)
+    worst = max(found, key=lambda other: other.low, default=x)
     if worst.low > 0 and worst.n >= _ENOUGH_FOR_ISOTONIC:
         return (
             "our fits were tried, and would not mend this. See where the error lies with "
             f"plot_reliability, and try isotonic regression, as under {_RECIPES}."
         )
-    return f"our fits were tried, and none clearly helps. To learn more, {more_data}"
-
-
-def _untried(case: Case) -> str:
-    ways = {x.direction.too_high for x in case.classes if x.matters}
-    what = "to fit a temperature with fit_temperature"
-    if {1, -1} <= ways:
-        what = "fit_temperature(..., class_shifts=True), which can change the top answer"
-    return (
-        f"no remedy could be tried without the logits. Try {what}, or give the logits to "
-        "calibration_summary, which tries each remedy first."
-    )
+    return f"our fits were tried, and none clearly helps. To learn more, {_MORE_DATA}"

@@ -8,9 +8,9 @@ from .._measures.multiscale_ece import MULTISCALE_KEYS
 from .._measures.report import Report
 from .._measures.results import Statistics
 from .._stats.estimates.direction import Scores, scores
-from .._stats.fits.binary_trial import binary_trial
 from .._tally.fold_sums import FoldSums
 from .._tally.tally import Tally
+from .sums import of_sums
 
 _KEYS = (*MULTISCALE_KEYS, "rank_ece_low", "bias", "pvalue", "n")
 
@@ -38,4 +38,4 @@ def class_cutoff(options: Options, level: float) -> float:
 
 def _statistics(source: Tally | FoldSums, options: Options) -> Statistics:
     found = dict(zip(Scores._fields, scores(source), strict=True))
-    return found | binary_trial(source, options.from_logits)._asdict()
+    return found | of_sums(source, options)

@@ -11,12 +11,12 @@ from .._inputs.options.shared import Options
 from . import findings, numbers
 from .advice import Case
 from .findings import Finding, clearest_first
-from .next_step import ScalerState, next_step
+from .next_step import next_step
 
-_LISTED = 3  # classes or groups, which keeps the summary to about six lines
+_LISTED = 3  # So many classes or groups keep the summary to about six lines.
 
 
-def text(case: Case, scaler: ScalerState | None) -> str:
+def text(case: Case) -> str:
     setting = case.setting
     options, entries = setting.options, setting.entries_per_row
     kind = ("label", "labels") if options.task == "multilabel" else ("class", "classes")
@@ -34,7 +34,11 @@ def text(case: Case, scaler: ScalerState | None) -> str:
         *([] if case.biased else _standing_out(case.classes, kind, options)),
         *_groups(case, options),
     ]
-    if case.trials is None and options.top_class:
+    if setting.same_label and case.overall.n >= findings.MIN_SAMPLES:
+        lines.append(
+            "Every label is the same, which allows a temperature to be fitted, but no shift."
+        )
+    if options.top_class and not (case.trials and case.trials.shares):
         lines.append(
             "Only the top answer was checked, so a bias towards some classes may be hidden."
         )
@@ -43,15 +47,18 @@ def text(case: Case, scaler: ScalerState | None) -> str:
             f"All this holds only if the {entries:,} entries of a row are independent. For pixels "
             "or tokens, pass robust=True."
         )
-    if scaler and not scaler.holds_fit:
-        outside = ": none was made, or it has been folded" if scaler.place == "outside" else ""
-        lines.append(f"The scaler holds no fit{outside}.")
-    lines.append(f"Next step: {next_step(case, options, setting.shift, scaler)}")
+    if setting.scaler == "empty":
+        lines.append("The scaler holds no fit.")
+    elif setting.scaler == "outside":
+        lines.append(
+            "The scaler holds a fit, but nothing applies it, so these figures are without it."
+        )
+    lines.append(f"Next step: {next_step(case)}")
     return "\n".join(filter(None, lines))
 
 
 def direction_words(x: Finding, options: Options) -> str:
-    """Such as "overconfident"; empty if the data shows no direction."""
+    """Return words such as "overconfident", or nothing if the data shows no direction."""
     too_high, too_extreme = x.direction
     confidence = {1: "overconfident", -1: "underconfident", 0: ""}
     if options.top_class:
@@ -59,7 +66,8 @@ def direction_words(x: Finding, options: Options) -> str:
         return confidence[too_high] or spread[too_extreme]
     level = {1: "too high", -1: "too low", 0: ""}[too_high]
     if level and too_extreme:
-        return f"{confidence[too_extreme]} and on average {level}"
+        # "Overconfident and too low" would contradict itself where the predictions are confidences.
+        return f"too {'spread out' if too_extreme > 0 else 'much alike'}, and on average {level}"
     return level or confidence[too_extreme]
 
 
@@ -70,16 +78,18 @@ def _verdict(case: Case, options: Options) -> str:
     if case.matters:
         return "An error was found: the probabilities do not match how often things happen."
     if case.groups_off:
-        return (
-            "An error was found within groups, though little of it shows in all the data together."
-        )
-    if x.verdict == "error" or any(group.verdict == "error" for group in case.groups):
-        where = "" if x.verdict == "error" else " within groups"
+        if case.found:
+            return (
+                "An error was found within groups, and one under 1 point in all the data together."
+            )
+        return "An error was found within groups, though not in all the data together."
+    if case.found or any(group.verdict == "error" for group in case.groups):
+        where = "" if case.found else " within groups"
         return f"An error was found{where}, but it is slight: under 1 percentage point."
     if x.verdict == "no error":
         return (
-            "No error was found. Any error that changes slowly with the prediction is below "
-            f"{numbers.at_most(x.high)} points."
+            f"No error was found in {x.n:,} predictions. Any error that changes slowly with the "
+            f"prediction is below {numbers.at_most(x.high)} points."
         )
     if x.valid and x.high > findings.MAX_BOUND:
         reason = f"an error of up to {numbers.at_most(x.high)} points could go unnoticed"
@@ -97,7 +107,7 @@ def _verdict(case: Case, options: Options) -> str:
 
 def _size(case: Case, classes: str) -> str:
     x, options = case.overall, case.setting.options
-    if not x.valid:
+    if not case.found:
         return ""
     what = "Size"
     if options.top_class:
@@ -107,17 +117,15 @@ def _size(case: Case, classes: str) -> str:
     interval = f"{100 * case.setting.level:g}% interval {_interval(x)}"
     if x.fine:
         size = (
-            f"at least {numbers.at_least(x.fine)} percentage points by rankECE. The error changes "
+            f"at least {numbers.at_least(x.least)} percentage points by rankECE. The error changes "
             "sign quickly, so that similar predictions are off in opposite directions"
         )
         return f"{what}: {size}. That is from {x.n:,} predictions."
-    if not case.found:
-        size = f"between {numbers.at_least(x.low)} and {numbers.at_most(x.high)} percentage points"
-    elif x.low > 0:
+    if x.low > 0:
         size = f"about {numbers.size(x.size)} percentage points (root mean square, {interval})"
     else:
         size = f"uncertain, and up to {numbers.at_most(x.high)} percentage points"
-        if x.verdict == "error" and not any(x.direction):  # perhaps only rankECE saw it
+        if x.verdict == "error" and not any(x.direction):  # Perhaps only rankECE saw it.
             size += " unless the error changes sign quickly"
     return f"{what}: {size}, from {x.n:,} predictions."
 
@@ -128,7 +136,7 @@ def _interval(x: Finding) -> str:
 
 def _outcome(x: Finding, options: Options) -> str:
     assert x.counts is not None
-    of_top_answer = {"positives": "right answers", "negatives": "mistakes", "mistakes": "surprises"}
+    of_top_answer = {"positives": "right answers", "negatives": "mistakes"}
     return of_top_answer[x.counts.outcome] if options.top_class else x.counts.outcome
 
 
@@ -158,8 +166,8 @@ def _direction(case: Case, options: Options, weighted: bool) -> str:
         reasons.append(f"Sure answers differ from unsure ones {more} than the model says.")
     else:
         if too_extreme:
-            side = "0% and 100%" if too_extreme > 0 else "the middle"
-            reasons.append(f"The probabilities lie too close to {side}.")
+            more = "less" if too_extreme > 0 else "more"
+            reasons.append(f"High predictions differ from low ones {more} than the model says.")
         if too_high and not (x.counts and x.counts.outcome == "positives"):
             reasons.append(f"On average, the predictions are {gap} the share that came true.")
     return " ".join(filter(None, [f"Direction: {direction_words(x, options)}.", *reasons, counts]))
@@ -180,7 +188,7 @@ def _class_bias(case: Case, names: Sequence[Name] | None) -> str:
 
 
 def _groups(case: Case, options: Options) -> list[str]:
-    if case.remedy and case.remedy.by_group and all(x.verdict != "error" for x in case.groups):
+    if case.remedy == "by group" and all(x.verdict != "error" for x in case.groups):
         return ["Groups: their errors differ, though no single group is clearly off by itself."]
     return _standing_out(case.groups, ("group", "groups"), options)
 
@@ -211,7 +219,7 @@ def _name(name: Name | None, kind: str) -> str:
 def _listed(x: Finding, kind: str, options: Options) -> str:
     size = f"about {numbers.size(x.size)} points off ({_interval(x)})"
     if x.fine:
-        size = f"at least {numbers.at_least(x.fine)} points off, with a quickly changing sign"
+        size = f"at least {numbers.at_least(x.least)} points off, with a quickly changing sign"
     elif x.low == 0:
         size = "off by an uncertain amount"
     of_one_class = kind != "group" or not options.per_class

@@ -1,4 +1,4 @@
-"""The findings in plain words."""
+"""Put the findings of a report into plain words."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,6 +6,7 @@ from typing import Any
 
 from typing_extensions import Unpack
 
+from .._fitting.fit import Form
 from .._inputs.batch.conversion import Values
 from .._inputs.batch.groups import GroupNames
 from .._inputs.batch.units import is_robust
@@ -16,7 +17,7 @@ from .._measures.group_report import GroupMeasure, report_type
 from .._measures.measure import Measure
 from .._state.samples import Samples
 from .._summary.summarise import summarise
-from .._summary.trials import logit_store
+from .._summary.trials import sample_store
 from .._warnings import Warned
 
 
@@ -37,19 +38,21 @@ def calibration_summary(
     """Say in a few plain lines whether the model is off, how far, which way, where, and what to do.
 
     There are three verdicts: an error was found; none was, and it is below so many points; or there
-    is too little data to say. A remedy is advised only after it was tried on this data. The wording
+    is too little data to say. The fit of `fit_calibration` is tried on this data, and is advised
+    only if it helps on held-out rows. Beyond 100 classes only a temperature is tried. The wording
     may change in any release, so programs should read the keys of the reports.
 
     Args:
-        groups: The group of each row: strings, integers or booleans. The groups that stand out are
-            then listed.
+        groups: The group of each row: strings, integers, booleans or dates. The groups that stand
+            out are then listed.
         group_names: At most 1,000. By default they are the distinct `groups`, sorted.
         class_names: To name the classes that stand out: a list, or a dict such as `id2label`.
         robust: Use `robust_report`, for pixels, tokens and repeated subjects.
         cluster: An id for each row or entry, for those that depend on one another. It implies
             `robust`.
         sample_weight: For each row or entry. Only ratios matter. It implies `robust`.
-        confidence_level: Of the intervals. An error counts as found at a p-value below 1 less this.
+        confidence_level: Of the intervals. With α = 1 - level, an error is found if the report's
+            p-value is below α, or if a fit's held-out likelihood ratio is above 1 / α.
         preds, target, **options: See `torch_rankece.functional`.
 
     Example:
@@ -57,8 +60,8 @@ def calibration_summary(
         >>> print(calibration_summary(preds, target))  # doctest: +ELLIPSIS
         An error was found: the probabilities do not match how often things happen.
         Size: about 9.8 percentage points (root mean square, 95% interval 7.3 to 13), from ...
-        Direction: overconfident. The probabilities lie too close to 0% and 100%.
-        Next step: fit a temperature and a shift on held-out data, with fit_temperature. ...
+        Direction: overconfident. High predictions differ from low ones less than the model says.
+        Next step: call calibrate with the model and with data that it was not trained on, ...
     """
     shared = replace(Options.of("calibration_summary", options), average="macro")
     classes = class_names_of(shared, class_names)
@@ -71,6 +74,7 @@ def calibration_summary(
         if groups is not None:
             names, units["groups"] = GroupNames.read(groups, group_names)
             measure = GroupMeasure(names, robust)
-        batch, store = measure.batch(shared, preds, target, **units), logit_store(shared)
-        logits = Samples(shared, store, batch.preds.device).add(batch) if store else None
-        return summarise(measure.samples_of(shared, batch), confidence_level, classes, logits)
+        batch, store = measure.batch(shared, preds, target, **units), sample_store(shared)
+        kept = Samples(shared, store, batch.preds.device).add(batch) if store else None
+        samples, clustered = measure.samples_of(shared, batch), Form.of(batch).clustered
+        return summarise(samples, confidence_level, classes, kept, clustered=clustered)

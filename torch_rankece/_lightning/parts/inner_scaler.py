@@ -7,7 +7,7 @@ from torch.nn import Module
 
 from ..._inputs.options.shared import Options
 from ..._scaler import TemperatureScaler
-from ..._summary.next_step import ScalerState
+from ..._summary.advice import ScalerState
 from ..._warnings import warn_once
 from .. import workarounds
 from ..reading.capture import OutputCapture
@@ -96,10 +96,9 @@ class InnerScalerPart(ScalerPart):
         self._in_step = None
 
     def state(self, trainer: Trainer, stage: str) -> ScalerState:
-        state = super().state(trainer, stage)
-        if stage == "val":
-            return state._replace(place="before")
-        return state._replace(place="after" if self._gives_predictions else "unknown")
+        if super().state(trainer, stage) == "empty":
+            return "empty"
+        return "before" if stage == "val" else "after" if self._gives_predictions else "unknown"
 
     def _comes_back(self, trainer: Trainer) -> bool:
         return bool(trainer.state.fn == "fit")

@@ -10,7 +10,7 @@ from ..._inputs.options.shared import Options
 from ..._scaler import TemperatureScaler
 from ..._scaler.checksum import Checksum
 from ..._scaler.scaler import SHIP_WITH_CALIBRATE, holds_fit
-from ..._summary.next_step import ScalerState
+from ..._summary.advice import ScalerState
 from .. import workarounds
 from ..types import Trainer
 from .base import Part
@@ -62,10 +62,8 @@ class ScalerPart(Part):
             self._fits.end_training(model, self.scaler(model), self.source)
 
     def state(self, trainer: Trainer, stage: str) -> ScalerState:
-        """For the summary of that stage."""
-        scaler = self.scaler(trainer.lightning_module)
-        shift = float(scaler.shift.diff() if scaler.num_classes == 2 else scaler.shift.flatten()[0])
-        return ScalerState("outside", holds_fit(scaler), self._shifts, shift)
+        """Return what the summary of that stage needs to know of the scaler."""
+        return "outside" if holds_fit(self.scaler(trainer.lightning_module)) else "empty"
 
     def _comes_back(self, trainer: Trainer) -> bool:
         return False

@@ -11,14 +11,14 @@ from ..._inputs.options.shared import Options
 from ..._state.samples import Samples
 from ..._state.stores.base import Store
 from ..._summary.summarise import summarise
-from ..._summary.trials import logit_store
+from ..._summary.trials import sample_store
 from ..types import Trainer
 from .base import Epoch, Part
 from .scaler import ScalerPart
 
 
 class SummaryPart(Part):
-    """Keeps the samples of each loader's latest epoch, and summarises them when the run ends.
+    """Keep the samples of each loader's latest epoch, and summarise them when the run ends.
 
     Which validation is a fit's last is only known afterwards. The samples wait on the CPU, so that
     they take none of the device's memory from the training.
@@ -29,14 +29,15 @@ class SummaryPart(Part):
         options: Options,
         class_names: Sequence[Name] | None,
         scaler: ScalerPart | None,
-        store: Any = None,
-        level: float = 0.95,
+        store: Store,
+        level: float,
+        robust: bool,
     ) -> None:
         """`store` is that of the report, or that of the groups if there are any."""
         self._class_names, self._scaler, self._level = class_names, scaler, level
-        self._stores = [x for x in (store, logit_store(options, small=True)) if x]
+        self._stores = [x for x in (store, sample_store(options, of_callback=True)) if x]
         self._latest: dict[tuple[str, int | None], list[Samples[Any]]] = {}
-        self._given = store
+        self._robust = robust
 
     def start(self, trainer: Trainer, stage: str) -> None:
         if stage == "val":
@@ -48,23 +49,24 @@ class SummaryPart(Part):
     def finish(self, epoch: Epoch) -> None:
         if epoch.stage != "train" and epoch.trainer.is_global_zero:
             kept = [epoch.samples[store].packed(torch.device("cpu")) for store in self._stores]
-            if self._given is None:
-                found = [x for s, x in epoch.samples.items() if "Group" in type(s).__name__]
-                kept.insert(
-                    0, (found or list(epoch.samples.values()))[0].packed(torch.device("cpu"))
-                )
             self._latest[epoch.stage, epoch.loader] = kept
 
     def teardown(self, trainer: Trainer) -> None:
         latest, self._latest = self._latest, {}
-        for (stage, loader), (samples, *logits) in latest.items():
+        for (stage, loader), (samples, *kept) in latest.items():
             data = "the test data" if stage == "test" else "the validation data"
             data += "" if loader is None else f" of loader {loader}"
             when = ", at the last validation" if trainer.state.fn == "fit" else ""
             scaler = self._scaler.state(trainer, stage) if self._scaler else None
             try:
                 text = summarise(
-                    samples, self._level, self._class_names, next(iter(logits), None), scaler
+                    samples,
+                    self._level,
+                    self._class_names,
+                    *kept,
+                    clustered=self._robust or samples.entries_per_row > 1,
+                    in_trainer=True,
+                    scaler=scaler,
                 )
             except NaNPredictionsError:
                 text = "The predictions hold NaN. Check whether the model has diverged."

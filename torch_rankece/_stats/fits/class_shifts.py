@@ -47,16 +47,16 @@ class _Point(NamedTuple):
     curvature: Tensor | None  # only β's own, as a 1 by 1 matrix, if the shifts are not fitted
 
 
-def fit(pieces: list[Rows], shifts: bool = True) -> Fit:
+def fit(pieces: list[Rows]) -> Fit:
     """Fit two or more rows that count, and give the identity where no positive β is best."""
     chunks = list(in_chunks(pieces))
     n = float(sum(x.weight.sum(dtype=torch.float64) for x in chunks))
     identity = _identity(pieces[0].logits.shape[1])
-    start = _sums(chunks, identity, shifts)
+    start = _sums(chunks, identity, shifts=True)
     outcome: Outcome = "all right"
     theta, loss = identity, start.loss
     if not all(map(all_right, chunks)):
-        theta, loss = _minimise(chunks, identity, start, True, shifts)
+        theta, loss = _minimise(chunks, identity, start, slope=True, shifts=True)
         outcome = "fitted"
     if theta[0] < LEAST_SLOPE:
         theta, loss, outcome = identity, start.loss, "no better than chance"
