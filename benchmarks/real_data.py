@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 
 class DataSet(NamedTuple):
@@ -39,3 +40,26 @@ def data_sets(folder: Path) -> Iterator[tuple[str, DataSet]]:
         cluster = torch.tensor(file["cluster"]) if "cluster" in file else None
         groups = file["subject_names"][file["subject"]] if "subject" in file else None
         yield name, DataSet(preds, target, options, cluster, groups)
+
+
+def rows_of(data: DataSet, rows: Tensor) -> DataSet:
+    cluster, groups = (x if x is None else x[rows.numpy()] for x in (data.cluster, data.groups))
+    return DataSet(data.preds[rows], data.target[rows], data.options, cluster, groups)
+
+
+def halves(data: DataSet) -> tuple[DataSet, DataSet]:
+    """Split the rows at random, keeping each cluster whole."""
+    unit = torch.arange(len(data.target))
+    if data.cluster is not None:
+        unit = data.cluster.unique(return_inverse=True)[1]
+    is_first = (torch.randperm(int(unit.max()) + 1) % 2 == 0)[unit]
+    return rows_of(data, is_first), rows_of(data, ~is_first)
+
+
+def log_loss(data: DataSet) -> float:
+    """Return the mean log loss. A probability counts as at least 1e-12, to keep that finite."""
+    x, y, is_distribution = data.preds.double(), data.target, data.preds.ndim > data.target.ndim
+    if not data.options["from_logits"]:
+        x = x.log() if is_distribution else x.logit()
+    own = x.log_softmax(1).gather(1, y[:, None]) if is_distribution else logsigmoid(x * (2 * y - 1))
+    return float(-own.clamp(min=np.log(1e-12)).mean())

@@ -7,6 +7,7 @@ from pathlib import Path
 from benchmarks.markdown_table import print_table
 from benchmarks.studies import (
     study_estimates,
+    study_fits,
     study_groups,
     study_robust,
     study_summary,
@@ -26,7 +27,8 @@ PARTS = {
     "robust": (study_robust.robust_tables, 1000),
     "temperature": (study_temperature.temperature_tables, 8),
     "groups": (study_groups.group_tables, 1000),
-    "summary": (study_summary.summary_tables, 1000),
+    "summary": (study_summary.summary_tables, 200),
+    "fits": (study_fits.calibrated_tables, 100),
 }
 
 
@@ -44,14 +46,15 @@ def main() -> None:
     parser.add_argument(
         "--data",
         type=Path,
-        help="also follow the summary's advice on this folder; see real_data.py",
+        help="also judge the fits and the summary's advice on this folder; see real_data.py",
     )
     args = parser.parse_args()
     parts = [PARTS[name] for name in args.only]
     if args.imagenet:
         parts.append((partial(study_estimates.imagenet_tables, args.imagenet), 4000))
     if args.data:
-        parts.append((partial(study_summary.real_tables, args.data), 40))
+        parts.append((partial(study_fits.real_tables, args.data), 10))
+        parts.append((partial(study_summary.real_tables, args.data), 10))
     for tables, repeats in parts:
         for table in tables(args.repeats or repeats, args.seed):
             print_table(*table)

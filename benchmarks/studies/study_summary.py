@@ -8,17 +8,19 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid, one_hot
+from torch.nn.functional import one_hot
 
 from benchmarks.markdown_table import Table
-from benchmarks.real_data import DataSet, data_sets
+from benchmarks.real_data import DataSet, data_sets, halves, log_loss, rows_of
 from benchmarks.studies.clustered_cases import CASES as CLUSTERED
 from torch_rankece import CalibrationReport
-from torch_rankece.functional import calibration_summary, fit_temperature
+from torch_rankece.functional import calibration_summary, fit_calibration
 
 Design = Callable[[], DataSet]
 LOGITS = {"from_logits": True}
-_SMALL = 1000  # rows, up to which a split's gain is so noisy that 100 times as many are needed
+_SMALL = (
+    1000  # Up to so many rows, a split's gain is so noisy that ten times the splits are needed.
+)
 
 
 def binary(true: Tensor, model: Tensor, **options: object) -> DataSet:
@@ -109,6 +111,13 @@ def focal(n: int, gamma: float = 3) -> DataSet:
     return multiclass(true.log(), q.log())
 
 
+def confused(n: int) -> DataSet:
+    """The model tells the first two classes apart far better than it can, and the rest rightly."""
+    model = normal(n, 6)
+    mean = model[:, :2].mean(1, keepdim=True)
+    return multiclass(torch.cat([mean + (model[:, :2] - mean) / 4, model[:, 2:]], 1), model)
+
+
 def by_group(n: int) -> DataSet:
     true, group = normal(n), torch.arange(n) % 4
     return in_groups(binary(true, true + torch.tensor([1, -1, 0.5, 0])[group]), 4)
@@ -172,7 +181,6 @@ CALIBRATED: dict[str, Design] = {
     "10 classes, 30 clusters": partial(dependent_classes, 30, 10),
     "3 classes, 200 clusters": partial(dependent_classes, 200, 3),
 }
-# No rule was tuned on those marked †.
 TO_MEND: dict[str, Design] = {
     "Label smoothing": partial(
         distorted, (6000, 10), lambda x: (0.9 * x.softmax(1) + 0.01).log(), 5
@@ -183,14 +191,16 @@ TO_MEND: dict[str, Design] = {
         distorted, (8000, 4), lambda x: x / 10 + torch.tensor([3, 0, 0, -1]), 60
     ),
     "Trained with pos_weight": partial(rare_events, 0.02, 3, 10_000),
-    "Groups with different shifts †": partial(by_group, 8000),
-    "Groups with different temperatures †": partial(sharpened_by_group, 6000),
-    "Groups that favour different classes †": partial(favoured_by_group, 4000),
-    "Doubled logits, n = 600 †": partial(distorted, (600,), lambda x: 2 * x),
-    "Shifted by 0.7, n = 600 †": partial(distorted, (600,), lambda x: x + 0.7),
-    "Noisy logits †": partial(distorted, (4000, 8), lambda x: x + 1.5 * torch.randn_like(x)),
-    "Cubed logits †": partial(distorted, (4000,), lambda x: x + x**3 / 8),
-    "Shifted labels †": partial(labels, 3000, -3, 1),
+    "Groups with different shifts": partial(by_group, 8000),
+    "Groups with different temperatures": partial(sharpened_by_group, 6000),
+    "Groups that favour different classes": partial(favoured_by_group, 4000),
+    "Doubled logits, n = 600": partial(distorted, (600,), lambda x: 2 * x),
+    "Shifted by 0.7, n = 600": partial(distorted, (600,), lambda x: x + 0.7),
+    "Noisy logits": partial(distorted, (4000, 8), lambda x: x + 1.5 * torch.randn_like(x)),
+    "Cubed logits": partial(distorted, (4000,), lambda x: x + x**3 / 8),
+    "Confused classes, which need the matrix": partial(confused, 8000),
+    "A drift in rare events": partial(rare_events, 0.007, 1 / 2.2, 12_000),
+    "Shifted labels": partial(labels, 3000, -3, 1),
 }
 
 
@@ -223,76 +233,50 @@ def shares(
     }
 
 
-def advice(data: DataSet) -> tuple[bool, bool] | None:
-    """Whether it is for class shifts, and for each group. None if it is for no fit of ours."""
+def advice(data: DataSet) -> str | None:
+    """Return which fit the summary advises: "shared", "by group", or None for no fit of ours."""
     step = summary(data).splitlines()[-1]
-    return ("class_shifts" in step, "each group" in step) if "fit_temperature" in step else None
+    if "call fit_calibration for each group" in step:
+        return "by group"
+    return "shared" if "call calibrate" in step else None
 
 
-def as_logits(data: DataSet) -> DataSet:
-    if data.options["from_logits"]:
-        return data
-    probs = data.preds.double()
-    logits = probs.log() if "num_classes" in data.options else probs.logit()
-    return data._replace(preds=logits, options=data.options | LOGITS)
+def mended(fitted_on: DataSet, data: DataSet, remedy: str, method: str = "auto") -> DataSet:
+    """Return `data` after that remedy, made as the summary words it."""
 
-
-def rows_of(data: DataSet, rows: Tensor) -> DataSet:
-    cluster, groups = (x if x is None else x[rows.numpy()] for x in (data.cluster, data.groups))
-    return DataSet(data.preds[rows], data.target[rows], data.options, cluster, groups)
-
-
-def mended(fitted_on: DataSet, data: DataSet, shifts: bool, apart: bool) -> DataSet:
-    """`data` after that remedy."""
-
-    def scaled(rows: Tensor) -> Tensor:
+    def calibrated(own: DataSet) -> Tensor:
+        options = {key: x for key, x in own.options.items() if key != "robust"}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            fit = fit_temperature(
-                *rows_of(fitted_on, rows)[:2], class_shifts=shifts, **fitted_on.options
+            return fit_calibration(*own[:2], method=method, cluster=own.cluster, **options)(
+                data.preds
             )
-        return as_logits(data).preds / fit["temperature"] + fit["shift"]
 
-    logits = scaled(torch.arange(len(fitted_on.target)))
-    names, sizes = np.unique(fitted_on.groups, return_counts=True) if apart else ((), ())
-    for name in (name for name, size in zip(names, sizes, strict=True) if size >= 100):
-        own = torch.tensor(data.groups == name)
-        logits[own] = scaled(torch.tensor(fitted_on.groups == name))[own]
-    return as_logits(data)._replace(preds=logits)
-
-
-def log_loss(data: DataSet) -> float:
-    """Without the labels of probability 0, whose loss no remedy makes finite."""
-    logits, y = as_logits(data).preds.double(), data.target
-    if logits.ndim > y.ndim:
-        losses = -logits.log_softmax(1).gather(1, y[:, None])
-    else:
-        losses = -logsigmoid(logits * (2 * y - 1))
-    return float(losses[losses.isfinite()].mean())
+    preds = calibrated(fitted_on)
+    for name in np.unique(fitted_on.groups) if remedy == "by group" else ():
+        own = rows_of(fitted_on, torch.tensor(fitted_on.groups == name))
+        if own.preds.ndim > own.target.ndim:
+            enough = (own.preds.argmax(1) != own.target).sum() >= 20
+        else:
+            enough = torch.minimum(own.target.sum(0), (1 - own.target).sum(0)).double().mean() >= 20
+        if enough:
+            rows = torch.tensor(data.groups == name)
+            preds[rows] = calibrated(own)[rows]
+    return data._replace(preds=preds)
 
 
 def follow(design: Design, splits: int, seed: int = 0) -> tuple[float, float, float]:
     """Advise and fit on one half, and judge on the other.
 
-    Gives the gain of the best remedy and that of the advice, as shares of the log loss, and the
+    Return the gain of the best remedy and that of the advice, as shares of the log loss, and the
     share of splits in which the same advice comes again.
     """
     torch.manual_seed(seed)
     gains, advised, again = [], [], 0
     for _ in range(splits):
-        data = design()
-        unit = (
-            torch.arange(len(data.target))
-            if data.cluster is None
-            else data.cluster.unique(return_inverse=True)[1]
-        )
-        is_first = (torch.randperm(int(unit.max()) + 1) % 2 == 0)[unit]
-        first, second = rows_of(data, is_first), rows_of(data, ~is_first)
-        after = {
-            (shifts, apart): mended(first, second, shifts, apart)
-            for shifts in {False, "num_classes" in data.options}
-            for apart in {False, data.groups is not None}
-        }
+        first, second = halves(design())
+        remedies = ["shared", "by group"][: 1 if first.groups is None else 2]
+        after = {remedy: mended(first, second, remedy) for remedy in remedies}
         gain = {remedy: 1 - log_loss(x) / log_loss(second) for remedy, x in after.items()}
         remedy = advice(first)
         gains.append(list(gain.values()))
@@ -303,7 +287,7 @@ def follow(design: Design, splits: int, seed: int = 0) -> tuple[float, float, fl
 
 def advice_table(title: str, designs: dict[str, Design], splits: int, seed: int) -> Table:
     def row(name: str, design: Design) -> list[str]:
-        own = splits * (100 if len(design().target) <= _SMALL else 1)
+        own = splits * (10 if len(design().target) <= _SMALL else 1)
         best, advised, again = follow(design, own, seed)
         return [name, str(own), f"{best:.2%}", f"{advised:.2%}", f"{again:.1%}"]
 
@@ -317,7 +301,7 @@ def summary_tables(repeats: int, seed: int) -> Iterator[Table]:
             found = shares(design, repeats, seed)
             yield [name, *(f"{found[key]:.1%}" for key in keys)]
 
-    some, few = max(repeats // 10, 1), max(repeats // 50, 1)
+    some, few = max(repeats // 2, 1), max(repeats // 10, 1)
     header = ["Model", "An error was found", "None is needed"]
     yield "Errors that matter", header, rows(MISCALIBRATED, some, "found", "none")
     header = ["Model", "An error was found", "None is needed, of those"]

@@ -92,7 +92,7 @@ def test_a_second_failed_fit_warns_after_a_reset():
     for _ in range(2):
         metric.reset()
         metric.update([[0.9, 0.1]] * 4, [0] * 4)
-        with pytest.warns(UserWarning, match="Every answer is right"):
+        with pytest.warns(UserWarning, match="has the largest logit"):
             metric.compute()
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._budgets import chunk_values, softmax_values
 from .._inputs.batch.entries import Batch
+from .._inputs.batch.problems import top_class
 from .._inputs.options.shared import Options
 from .._measures.temperature import LEAST_ROWS_A_CLASS, MAX_LOGITS
 from .._state.samples import Samples
@@ -69,7 +70,8 @@ class FitStore(LogitSampleStore):
 def _with_units(options: Options, batch: Batch, data: Data, wide: bool) -> Iterator[Batch]:
     """Yield chunks in which every entry has a cluster, which by default is its row."""
     values = chunk_values(batch.preds) // (1 if options.task == "multiclass" else _BINARY_COST)
-    values = softmax_values(batch.preds, options.columns) if wide else values
+    if wide and not batch.preds.is_cpu:
+        values = softmax_values(batch.preds, options.columns)
     done = 0
     for chunk in batch.chunks(values):
         if done == 0:  # The content seeds the ids, so that those of the ranks differ.
@@ -114,8 +116,10 @@ def _summed(options: Options, preds: Tensor, label: Tensor) -> tuple[Tensor, Ten
     """
     d = below_top(options, preds)
     label = label.clamp(0, options.columns - 1)
-    own, wrong = d.gather(1, label[:, None]), d.argmax(1) != label
-    return torch.cat([torch.zeros_like(own), own, -log_partitions(d).T.to(own)], 1), wrong.long()
+    own, wrong = d.gather(1, label[:, None]), top_class(d)[1] != label
+    parts = d.split(softmax_values(d, options.columns) // options.columns)
+    log_partition = torch.cat([log_partitions(x) for x in parts], 1).T
+    return torch.cat([torch.zeros_like(own), own, -log_partition], 1), wrong.long()
 
 
 class Sampled(NamedTuple):

@@ -30,8 +30,8 @@ KEYS = (*PAIR_KEYS, *LOSS_KEYS, "n")
 _IDENTITY = "so the temperature is 1 and the shift 0"
 _WARNINGS = {
     "all right": (
-        "Every answer is right, and the loss falls without end as the temperature does, "
-        f"{_IDENTITY}. Fit on more data, which the model was not trained on."
+        "Every label has the largest logit of its row, alone or in a tie. No temperature is "
+        f"then best, {_IDENTITY}. Fit on more data, which the model was not trained on."
     ),
     "no better than chance": (
         "The predictions are no better than chance, and no positive temperature is best, "

@@ -93,7 +93,7 @@ def test_masked_and_absent_classes_get_finite_shifts():
 
 
 @pytest.mark.parametrize(
-    ("labels", "cause"), [(torch.argmax, "Every answer is right"), (torch.argmin, "than chance")]
+    ("labels", "cause"), [(torch.argmax, "has the largest logit"), (torch.argmin, "than chance")]
 )
 def test_where_no_temperature_is_best_it_is_the_identity(labels, cause):
     logits = torch.randn(200, 5)

@@ -172,7 +172,7 @@ def test_binary_certainties():
 
 
 @pytest.mark.parametrize(
-    ("labels", "cause"), [(torch.argmax, "Every answer is right"), (torch.argmin, "than chance")]
+    ("labels", "cause"), [(torch.argmax, "has the largest logit"), (torch.argmin, "than chance")]
 )
 def test_where_no_temperature_is_best_it_is_1(labels, cause):
     logits = torch.randn(100, 4)

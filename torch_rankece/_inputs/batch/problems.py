@@ -67,7 +67,7 @@ def _probabilities(options: Options, preds: Tensor) -> tuple[Tensor, ...]:
     probs = _softmax(preds) if options.from_logits else preds
     if options.task == "binary":
         return (probs[:, 1],)
-    return _top(probs) if options.mode == "confidence" else (probs,)
+    return top_class(probs) if options.mode == "confidence" else (probs,)
 
 
 def _rows(x: Tensor) -> Tensor:
@@ -84,7 +84,7 @@ def _softmax(logits: Tensor) -> Tensor:
     return logits.clamp(max=torch.finfo(logits.dtype).max).softmax(1)  # +inf would give NaN
 
 
-def _top(probs: Tensor) -> tuple[Tensor, Tensor]:
+def top_class(probs: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's maximum, and the first class that attains it."""
     if not probs.is_cpu or type(probs) is not Tensor:
         return probs.max(1)
