@@ -1,4 +1,4 @@
-"""Train a small network on scikit-learn's digits, and fold a fit into its best checkpoint."""
+"""Train a small network on scikit-learn's digits, log its calibration, and calibrate it."""
 
 import argparse
 import logging
@@ -14,10 +14,11 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_rankece import CalibrationCallback, TemperatureScaler
+from torch_rankece import CalibrationCallback, calibrate
 from torch_rankece.functional import calibration_report, calibration_summary, compare_calibration
 
 TASK = {"task": "multiclass", "num_classes": 10, "from_logits": True}
+KEYS = "log_loss", "rank_ece", "binned_ece", "pvalue_asymptotic", "pvalue_finite", "pvalue"
 
 
 class Classifier(L.LightningModule):
@@ -37,11 +38,9 @@ class Classifier(L.LightningModule):
 
     def on_train_epoch_end(self) -> None:
         """Print what the callback has logged."""
-        x = self.trainer.callback_metrics
-        print(
-            f"{self.current_epoch:5} {x['val_log_loss']:7.3f} {x['val_temperature']:12.2f} "
-            f"{x['val_scaled_log_loss']:12.3f} {100 * x['val_multiscale_ece'].sqrt():16.1f}"
-        )
+        logged = self.trainer.callback_metrics
+        cells = (f"{logged[f'val_{key}']:{max(len(key), 10)}.3g}" for key in KEYS)
+        print(f"{self.current_epoch:5}", *cells, sep="  ")
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), lr=1e-2)
@@ -49,21 +48,21 @@ class Classifier(L.LightningModule):
 
 def show_test_results(paths: tuple[str, str], images: Tensor, y: Tensor) -> None:
     with torch.no_grad():
-        raw, scaled = (
+        raw, calibrated = (
             Classifier.load_from_checkpoint(x, map_location="cpu")(images) for x in paths
         )
     print(f"On {len(y):,} test digits:\n\n        accuracy   loss  error in points (95% interval)")
-    for name, logits in ("before", raw), ("after", scaled):
+    for name, logits in ("before", raw), ("after", calibrated):
         report = calibration_report(logits, y, **TASK)
         error, low, high = (
             100 * report[f"multiscale_ece{x}"].sqrt() for x in ("", "_low", "_high")
         )
         accuracy, loss = (logits.argmax(1) == y).float().mean(), cross_entropy(logits, y)
         print(f"{name:>6} {accuracy:9.1%} {loss:6.3f} {error:5.1f} ({low:.1f} to {high:.1f})")
-    gain = compare_calibration(raw, scaled, y, **TASK)
+    gain = compare_calibration(raw, calibrated, y, **TASK)
     print(f"\nThe squared error fell by {gain.difference:.4f} (p = {gain.pvalue:.1g}).")
-    for name, logits in ("Before", raw), ("After", scaled):
-        print(f"\n{name} scaling\n{calibration_summary(logits, y, **TASK)}")
+    for name, logits in ("Before", raw), ("After", calibrated):
+        print(f"\n{name} the calibration\n{calibration_summary(logits, y, **TASK)}")
 
 
 def main() -> None:
@@ -72,7 +71,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("outputs"))
     args = parser.parse_args()
     torch.manual_seed(0)
-    logging.disable(logging.INFO)  # Lightning's remarks would break up the tables
+    logging.disable(logging.INFO)  # Lightning's remarks would break up the tables.
     warnings.filterwarnings("ignore", module="lightning")
 
     images, labels = map(torch.tensor, load_digits(return_X_y=True))
@@ -82,8 +81,7 @@ def main() -> None:
     train, val, test = (TensorDataset(images[part], labels[part]) for part in parts)
 
     best, logger = ModelCheckpoint(monitor="val_scaled_log_loss"), CSVLogger(args.out, name="demo")
-    scaler = TemperatureScaler()
-    calibration = CalibrationCallback(**TASK, output_of="network", scaler=scaler, figures=True)
+    calibration = CalibrationCallback(**TASK, output_of="network", temperature=True, figures=True)
     trainer = L.Trainer(
         callbacks=[calibration, best],
         max_epochs=args.epochs,
@@ -92,18 +90,21 @@ def main() -> None:
         enable_model_summary=False,
         enable_progress_bar=False,
     )
-    print("On the validation data:\n\nepoch    loss  temperature  scaled loss  error in points")
-    model, val_loader = Classifier(), DataLoader(val, 256)
-    trainer.fit(model, DataLoader(train, 32, shuffle=True), val_loader)
-
-    trainer.validate(model, val_loader, ckpt_path="best", verbose=False)  # fits the best weights
-    epoch = torch.load(best.best_model_path, weights_only=True)["epoch"]
     print(
-        f"\nThe best checkpoint is epoch {epoch}, with a temperature of {scaler.temperature:.2f}."
+        "The callback logs these keys on the validation data:\n\nepoch",
+        *(f"{key:>10}" for key in KEYS),
+        sep="  ",
     )
-    scaler.fold_into(model.network[-1])
-    calibrated = f"{logger.log_dir}/calibrated.ckpt"
-    trainer.save_checkpoint(calibrated)
+    val_loader = DataLoader(val, 256)
+    trainer.fit(Classifier(), DataLoader(train, 32, shuffle=True), val_loader)
+
+    epoch = torch.load(best.best_model_path, weights_only=True)["epoch"]
+    print(f"\nThe best checkpoint is epoch {epoch}. calibrate says:\n")
+    model = Classifier.load_from_checkpoint(best.best_model_path)
+    print(calibrate(model, val_loader, **TASK), end="\n\n")
+    calibrated, saver = f"{logger.log_dir}/calibrated.ckpt", L.Trainer(devices=1, logger=False)
+    saver.strategy.connect(model)
+    saver.save_checkpoint(calibrated)
     print(f"The calibrated model is {calibrated}, and the diagrams are beside it.")
     show_test_results((best.best_model_path, calibrated), *test.tensors)
 

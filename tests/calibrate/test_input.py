@@ -113,6 +113,7 @@ def test_what_the_first_batch_shows_is_refused_before_the_long_pass():
     refused_early(model, loader, "step must return", step=lambda model, batch: model(batch[0]))
     refused_early(model, loader, "step must be a function", step="logits")
     refused_early(model, loader, "method must be", method="isotonic")
+    refused_early(nn.ModuleList([model]), loader, "has no forward.*step=")
     refused_early(Noisy(8, 4), loader, "random in eval mode")
     with pytest.raises(ValueError, match="fit_calibration"):
         calibrate(lambda x: x, loader)

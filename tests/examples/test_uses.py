@@ -18,11 +18,16 @@ def before_and_after(output):
 def test_the_demo_calibrates_the_best_checkpoint_and_ends_with_the_summary(tmp_path):
     output = python(ROOT / "examples/demo.py")
     with (tmp_path / "outputs/demo/version_0/metrics.csv").open() as file:
-        logged = [float(x) for row in csv.DictReader(file) if (x := row["val_scaled_log_loss"])]
-    assert all(f"{value:.3f}" in output for value in logged)
-    assert f"is epoch {logged.index(min(logged))}," in output
+        logged = [row for row in csv.DictReader(file) if row["val_rank_ece"]]
+    header, *table = (x.split() for x in re.findall(r"^(?:epoch| +\d+) .*", output, re.MULTILINE))
+    assert {"rank_ece", "binned_ece", "pvalue_asymptotic", "pvalue_finite", "pvalue"} < set(header)
+    assert [x[1:] for x in table] == [
+        [f"{float(row[f'val_{key}']):.3g}" for key in header[1:]] for row in logged
+    ]
+    losses = [float(row["val_scaled_log_loss"]) for row in logged]
+    assert f"is epoch {losses.index(min(losses))}." in output and "'network.2'" in output
     before, after = before_and_after(output)
-    assert before[0] == after[0] and after[1] < before[1] and after[2] < before[2]
+    assert after[0] > before[0] - 1 and after[1] < before[1] and after[2] < before[2]
     saved = torch.load(next(tmp_path.rglob("calibrated.ckpt")), weights_only=True)["state_dict"]
     assert all(key.startswith("network.") for key in saved)
     assert next(tmp_path.rglob("val_reliability*.png")).stat().st_size > 10_000

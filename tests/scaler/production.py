@@ -1,4 +1,4 @@
-"""Models that know nothing of this package. As a script, it checks what `test_shipping` saved."""
+"""Models that know nothing of this package. As a script, it checks what a test saved."""
 
 import sys
 
@@ -43,12 +43,19 @@ def from_pipeline(texts):
     )
 
 
+def from_language_model(ids):
+    from transformers import AutoModelForCausalLM
+
+    return AutoModelForCausalLM.from_pretrained("distilgpt2")(ids).logits.softmax(-1)
+
+
 LOADERS = {
     "checkpoint": lambda x: Classifier.load_from_checkpoint("model.ckpt").train()(x).softmax(1),
     "pixels": lambda x: Classifier.load_from_checkpoint("pixels.ckpt")(x).softmax(1),
     "torchscript": lambda x: torch.jit.load("model.pt")(x).softmax(1),
     "onnx": from_onnx,
     "pipeline": from_pipeline,
+    "language model": from_language_model,
 }
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """From an unedited model to calibrated probabilities in a process without this package."""
 
-import re
 
 import pytest
 import torch
@@ -10,25 +9,12 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.lightning.models import TASK, trainer
 from tests.scaler import production
-from tests.support import ROOT, multiclass, python
+from tests.support import multiclass, python
 from torch_rankece import CalibrationCallback, TemperatureScaler
-
-REVIEWS = {
-    "A wonderful film, and I would see it again.": 1,
-    "Dull, slow and far too long.": 0,
-    "It broke on the first day.": 0,
-    "Works just as it should.": 1,
-    "I expected to hate it. I did not.": 1,
-    "Lovely box. Shame about what is in it.": 0,
-    "Nothing to complain about.": 1,
-    "Great, if you enjoy waiting.": 0,
-    "It killed the weeds, every last one.": 1,
-    "The best thing about it is the refund.": 0,
-}
 
 
 def lightning_model(pixels):
-    """The guide's path. Gives the input, and the probabilities that the fit promises."""
+    """Fold the callback's fit, and return the input and the probabilities that the fit promises."""
     x, y = multiclass(3000)
     if pixels:
         x, y = x.view(120, 5, 5, 4).movedim(3, 1), y.view(120, 5, 5)
@@ -55,31 +41,10 @@ def lightning_model(pixels):
     return x, expected.softmax(1)
 
 
-def recipe(title):
-    """The code under this heading of the page on Hugging Face."""
-    section = (ROOT / "docs/hugging-face.md").read_text(encoding="utf-8").split(f"## {title}\n")[1]
-    return re.findall(r"```py\n(.*?)```", section.split("\n## ")[0], re.DOTALL)
-
-
-def distilbert(transformers):
-    name = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
-    tokenizer = transformers.AutoTokenizer.from_pretrained(name)
-    model = transformers.AutoModelForSequenceClassification.from_pretrained(name)
-    data = [tokenizer(text) | {"labels": label} for text, label in REVIEWS.items()]
-    arguments = transformers.TrainingArguments("out", use_cpu=True, report_to=[], disable_tqdm=True)
-    evaluator = transformers.Trainer(model, arguments, processing_class=tokenizer)
-    raw = torch.tensor(evaluator.predict(data).predictions)
-    names = {"trainer": evaluator, "model": model, "tokenizer": tokenizer, "val_data": data}
-    exec(recipe("Calibrate a classifier")[0].replace('"calibrated"', '"distilbert"'), names)
-    assert names["fit"]["temperature"] > 2
-    return list(REVIEWS), (raw / names["fit"]["temperature"].float()).softmax(1)
-
-
 def test_every_saved_form_gives_the_calibrated_probabilities():
-    transformers, _ = map(pytest.importorskip, ("transformers", "onnxruntime"))
+    pytest.importorskip("onnxruntime")
     cases = dict.fromkeys(("checkpoint", "torchscript", "onnx"), lightning_model(False))
     cases["pixels"] = lightning_model(True)
-    cases["pipeline"] = distilbert(transformers)
     torch.save({name: x for name, (x, _) in cases.items()}, "inputs.pt")
     python(production.__file__)
     found = torch.load("found.pt", weights_only=True)

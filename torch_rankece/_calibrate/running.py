@@ -86,6 +86,11 @@ def _by_default(model: nn.Module, batch: Any, options: Options) -> StepData:
             'calibrate reads a batch that is a tuple (input, target), or a mapping with "labels" '
             f"beside the model's arguments; got {describe(batch)}. For other batches pass {STEP}."
         )
+    if getattr(model.forward, "__qualname__", "") in (
+        "_forward_unimplemented",
+        "LightningModule.forward",
+    ):
+        raise ValueError(f"{type(model).__name__} has no forward of its own. Pass {STEP}.")
     inputs = _moved(batch[0] if is_tuple else batch, device_of(model))
     if isinstance(inputs, Mapping) and (keywords := _keywords(model, inputs)) is not None:
         output = model(**keywords)
