@@ -5,8 +5,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torch_rankece import GroupReport, TemperatureScaler
-from torch_rankece.functional import fit_temperature
+from torch_rankece import GroupReport
+from torch_rankece.functional import fit_calibration
 
 HOSPITALS = ["North", "South", "East", "West"]
 
@@ -32,7 +32,6 @@ if __name__ == "__main__":
     report.reset()
     for index in range(len(HOSPITALS)):
         held, rows = held_hospital == index, hospital == index
-        scaler = TemperatureScaler().eval()
-        scaler.set(fit_temperature(held_logits[held], held_outcome[held], from_logits=True))
-        report.update(scaler(logits[rows]), outcome[rows], hospital[rows])
-    print(f"\nWith a temperature and a shift for each hospital:\n{report.summary()}")
+        calibrated = fit_calibration(held_logits[held], held_outcome[held], from_logits=True)
+        report.update(calibrated(logits[rows]), outcome[rows], hospital[rows])
+    print(f"\nWith a fit for each hospital:\n{report.summary()}")

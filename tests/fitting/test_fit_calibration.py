@@ -7,9 +7,10 @@ import pytest
 import torch
 from scipy.optimize import minimize_scalar
 from torch.distributions import Categorical
-from torch.nn.functional import binary_cross_entropy, cross_entropy
+from torch.nn.functional import cross_entropy
 
 from benchmarks.real_data import data_sets
+from benchmarks.studies.study_fits import judge
 from tests.support import SHARED, needs_shared
 from torch_rankece import CalibrationWarning
 from torch_rankece.functional import calibration_report, fit_calibration, multiscale_ece
@@ -193,16 +194,16 @@ def test_no_samples_one_sample_and_no_wrong_answer():
     assert result.method == "none" and "Every answer is right" in str(result)
 
 
+def test_a_handful_of_events_seldom_gets_a_fit():
+    logits = -4.4 + torch.randn(30, 200)
+    fits = [fit_calibration(z, z.sigmoid().bernoulli(), from_logits=True) for z in logits]
+    assert sum(x.method != "none" for x in fits) <= 4
+
+
 @needs_shared
 def test_real_predictions_reach_the_known_losses():
-    known = {"agnews_gpt2": 0.697, "sst2_gpt2_4shot": 0.279, "mixtral_answers": None}
-    for name, (preds, y, options, *_) in data_sets(SHARED / "data"):
-        if name not in known:
-            continue
-        new = fit_calibration(preds[::2], y[::2], **options)(preds[1::2])
-        if known[name] is None:
-            assert multiscale_ece(new, y[1::2]).sqrt() < 0.03
-        elif new.ndim == 2:
-            assert cross_entropy(new, y[1::2]) < 1.05 * known[name]
-        else:
-            assert binary_cross_entropy(new.sigmoid(), y[1::2].to(new)) < 1.05 * known[name]
+    files = dict(data_sets(SHARED / "data"))
+    found = judge(files["agnews_gpt2"], None, splits=3, seed=0)
+    assert found["auto"] < 1.01 * min(found["best"], 0.697 + 0.01)  # A split moves it by 0.01.
+    p, y = files["mixtral_answers"][:2]
+    assert multiscale_ece(fit_calibration(p[::2], y[::2])(p[1::2]), y[1::2]).sqrt() < 0.03

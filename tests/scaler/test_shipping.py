@@ -1,6 +1,5 @@
 """From an unedited model to calibrated probabilities in a process without this package."""
 
-
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint

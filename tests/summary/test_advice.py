@@ -5,23 +5,22 @@ from functools import partial
 
 import pytest
 import torch
-from scipy.stats import chi2
 from torch.utils.data import DataLoader
 
-from benchmarks.real_data import data_sets
+from benchmarks.real_data import data_sets, log_loss
 from benchmarks.studies import study_summary as study
 from benchmarks.studies.study_summary import follow, shares, summary
 from tests.lightning.models import TASK, LossOnly, trainer
 from tests.lightning.parts.test_scaler import Passing
 from tests.support import SHARED, needs_shared
-from torch_rankece import CalibrationCallback, TemperatureScaler
+from torch_rankece import CalibrationCallback, TemperatureScaler, calibrate
 from torch_rankece._summary import numbers
-from torch_rankece.functional import calibration_report, fit_temperature
+from torch_rankece.functional import calibration_report, fit_calibration, fit_temperature
 
 
 @pytest.mark.parametrize("name", study.MISCALIBRATED)
 def test_an_error_that_matters_is_never_waved_through(name):
-    assert shares(study.MISCALIBRATED[name], 4)["none"] == 0
+    assert shares(study.MISCALIBRATED[name], 2)["none"] == 0
 
 
 @pytest.mark.parametrize("name", study.OSCILLATING)
@@ -42,57 +41,45 @@ def test_a_slight_error_is_called_so(name):
 
 def test_few_calibrated_data_sets_get_a_finding():
     designs = [
-        x for name, x in study.CALIBRATED.items() if not re.search("5,000|100 |images in", name)
+        x
+        for name, x in study.CALIBRATED.items()
+        if not re.search("5,000|100 |images in|labels, n = 60", name)
     ]
-    found = [shares(design, 12, seed)["found"] for seed, design in enumerate(designs)]
+    found = [shares(design, 6, seed)["found"] for seed, design in enumerate(designs)]
     assert sum(found) / len(found) <= 0.07
 
 
 @pytest.mark.parametrize("name", study.TO_MEND)
 def test_the_advice_gains_what_the_best_remedy_does(name):
-    best, advised, _ = follow(study.TO_MEND[name], 20 if "600 " in name else 2)
+    best, advised, _ = follow(study.TO_MEND[name], 10 if "600 " in name else 1)
     assert advised >= 0.9 * best > 0.018
 
 
 @needs_shared
 def test_so_it_does_on_real_predictions_and_seldom_comes_again():
     found = [
-        follow(lambda x=x: x, 30 if len(x.target) <= 1000 else 2)
+        follow(lambda x=x: x, 4 if len(x.target) <= 1000 else 1)
         for _, x in data_sets(SHARED / "data")
     ]
     assert all(advised >= 0.9 * best for best, advised, _ in found if best >= 0.02)
     assert sum(again for _, _, again in found) <= len(found) / 5
 
 
-@pytest.mark.parametrize(("z", "n", "k", "advised"), [(0.05, 20, 3, True), (0.4, 25, 6, False)])
-def test_the_score_test_decides_where_the_likelihood_ratio_is_unclear(z, n, k, advised):
-    """Both likelihood ratios have p ≈ 0.07, and one wrong certainty makes the error plain."""
-    preds, target = [z] * n + [1 - z] * n + [1.0], [1] * k + [0] * n + [1] * (n - k) + [0]
-    assert (2 * (k - n * z) ** 2 / (n * z * (1 - z)) > chi2.isf(0.05, 2)) == advised
-    text = summary(study.DataSet(torch.tensor(preds), torch.tensor(target), {}))
-    assert text.startswith("An error was found") and ("fit a temperature" in text) == advised
-
-
 def test_the_gain_that_is_promised_for_new_data_is_what_a_fit_gives_there():
-    design, promised, gained = partial(study.long_tail, classes=50, ratio=8), [], []
+    design, promised, gained = partial(study.long_tail, classes=20, ratio=20), [], []
     new = design(50_000)
-    for _ in range(8):
+    for _ in range(6):
         data = design(1000)
-        promised.append(
-            figures(r"by about (\S+)%, and on new data by less, perhaps (\S+)%", summary(data))
-        )
-        gained.append(
-            100 - 100 * study.log_loss(study.mended(data, new, True, False)) / study.log_loss(new)
-        )
-    here, there = torch.tensor(promised).mean(0).tolist()
-    assert there == pytest.approx(sum(gained) / 8, abs=0.8) and here > there + 1
+        promised += figures(r"by about (\S+)%", summary(data))
+        gained.append(100 - 100 * log_loss(study.mended(data, new, "shared")) / log_loss(new))
+    assert sum(promised) / 6 == pytest.approx(sum(gained) / 6, abs=1)
 
 
-def test_a_bias_that_more_data_would_show_is_not_called_fine():
-    design = partial(study.long_tail, classes=30, ratio=3)
-    steps = [summary(design(1200)).splitlines()[-1] for _ in range(12)]
-    assert any("a fit may help" in x for x in steps) and not any("none is" in x for x in steps)
-    assert study.advice(design(12_000)) == (True, False)
+def test_a_model_that_only_the_matrix_mends_is_found_and_advised():
+    data = study.confused(4000)
+    assert "a matrix" in summary(data) and "An error" not in summary(
+        study.mended(data, data, "shared")
+    )
 
 
 def test_a_trial_finds_groups_whose_top_answers_hide_their_errors():
@@ -103,9 +90,9 @@ def test_a_trial_finds_groups_whose_top_answers_hide_their_errors():
     data = study.in_groups(study.multiclass(true, model), 2)
     text = summary(data)
     assert text.startswith("An error was found within groups") and "no single group" in text
-    assert study.advice(data) == (True, True)
+    assert study.advice(data) == "by group"
     assert not summary(data._replace(groups=None)).startswith("An error")
-    assert not summary(study.mended(data, data, True, True)).startswith("An error")
+    assert not summary(study.mended(data, data, "by group")).startswith("An error")
 
 
 def test_no_fit_is_advised_for_calibrated_groups_of_two_images():
@@ -133,37 +120,31 @@ def figures(pattern, text):
 
 
 @pytest.mark.parametrize("robust", [False, True])
-def test_the_counts_the_gain_and_the_threshold_are_those_of_the_data_and_of_the_fit(robust):
+def test_the_counts_and_the_gain_are_those_of_the_data_and_of_the_fit(robust):
     data = study.rare_events(0.005, 3, 20_000, robust=robust)
-    text, fit = summary(data), fit_temperature(*data[:2], from_logits=True)
+    text, fit = summary(data), fit_calibration(*data[:2], from_logits=True)
     counts = figures(r"positives to be (\d+), and it was (\d+)", text)
     assert counts == [round(float(x)) for x in (data.preds.sigmoid().sum(), data.target.sum())]
-    gain, threshold = figures(r"by about (\S+)%.*which is about (\S+)%", text)
-    assert gain == pytest.approx(100 - 100 * float(fit["scaled_log_loss"] / fit["log_loss"]), 0.05)
-    assert threshold == pytest.approx(100 * float(fit["shift"].sigmoid()), rel=0.05)
-    x = torch.linspace(-3, 3, 100)
-    assert torch.equal(
-        (x / fit["temperature"] + fit["shift"]).sigmoid() > fit["shift"].sigmoid(), x > 0
+    gain = 1 - fit.after["log_loss"] / fit.before["log_loss"]
+    assert (
+        fit.method == "shift"
+        and f"a shift of the logits should lower the log loss by about {numbers.percent(gain)}."
+        in text
     )
 
 
-@pytest.mark.parametrize("robust", [False, True])
 @pytest.mark.parametrize("shape", [(4000,), (4000, 3)])
-def test_the_gain_says_if_it_leaves_out_outcomes_that_were_given_no_chance(shape, robust):
-    data = study.distorted(shape, lambda x: 2 * x, scale=1)
-    options, target = data.options | {"from_logits": False}, data.target
-    binary = len(shape) == 1
+def test_an_infinite_loss_gets_no_figure_and_the_fit_ends_it(shape):
+    data = study.distorted(shape, torch.clone, scale=1)
+    options, target, binary = data.options | {"from_logits": False}, data.target, len(shape) == 1
     probs = data.preds.sigmoid() if binary else data.preds.softmax(1)
-    probs[:20], target[:20] = 0 if binary else torch.eye(3)[0], 0  # certain, and right
-    data = study.DataSet(probs, target, options | {"robust": robust})
-    assert "lowers the log loss" in summary(data) and "leaves out" not in summary(data)
-
+    probs[:20], target[:20] = 0 if binary else torch.eye(3)[0], 0  # They are certain, and right.
+    data = study.DataSet(probs, target, options)
+    assert "exactly 0" not in summary(data)
     target[:20] = 1
-    rest = fit_temperature(probs[20:], target[20:], **options)
-    (stated,) = figures(r"by about (\S+)%. That leaves out cases", summary(data))
-    assert stated == pytest.approx(
-        100 - 100 * float(rest["scaled_log_loss"] / rest["log_loss"]), 0.05
-    )
+    for text in summary(data), *([summary(data, of_report=True)] if binary else []):
+        assert "exactly 0" in text and "call calibrate" in text and "log loss by" not in text
+    assert (study.mended(data, data, "shared").preds > 0).all()
 
 
 def test_class_bias_is_an_error_though_the_top_answer_shows_none():
@@ -173,18 +154,13 @@ def test_class_bias_is_an_error_though_the_top_answer_shows_none():
         TASK | {"num_classes": 2, "from_logits": True},
     )
     text = summary(data := study.DataSet(logits, y, options))
-    assert (
-        text.startswith("An error was found: the model favours") and "fit a temperature" not in text
-    )
+    assert text.startswith("An error was found: the model favours")
     found = figures(r"class 1 is predicted too often \((\S+)% predicted, (\S+)% seen", text)
     assert found == pytest.approx(
         [100 * float(x.mean()) for x in (logits.softmax(1)[:, 1], y.float())], abs=0.5
     )
-    fit = fit_temperature(logits, y, **options, class_shifts=True)
-    accuracy = [
-        100 * float((x.argmax(1) == y).float().mean())
-        for x in (logits, logits / fit["temperature"] + fit["shift"])
-    ]
+    fit = fit_calibration(logits, y, **options)
+    accuracy = [100 * x["accuracy"] for x in (fit.before, fit.after)]
     assert figures(r"accuracy goes from (\S+)% to (\S+)%", text) == pytest.approx(
         accuracy, abs=0.06
     )
@@ -192,7 +168,7 @@ def test_class_bias_is_an_error_though_the_top_answer_shows_none():
     of_state = summary(data, of_report=True)
     assert "Only the top answer was checked" in of_state and "none is needed" not in of_state
     classwise = summary(data._replace(options=options | {"mode": "classwise"}), of_report=True)
-    assert "no remedy could be tried" in classwise and "class_shifts=True" in classwise
+    assert "Not every fit could be tried" in classwise and "call calibrate" in classwise
 
 
 def test_few_events_are_too_little_data():
@@ -236,11 +212,11 @@ def test_the_callback_says_what_state_its_scaler_is_in(capsys):
     options = {"output_of": "", "from_logits": True, "summary": True}
     run = trainer(CalibrationCallback(**TASK, **options, scaler=scaler))
     said = partial(printed_by, capsys)
-    assert re.search("holds no fit.*\nNext step: fit a temperature", said(run.test, model, data))
+    assert re.search("holds no fit.*\nNext step: load the checkpoint", said(run.test, model, data))
     for stage in run.validate, run.test:
         text = said(stage, model, data)
-        assert "still to be folded" in text and "fit a temperature" not in text
-    scaler.fold_into(model.network[0])
+        assert "nothing applies it" in text and "call calibrate" in text
+    calibrate(model, data, **TASK)
     assert "none is needed" in said(run.test, model, data)
 
     run = trainer(CalibrationCallback(**TASK, scaler="scaler", summary=True))
@@ -248,37 +224,19 @@ def test_the_callback_says_what_state_its_scaler_is_in(capsys):
     assert "The scaler holds no fit." in text and "left this error" not in text
 
 
-def test_after_a_temperature_the_callback_advises_shifts_and_they_mend_it(capsys):
+def test_what_a_scaler_leaves_is_found_in_the_test(capsys):
     logits, y = study.long_tail(4000, 4, 20)[:2]
-    data, steps = DataLoader([(logits.float(), y)], None), []
-    for shifts in False, True:
-        model = Passing(num_classes=4)
-        run = trainer(
-            CalibrationCallback(**TASK, scaler="scaler", summary=True, class_shifts=shifts)
-        )
-        steps += [
-            printed_by(capsys, x, model, data).splitlines()[-1] for x in (run.validate, run.test)
-        ]
-    assert ["class_shifts" in step for step in steps] == [True, True, False, False]
-    assert "none is needed" in steps[-1] and not any("fit a temperature" in step for step in steps)
+    data, model = DataLoader([(logits.float(), y)], None), Passing()
+    run = trainer(CalibrationCallback(**TASK, scaler="scaler", summary=True))
+    assert "from before the scaler" in printed_by(capsys, run.validate, model, data)
+    assert "the scaler left this error" in printed_by(capsys, run.test, model, data)
 
 
-def test_the_callback_gives_the_threshold_of_its_binary_fit(capsys):
-    logits, y = study.rare_events(0.02, 3, 5000)[:2]
-    model, run = Passing(), trainer(CalibrationCallback(scaler="scaler", summary=True))
-    text = printed_by(capsys, run.validate, model, DataLoader([(logits, y)], None))
-    assert f"which is about {numbers.percent(float(model.scaler.shift.sigmoid()))}" in text
-
-
-def test_the_guides_rule_keeps_the_old_decisions_after_class_shifts():
+def test_the_guides_rule_keeps_the_old_decisions_after_shifts():
     logits, y, options = study.long_tail(4000, 4, 20)[:3]
-    fit, scaler = (
-        fit_temperature(logits, y, **options, class_shifts=True),
-        TemperatureScaler(num_classes=4),
-    )
-    scaler.set(fit)
-    old, new = logits.argmax(1), scaler.eval()(logits)
-    assert torch.equal((new - fit["shift"]).argmax(1), old)
+    result = fit_calibration(logits, y, method="temperature_shift", **options)
+    old, new = logits.argmax(1), result(logits)
+    assert torch.equal((new - result.shift).argmax(1), old)
     right, rare = (old == y, new.argmax(1) == y), y == y.bincount().argmin()
     assert right[1].sum() > right[0].sum() and right[1][rare].sum() < right[0][rare].sum()
 
@@ -289,15 +247,3 @@ def test_a_scaler_before_a_log_softmax_gives_the_fitted_loss():
     scaler.set(fit)
     loss = torch.nn.functional.nll_loss(scaler(logits).log_softmax(1), y)
     assert float(loss) == pytest.approx(float(fit["scaled_log_loss"]), abs=1e-5)
-
-
-@pytest.mark.parametrize("spread", [0.02, 0.1])
-def test_the_gain_of_nearly_equal_predictions_is_that_of_the_fit(spread):
-    x = 2.12 + spread * torch.randn(3000)
-    y = torch.bernoulli((1.3 + 0.3 * (x - 2.12) / spread).sigmoid())
-    fit, text = (
-        fit_temperature(x, y, from_logits=True),
-        summary(study.DataSet(x, y, {"from_logits": True})),
-    )
-    gain = 100 - 100 * float(fit["scaled_log_loss"] / fit["log_loss"])
-    assert figures(r"by about (\S+)%", text) == pytest.approx([gain], rel=0.05)

@@ -4,73 +4,108 @@ from dataclasses import replace
 
 import pytest
 
+from torch_rankece._inputs.options.shared import Options
 from torch_rankece._stats.estimates.direction import Direction
-from torch_rankece._summary.advice import Case
+from torch_rankece._summary.advice import Case, Setting
 from torch_rankece._summary.findings import Counts, Finding
 from torch_rankece._summary.trials import Share, Trial, Trials
+from torch_rankece._summary.wording import text
 
-FINE = Finding(None, "no error", 10_000, True, 0.5, 0, 0, 1.5, 0, 0, Direction(), None, 0)
+FINE = Finding(None, "no error", 10_000, True, 0.5, 0, 0, 1.5, 0, 0, Direction(), None)
 OFF = replace(FINE, verdict="error", pvalue=1e-6, size=4, low=3, high=5, direction=Direction(1))
 SMALL = replace(OFF, size=0.6, low=0.3, high=0.9)
-FAR, NEAR = [Share(0, 0.004, 0.002, 2)], [Share(0, 0.0026, 0.002, 2)]
+UNSURE = replace(FINE, verdict="too little data", n=40)
+NOTHING, HELPS = Trial(0, -1, "none"), Trial(0.04, 200, "temperature")
+SHIFTS = Trial(0.004, 20, "shift", (0.9, 0.9))
+FOUND, SLIGHT, NOT_FOUND = "An error was found:", "but it is slight", "No error was found"
+GROUPS, TOO_LITTLE = "within groups", "too little data"
+CALL, EACH, NONE = "call calibrate", "fit_calibration for each group", "none is needed"
+MAYBE, MORE, OTHER = "a fit may help", "more data", "isotonic regression"
 
 
-def trial(nats, parameters=1, n=10_000, shifts=False, by_group=False, moved=0, score=None):
-    """Return a fit that gains so many nats over n rows, each of which had the loss 0.5."""
-    return Trial(shifts, by_group, n, 0.5, nats / n, parameters, 1, moved, score=score)
+def case(overall, shared=NOTHING, groups=(), **more):
+    return Case(overall, [], list(groups), Trials(shared, **more), 0.05)
 
 
-def shifts(nats, **others):
-    return trial(nats, 5, shifts=True, **others)
-
-
-def case(overall, *tried, shares=(), groups=()):
-    return Case(overall, [], list(groups), Trials(list(tried), list(shares)), 0.05)
+def small(gain, evidence):
+    return Trial(gain, evidence, "shift")
 
 
 def events(seen):
     return replace(SMALL, counts=Counts("positives", 1000, seen, 1))
 
 
-# Each case has whether its error matters, and the index of the trial that is advised.
+def of_classes(classes, trials):
+    options = Options(task="multiclass", num_classes=classes)
+    return Case(FINE, [], [], trials, 0.05, Setting(options))
+
+
+# Each case has words of its first line and of its last.
 CASES = {
-    "a calibrated model": (case(FINE, trial(1)), False, None),
-    "an error that a temperature mends": (case(OFF, trial(200), shifts(202)), True, 0),
-    "an error that no fit mends": (case(OFF, trial(1), shifts(3)), True, None),
-    "an error that only a trial finds": (case(FINE, trial(60)), True, 0),
-    "a gain on too few samples": (case(replace(FINE, n=40), trial(9, n=40)), False, None),
-    "a small error": (case(SMALL, trial(10)), False, None),
-    "a small error with a large gain": (case(replace(SMALL, gain=0.02), trial(100)), True, 0),
-    "a fifth more events": (case(events(1200), trial(19)), False, None),
-    "a third more events": (case(events(1330), trial(45, moved=1e-4)), True, 0),
-    "shifts that gain much more": (case(OFF, trial(200), shifts(300)), True, 1),
-    "shifts that gain little more": (case(OFF, trial(1000), shifts(1030)), True, 0),
-    "shifts that may lead by chance": (
-        case(OFF, trial(8, n=500), shifts(13, n=500)),
-        True,
-        0,
+    "a calibrated model": (case(FINE), NOT_FOUND, NONE),
+    "an error that a fit mends": (case(OFF, HELPS), FOUND, CALL),
+    "an error that no fit mends": (case(OFF), FOUND, OTHER),
+    "the same on little data": (case(replace(OFF, n=900)), FOUND, MORE),
+    "an error that only the trial finds": (case(FINE, small(0.011, 3.1)), FOUND, CALL),
+    "a trial that falls just short": (case(FINE, small(0.011, 2.9)), NOT_FOUND, MAYBE),
+    "a gain on too few samples": (case(UNSURE, HELPS), TOO_LITTLE, MORE),
+    "an unclear gain that is worthwhile": (case(OFF, small(0.011, 1)), FOUND, CALL),
+    "a small gain that is very clear": (case(OFF, small(0.009, 6.1)), FOUND, CALL),
+    "a small gain that a fit may have left": (case(OFF, small(0.009, 5.9)), FOUND, OTHER),
+    "a small error": (case(SMALL, small(0.002, 10)), SLIGHT, NONE),
+    "a small error that only the trial finds": (case(FINE, small(0.002, 10)), SLIGHT, NONE),
+    "a small error with a large gain": (case(SMALL, HELPS), FOUND, CALL),
+    "an error of over a point": (case(replace(SMALL, size=1.1)), FOUND, OTHER),
+    "a small error that may be large": (case(replace(SMALL, high=5.1)), FOUND, OTHER),
+    "an error that only rankECE sees": (case(replace(FINE, verdict="error")), FOUND, MORE),
+    "an error that changes sign quickly": (case(replace(SMALL, least=9)), FOUND, "no smooth"),
+    "the same beside one that a fit mends": (case(replace(OFF, least=9), HELPS), FOUND, CALL),
+    "a twelfth more events": (case(events(1085), small(0.001, 7)), SLIGHT, NONE),
+    "an eighth more events": (case(events(1120), small(0.002, 7)), FOUND, CALL),
+    "a rare class that is far off": (
+        case(FINE, SHIFTS, shares=[Share(0, 0.003, 0.002, 2)]),
+        FOUND,
+        CALL,
     ),
-    "a small gain that mends most": (case(OFF, trial(30, moved=0.001)), True, 0),
-    "a small gain that mends little": (case(OFF, trial(30, moved=0.0005)), True, None),
-    "a rare class that is far off": (case(FINE, trial(0), shifts(20), shares=FAR), True, 1),
-    "a rare class that is near": (case(FINE, trial(0), shifts(20), shares=NEAR), False, None),
-    "an unclear gain with a high score": (case(OFF, trial(3, 2, 100, score=9)), True, 0),
-    "an unclear gain with a low score": (case(OFF, trial(3, 2, 100, score=4)), True, None),
-    "groups that differ": (
-        case(FINE, trial(1), trial(200, 4, by_group=True), groups=[OFF, OFF]),
-        False,
-        1,
+    "a common class that is far off": (
+        case(FINE, SHIFTS, shares=[Share(0, 0.52, 0.5, 2)]),
+        FOUND,
+        CALL,
     ),
-    "groups with one error": (
-        case(OFF, trial(200), trial(202, 4, by_group=True), groups=[OFF, OFF]),
-        True,
-        0,
+    "a class that is near": (case(FINE, SHIFTS, shares=[Share(0, 0.505, 0.5, 2)]), SLIGHT, NONE),
+    "a class that is off by chance": (
+        case(FINE, SHIFTS, shares=[Share(0, 0.6, 0.5, 0.9)]),
+        SLIGHT,
+        NONE,
     ),
+    "shares that more data may show": (
+        case(FINE, shares_pvalue=0.01, shares_gain=0.02),
+        NOT_FOUND,
+        MAYBE,
+    ),
+    "shares that gain little": (case(FINE, shares_pvalue=0.01, shares_gain=0.009), NOT_FOUND, NONE),
+    "groups that differ": (case(FINE, groups=[OFF, OFF], by_group=small(0.002, 20)), GROUPS, EACH),
+    "groups that only the trial tells apart": (
+        case(FINE, groups=[FINE], by_group=HELPS),
+        GROUPS,
+        EACH,
+    ),
+    "groups with one error": (case(OFF, HELPS, [OFF, OFF], by_group=small(0.001, 2)), FOUND, CALL),
+    "a group with too little data": (case(FINE, groups=[FINE, UNSURE]), NOT_FOUND, MORE),
+    "no logits": (of_classes(10, None), NOT_FOUND, "give the logits"),
+    "classes whose shifts were not tried": (
+        of_classes(1000, Trials(NOTHING)),
+        NOT_FOUND,
+        "fit_calibration",
+    ),
+    "a vocabulary": (of_classes(50_000, Trials(NOTHING)), NOT_FOUND, NONE),
 }
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_advice(name):
-    found, matters, advised = CASES[name]
-    assert found.matters == matters
-    assert found.remedy is (None if advised is None else found.trials.tried[advised])
+def test_the_verdict_and_the_advice(name):
+    found, verdict, advice = CASES[name]
+    first, *_, last = text(found).splitlines()
+    assert verdict in first and ("slight" in first) == (verdict == SLIGHT)
+    assert last.startswith("Next step:") and advice in last
+    assert (NONE in last) == (advice == NONE) and ("calibrate" in last) == (advice == CALL)

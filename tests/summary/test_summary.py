@@ -9,8 +9,8 @@ import torch
 
 from benchmarks.studies import study_groups
 from tests.support import ROOT, binary, multiclass
-from torch_rankece import CalibrationReport, GroupReport, RobustReport, TemperatureScaler
-from torch_rankece.functional import calibration_summary, fit_temperature
+from torch_rankece import CalibrationReport, GroupReport, RobustReport
+from torch_rankece.functional import calibration_summary, fit_calibration
 from torch_rankece.plot import plot_groups
 
 ODD = ["a/b", "../x", "$x$", "$\\bad{", "Zürich", "two\nlines", ""]
@@ -25,10 +25,14 @@ def shifted(shifts, n=1500):
 
 
 def scaled(logits, y, **options):
-    """The last fifth, with a temperature from the rest."""
-    cut, scaler = len(y) * 4 // 5, TemperatureScaler(num_labels=options.get("num_labels")).eval()
-    scaler.set(fit_temperature(logits[:cut], y[:cut], from_logits=True, **options))
-    return scaler(logits[cut:]), y[cut:]
+    """Return the last fifth, after a fit to the rest."""
+    cut, options = len(y) * 4 // 5, options | {"from_logits": True}
+    return fit_calibration(logits[:cut], y[:cut], **options)(logits[cut:]), y[cut:]
+
+
+def findings(text):
+    """Leave out the gain, which a report can only estimate."""
+    return text.split("On new data")[0]
 
 
 @pytest.mark.parametrize(("task", "model"), study_groups.cases())
@@ -59,12 +63,12 @@ def test_many_entries_of_few_clusters_are_too_little_data():
 
 
 @pytest.mark.parametrize("task", ["Binary", "Top class", "Multilabel"])
-def test_the_advice_to_fit_a_temperature_mends_the_error(task):
+def test_the_advice_to_fit_mends_the_error(task):
     options = study_groups.TASKS[task]
     logits, y = map(
         torch.tensor, study_groups.draw(task, "Overconfident", np.random.default_rng(1))
     )
-    assert "Next step: fit a temperature" in calibration_summary(
+    assert "Next step: call calibrate" in calibration_summary(
         logits, y, from_logits=True, **options
     )
     after = calibration_summary(*scaled(logits, y, **options), from_logits=True, **options)
@@ -109,17 +113,16 @@ def test_the_reports_say_what_the_function_does(robust):
         {"task": "multilabel", "num_labels": 4, "from_logits": True},
     )
     logits[:, 2] += 2
-    expected = calibration_summary(logits, y, class_names=names, robust=robust, **options)
+    expected = findings(calibration_summary(logits, y, class_names=names, robust=robust, **options))
     assert "- 'two\\nlines': too high" in expected
     for average in "macro", None:
         report = (RobustReport if robust else CalibrationReport)(**options, average=average)
         report.update(logits, y)
-        assert report.summary(class_names=names) == expected
+        assert findings(report.summary(class_names=names)) == expected
     report = GroupReport(group_names=["a", "b"], robust=robust, **options)
     report.update(logits, y, groups)
-    assert report.summary() == calibration_summary(
-        logits, y, groups, group_names=["a", "b"], robust=robust, **options
-    )
+    text = calibration_summary(logits, y, groups, group_names=["a", "b"], robust=robust, **options)
+    assert findings(report.summary()) == findings(text)
 
 
 def test_names_that_do_not_fit_are_refused():

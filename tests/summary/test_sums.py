@@ -1,23 +1,33 @@
-import numpy as np
+"""A report has only sums, from which it estimates the gain that the function cross-validates."""
+
+import re
+
 import pytest
 import torch
 
-from torch_rankece._inputs.options.shared import Options
-from torch_rankece._measures.group_report import report_type
-from torch_rankece._measures.report import FINDINGS
+from torch_rankece import CalibrationReport, RobustReport
+from torch_rankece.functional import fit_calibration
 
 
-@pytest.mark.parametrize("robust", [False, True])
-@pytest.mark.parametrize(("slope", "shift"), [(2, 0), (0.5, 0), (1, -1), (1.5, 2)])
-def test_the_score_is_raos_statistic_without_the_certain_predictions(robust, slope, shift):
-    true = torch.randn(2000, dtype=torch.float64)
-    preds, target = (slope * true + shift).sigmoid(), torch.bernoulli(true.sigmoid()).long()
-    preds[:20] = 1
-    z, y = preds[20:].numpy(), target[20:].numpy()
-    x = np.stack([np.ones_like(z), np.log(z / (1 - z))])
-    gradient, information = x @ (y - z), (x * z * (1 - z)) @ x.T
+@pytest.mark.parametrize("make", [CalibrationReport, RobustReport])
+@pytest.mark.parametrize(
+    ("mean", "spread", "slope", "shift"),
+    [(0, 1, 2, 0), (0, 2, 0.5, 0), (0, 1, 1, -1), (-4, 1, 1, 1), (1.3, 0.3, 0.3, 1.7)],
+)
+def test_the_estimate_is_near_the_held_out_gain(make, mean, spread, slope, shift):
+    true = mean + spread * torch.randn(6000)
+    data, report = (slope * true + shift, true.sigmoid().bernoulli()), make(from_logits=True)
+    report.update(*data)
+    result = fit_calibration(*data, from_logits=True)
+    gain = 100 - 100 * result.after["log_loss"] / result.before["log_loss"]
+    stated = float(re.search(r"by about (\S+)%", report.summary())[1])
+    assert stated == pytest.approx(gain, rel=0.06)
 
-    report, options = report_type(robust)(keys=[FINDINGS]), Options.of("a test", {})
-    found = report.evaluate(report.samples_of(options, report.batch(options, preds, target)))
-    expected = gradient @ np.linalg.solve(information, gradient)
-    assert float(found.results.values["score"]) == pytest.approx(expected, rel=0.02)
+
+def test_a_loss_that_the_sums_cannot_hold_is_given_as_a_bound():
+    true = 2 * torch.randn(4000)
+    data, report = (12 * true, true.sigmoid().bernoulli()), CalibrationReport(from_logits=True)
+    report.update(*data)
+    result = fit_calibration(*data, from_logits=True)
+    stated = float(re.search(r"by at least (\S+)%", report.summary())[1])
+    assert 50 < stated <= 100 - 100 * result.after["log_loss"] / result.before["log_loss"]

@@ -16,6 +16,9 @@ FOLDS = 5
 # A simpler method wins if its held-out loss is within this many standard errors of the best. The
 # usual whole standard error gives up too much of the gain on a few hundred rows.
 _ABOUT_AS_GOOD = 0.25
+# With a handful of mistakes, a bold fit looks safe because the rows that it would get badly wrong
+# are absent. So the best must also lead by so many nats, divided by the nats of its own loss.
+_FEW_MISTAKES = 15.0
 # A method that may not be chosen is worth a mention if it is ahead by two standard errors, and by
 # a hundredth of the loss.
 _CLEARLY_AHEAD, _WORTH_A_MENTION = 2.0, 0.01
@@ -82,13 +85,19 @@ def choose(
 
     best = losses[min(allowed, key=lambda method: scores[method].loss)]
     behind = ((method, _score(losses[method], best, weight, unit)) for method in allowed)
-    method = next(method for method, by in behind if by.gain <= _ABOUT_AS_GOOD * by.error)
+    method = next(method for method, by in behind if _is_about_as_good(by))
 
     best_tried = min(tried, key=lambda method: scores[method].loss)
     lead = _score(losses[method], losses[best_tried], weight, unit)
     is_better = lead.gain > max(_CLEARLY_AHEAD * lead.error, _WORTH_A_MENTION * lead.loss)
     better = best_tried if is_better and best_tried in also_tried else None
     return Choice(method, problem.fit([method])[method], scores, folds[method], better)
+
+
+def _is_about_as_good(behind: Score) -> bool:
+    """Return whether a method is near enough to the best, given the best one's score against it."""
+    by_few_mistakes = _FEW_MISTAKES / max(behind.loss * behind.rows, 1) / behind.rows
+    return behind.gain <= max(_ABOUT_AS_GOOD * behind.error, by_few_mistakes)
 
 
 def _numbered(unit: Tensor) -> Tensor:
@@ -128,4 +137,6 @@ def _score(before: Tensor, after: Tensor, weight: Tensor, unit: Tensor) -> Score
     rows = (
         float(share @ (before - after - gain).square()) / float(variance) if variance else math.inf
     )
-    return Score(float(share @ after), float(gain), float(variance.sqrt()), min(rows, len(unit)))
+    return Score(
+        float(share @ after), float(gain), float(variance.sqrt()), min(max(rows, 1), len(unit))
+    )

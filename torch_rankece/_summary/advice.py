@@ -96,10 +96,14 @@ class Case:
         return self.trials and self.trials.by_group
 
     def _is_clear(self, trial: Trial | None) -> bool:
-        """A held-out likelihood ratio exceeds 1 / α by chance in far fewer than α of data sets."""
+        """Return whether a fit's held-out likelihood ratio exceeds 1 / α, as chance seldom does.
+
+        A small gain needs twice the evidence, since an earlier fit leaves that much noise.
+        """
         if trial is None or not self.overall.valid or self.overall.n < MIN_SAMPLES:
             return False
-        return trial.gain > 0 and trial.evidence > -math.log(self.alpha)
+        needed = -math.log(self.alpha) * (1 if _is_worthwhile(trial) else 2)
+        return trial.gain > 0 and trial.evidence > needed
 
 
 def _is_worthwhile(trial: Trial | None) -> bool:
