@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -55,6 +56,11 @@ def arguments_of(name, preds, target):
 def without_adjusted(report):
     """The keys that a class has alone too."""
     return {key: value for key, value in report.items() if key != "pvalue_adjusted"}
+
+
+def without_the_call(summary):
+    """Leave out how to call `calibrate`, which the callback words for Lightning."""
+    return re.sub(r"Next step: .*call calibrate.* On new data", "Next step: On new data", summary)
 
 
 def tie_orderings(z):

@@ -15,7 +15,7 @@ from tests import ranks
 from tests.lightning.models import TASK, Model, logged, trainer
 from tests.lightning.scaled_models import check_training_and_checkpoints
 from tests.stats.fits.test_class_shifts import FIVE, assert_same_fit, biased, loss_of
-from tests.support import assert_same, binary, multiclass
+from tests.support import assert_same, binary, multiclass, without_the_call
 from torch_rankece import (
     CalibrationCallback,
     GroupReport,
@@ -147,7 +147,7 @@ def on_ranks_the_callbacks_groups_and_summary(rank, world):
     found = {key.removeprefix("val_"): x for key, x in logged(run).items() if "group" in key}
     assert_same(found, {key.replace(" ", "_"): x for key, x in expected.items()})
     text = calibration_summary(*DATA, group_names=NAMES, **OPTIONS)
-    assert out.getvalue().count(text) == (rank == 0)
+    assert without_the_call(out.getvalue()).count(without_the_call(text)) == (rank == 0)
 
 
 def on_ranks_the_scaler_under_ddp(rank, world):

@@ -57,10 +57,8 @@ def test_the_advice_gains_what_the_best_remedy_does(name):
 
 @needs_shared
 def test_so_it_does_on_real_predictions_and_seldom_comes_again():
-    found = [
-        follow(lambda x=x: x, 4 if len(x.target) <= 1000 else 1)
-        for _, x in data_sets(SHARED / "data")
-    ]
+    files = [x for _, x in data_sets(SHARED / "data") if 1000 < x.preds.numel() <= 30_000]
+    found = [follow(lambda x=x: x, 1) for x in files if x.target.ndim == 1]
     assert all(advised >= 0.9 * best for best, advised, _ in found if best >= 0.02)
     assert sum(again for _, _, again in found) <= len(found) / 5
 

@@ -51,6 +51,8 @@ CASES = {
     "a gain on too few samples": (case(UNSURE, HELPS), TOO_LITTLE, MORE),
     "an unclear gain that is worthwhile": (case(OFF, small(0.011, 1)), FOUND, CALL),
     "a small gain that is very clear": (case(OFF, small(0.009, 6.1)), FOUND, CALL),
+    "a small gain that mends most": (case(OFF, Trial(0.005, 9, moved=2.9)), FOUND, CALL),
+    "a small gain that mends little": (case(OFF, Trial(0.005, 9, moved=2.8)), FOUND, OTHER),
     "a small gain that a fit may have left": (case(OFF, small(0.009, 5.9)), FOUND, OTHER),
     "a small error": (case(SMALL, small(0.002, 10)), SLIGHT, NONE),
     "a small error that only the trial finds": (case(FINE, small(0.002, 10)), SLIGHT, NONE),

@@ -67,8 +67,11 @@ class Case:
         """Which fit to advise: one for all the data, one for each group, or neither."""
         if self.groups_off and self._is_clear(self._by_group):
             return "by group"
-        helps = self._is_clear(self._shared) or _is_worthwhile(self._shared)
-        return "shared" if helps and (self.matters or self.groups_off) else None
+        if (trial := self._shared) is None or not (self.matters or self.groups_off):
+            return None
+        # A fit that gains little must at least account for half of the squared error.
+        mends = 2 * trial.moved**2 >= self.overall.size**2 and self._is_clear(trial)
+        return "shared" if mends or _is_worthwhile(trial) else None
 
     @property
     def biased(self) -> list[Share]:

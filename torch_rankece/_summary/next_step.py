@@ -48,7 +48,10 @@ def _call(setting: Setting) -> str:
         "validation loader. Then save that model, and test what you saved."
     )
     if setting.scaler == "after":
-        return f"the scaler left this error. Take it out of the model's forward, {recipe}"
+        return (
+            "the scaler left this error. Fit it again with trainer.validate, on more data that is "
+            f"like this data. If the error stays, take it out of the model's forward, {recipe}"
+        )
     if setting.scaler == "unknown":
         return (
             "if these predictions are from before the scaler, check its output. If not, take it "

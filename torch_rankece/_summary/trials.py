@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from statistics import NormalDist
+from statistics import NormalDist, fmean
 from typing import Literal, NamedTuple
 
 import torch
@@ -31,6 +31,9 @@ class Trial(NamedTuple):
     method: Method | None = None  # It is None where the gain is estimated from sums.
     accuracy: tuple[float, float] | None = None  # It is given where the top answer can change.
     loss: Literal["known", "understated", "infinite"] = "known"
+    moved: float = (
+        math.inf
+    )  # It moves the answer's probability by so many points, if that is known.
 
 
 class Share(NamedTuple):
@@ -80,6 +83,7 @@ def of_sample(sampled: Sampled, clustered: bool, groups: list[Finding] | None) -
         evidence=_pooled([_evidence(x) for x in choices]),
         method=most_general(x.method for x in choices),
         loss="infinite" if infinite else "known",
+        moved=100 * fmean(map(_squared_move, (x for x, _ in parts), choices)) ** 0.5,
     )
     if groups is None:
         return Trials(shared)
@@ -99,6 +103,11 @@ def of_sample(sampled: Sampled, clustered: bool, groups: list[Finding] | None) -
     return (
         _with_shares(trials, problem, weight, unit, loss) if isinstance(problem, Logits) else trials
     )
+
+
+def _squared_move(problem: Problem, choice: Choice) -> float:
+    move = problem.confidence(choice.map) - problem.confidence(Map.identity(problem.classes))
+    return float(problem.weight @ move**2 / problem.weight.sum())
 
 
 def _evidence(choice: Choice, beyond: float = 0) -> list[float]:

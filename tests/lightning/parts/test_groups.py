@@ -10,7 +10,7 @@ from lightning.pytorch import loggers
 from torch.utils.data import DataLoader
 
 from tests.lightning.models import TASK, Model, expected, loader, logged, trainer
-from tests.support import assert_same, multiclass
+from tests.support import assert_same, multiclass, without_the_call
 from torch_rankece import CalibrationCallback
 from torch_rankece.functional import calibration_summary, group_report
 
@@ -122,11 +122,13 @@ def test_the_summary_is_printed_once_for_the_last_validation(capsys):
     run.fit(Model(scales=(1, 0.2, 3)), loader(16), loader())
     out = capsys.readouterr().out
     assert out.count("Next step") == 1
-    assert calibration_summary(3 * LOGITS, Y, **TASK, from_logits=True) in out
+    assert without_the_call(
+        calibration_summary(3 * LOGITS, Y, **TASK, from_logits=True)
+    ) in without_the_call(out)
     run = trainer(grouping(summary=True))
     run.test(with_target(), tuples(), verbose=False)
     text = calibration_summary(LOGITS, Y, INDEX, group_names=ODD, **TASK, from_logits=True)
-    assert f"test data\n{text}" in capsys.readouterr().out
+    assert f"test data\n{without_the_call(text)}" in without_the_call(capsys.readouterr().out)
 
 
 def test_bad_set_ups():

@@ -5,7 +5,8 @@ logits are u (a I + V) + b. L-BFGS minimises their summed log loss plus the pena
 
     K Σ_k V_kk² + K (K - 1) Σ_{j ≠ k} V_jk² + Σ_k b_k² / 20.
 
-Each kind of parameter in V is held back in proportion to how many there are of it.
+Each kind of parameter in V is held back in proportion to how many there are of it. Where the data
+shows V to be much larger than that expects, its penalty is lowered, as by MacKay (1992).
 """
 
 import numpy as np
@@ -20,6 +21,8 @@ from .class_shifts import FLOOR, in_chunks
 _SHIFT_PENALTY = 1 / 20  # that of a normal prior with the variance 10
 _CONVERGED = 1e-7  # the gain of a step, as a share of the loss, that float32 can still show
 _ITERATIONS = 500
+# The penalty is lowered if the data calls for under 0.7 of it. More rounds gain nothing.
+_ROUNDS, _CLEARLY_LESS = 3, 0.7
 
 
 def centred(logits: Tensor, masked: Tensor) -> Tensor:
@@ -37,12 +40,25 @@ def fit(rows: Rows, scale: float, slope: float, shift: Tensor) -> tuple[Tensor, 
     loss = _Loss(rows, scale)
     classes = len(shift)
     eye = torch.eye(classes, dtype=torch.float64, device="cpu")
-    penalty = _joined(
-        0, classes * (eye + (classes - 1) * (1 - eye)), torch.full_like(shift, _SHIFT_PENALTY)
-    )
-    start = _joined(slope / scale, 0 * eye, shift)
+    of_v, of_b = classes * (eye + (classes - 1) * (1 - eye)), torch.full_like(shift, _SHIFT_PENALTY)
+    theta = _joined(slope / scale, 0 * eye, shift)
+    curvature = loss.curvature(theta)
+    for _ in range(_ROUNDS):
+        theta = _minimise(loss, theta, _joined(0, of_v, of_b), curvature)
+        curvature = loss.curvature(theta)
+        v, h = (x[1:-classes].view_as(eye) for x in (theta, curvature))
+        # The penalty should come to half the number of the entries that the data determines.
+        factor = float((h / (h + 2 * of_v)).sum() / 2 / (of_v * v**2).sum())
+        if not factor < _CLEARLY_LESS:
+            break
+        of_v *= factor
+    matrix, shift = _affine(theta, classes)
+    return scale * (matrix - matrix.mean(0)), shift - shift.mean()
+
+
+def _minimise(loss: "_Loss", start: Tensor, penalty: Tensor, curvature: Tensor) -> Tensor:
     # L-BFGS needs far fewer steps if every parameter has about the same curvature.
-    unit = (loss.curvature(start) + 2 * penalty + torch.finfo().tiny).rsqrt()
+    unit = (curvature + 2 * penalty + torch.finfo().tiny).rsqrt()
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         theta = start + unit * torch.from_numpy(x)
@@ -59,8 +75,7 @@ def fit(rows: Rows, scale: float, slope: float, shift: Tensor) -> tuple[Tensor, 
         bounds=Bounds(lower, np.inf),
         options={"ftol": _CONVERGED, "maxiter": _ITERATIONS},
     )
-    matrix, shift = _affine(start + unit * torch.from_numpy(found.x), classes)
-    return scale * (matrix - matrix.mean(0)), shift - shift.mean()
+    return start + unit * torch.from_numpy(found.x)
 
 
 def _joined(a: float | Tensor, v: Tensor, b: Tensor) -> Tensor:
