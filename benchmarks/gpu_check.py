@@ -11,7 +11,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 def relay(*arguments: str) -> tuple[bool, str]:
-    """Run Python and show its output as it comes. Gives whether it succeeded, and that output."""
+    """Run Python and show its output as it comes. Return whether it succeeded, and the output."""
     command, lines = [sys.executable, "-u", *arguments], []
     with subprocess.Popen(
         command, cwd=ROOT, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
@@ -36,6 +36,10 @@ def main() -> None:
     steps = {
         "Device tests": relay("-m", "pytest", "-q", "-rfs", "tests/test_devices.py"),
         "Benchmark": relay("-m", "benchmarks.run", "--device", args.device, *others),
+        "Deterministic mode": relay(
+            *("-m", "benchmarks.run", "--device", args.device, *others),
+            *("--deterministic", "--only", "large", "fits"),
+        ),
     }
     summary = [
         f"torch {torch.__version__}, CUDA {torch.version.cuda}, run on {args.device}",

@@ -1,7 +1,8 @@
-"""Fit a temperature to two pretrained models on half of some reviews, and judge it on the rest."""
+"""Calibrate two pretrained models on half of some reviews, and judge what was saved on the rest."""
 
 import argparse
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,62 +14,71 @@ from transformers import AutoModelForCausalLM, AutoModelForSequenceClassificatio
 
 from benchmarks.markdown_table import print_table
 from benchmarks.performance import timing
-from torch_rankece import RobustReport, TemperatureFit, TemperatureScaler
+from torch_rankece import RobustReport, TemperatureFit, calibrate
 
 sys.path.append(str(Path(__file__).parents[1] / "examples" / "paper"))
 from reviews import from_file
 
-HEADER = ("Model", "Judged on", "Temperature", "Shift", "Log loss", "Error in points", "ECE")
+HEADER = ("Model", "Fit", "Layer", "Log loss", "Error in points")
 SENTIMENT = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 LANGUAGE = "distilbert/distilgpt2"
 
 
-def outputs(name: str, texts: list[str], labels: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    causal = name == LANGUAGE
-    tokenizer = AutoTokenizer.from_pretrained(name)
+def load(name: str, folder: str | None = None) -> torch.nn.Module:
+    kind = AutoModelForCausalLM if name == LANGUAGE else AutoModelForSequenceClassification
+    return kind.from_pretrained(folder or name)
+
+
+def batches(name: str, texts: list[str], labels: Tensor) -> Iterator[dict[str, Tensor]]:
+    causal, tokenizer = name == LANGUAGE, AutoTokenizer.from_pretrained(name)
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
-    model = (
-        AutoModelForCausalLM if causal else AutoModelForSequenceClassification
-    ).from_pretrained(name)
     cut = {"padding": True, "truncation": True, "max_length": 32 if causal else 128}
-    for rows in torch.tensor(list(map(len, texts))).argsort().split(10):  # for little padding
+    for rows in torch.tensor(list(map(len, texts))).argsort().split(10):  # This saves padding.
         batch = tokenizer([texts[i] for i in rows], **cut, return_tensors="pt")
         tokens = batch["input_ids"].masked_fill(batch["attention_mask"] == 0, -100)
+        yield {**batch, "labels": tokens if causal else labels[rows]}
+
+
+def outputs(
+    name: str, texts: list[str], labels: Tensor, folder: str | None = None
+) -> Iterator[tuple[Tensor, Tensor]]:
+    model = load(name, folder)
+    for batch in batches(name, texts, labels):
+        target = batch.pop("labels")
         with torch.inference_mode():
-            yield model.eval()(**batch).logits, tokens if causal else labels[rows]
+            yield model(**batch).logits, target
 
 
 def row(title: str, name: str, texts: list[str], labels: Tensor, **options: Any) -> list[str]:
-    options |= {"from_logits": True}
-    fit, scaler = TemperatureFit(**options), TemperatureScaler().eval()
-    for batch in outputs(name, texts[::2], labels[::2]):
-        fit.update(*batch)
-    scaler.set(fit.compute())
-    sides = [(RobustReport(**options), TemperatureFit(**options)) for _ in range(2)]
-    for logits, target in outputs(name, texts[1::2], labels[1::2]):
-        for metrics, scores in zip(sides, (logits, scaler(logits)), strict=True):
-            for metric in metrics:
-                metric.update(scores, target)
-    found = [report.compute() | loss.compute() for report, loss in sides]
+    model, found = load(name), []
+    result = calibrate(model, batches(name, texts[::2], labels[::2]), **options)
+    with tempfile.TemporaryDirectory() as saved:
+        model.save_pretrained(saved)
+        for folder in None, saved:
+            report, loss = (
+                kind(**options, from_logits=True) for kind in (RobustReport, TemperatureFit)
+            )
+            for batch in outputs(name, texts[1::2], labels[1::2], folder):
+                report.update(*batch)
+                loss.update(*batch)
+            found.append(report.compute() | loss.compute())
     points = "{:.1f} ({:.1f} to {:.1f})"
     ends = [f"multiscale_ece{end}" for end in ("", "_low", "_high")]
     return [
         title,
-        f"{found[0]['n']:,.0f}",
-        f"{scaler.temperature:.3f}",
-        f"{scaler.shift:.2f}",
+        f"{result.method}, T = {result.temperature:.3f}",
+        f"`{result.folded_into}`",
         " → ".join(f"{x['log_loss']:.3f}" for x in found),
         " → ".join(points.format(*(100 * x[key].sqrt() for key in ends)) for x in found),
-        " → ".join(f"{x['ece']:.3f}" for x in found),
     ]
 
 
 def time_beside_log_softmax(
     texts: list[str], labels: Tensor, **options: Any
 ) -> Iterator[timing.Row]:
-    batches = list(outputs(LANGUAGE, texts[:50], labels[:50]))
+    kept = list(outputs(LANGUAGE, texts[:50], labels[:50]))
     for dtype in torch.float32, torch.bfloat16:
-        data = [(logits.to(dtype), tokens) for logits, tokens in batches]
+        data = [(logits.to(dtype), tokens) for logits, tokens in kept]
 
         def ours(data: Any = data) -> None:
             fit = TemperatureFit(**options, from_logits=True)

@@ -19,6 +19,8 @@ from benchmarks.performance import (
     callback_memory,
     counts,
     features,
+    fits,
+    large_batches,
     mask_memory,
     memory,
     overhead,
@@ -42,6 +44,9 @@ PARTS = (
     "stream",
     "sync",
     "counts",
+    "fits",
+    "launches",
+    "large",
 )
 
 
@@ -78,6 +83,13 @@ def tables(part: str, t: timing.Timing) -> Iterator[Table]:
             yield "Constant memory", memory.STREAM_HEADER, memory.streams(device, shrink)
         case "sync":
             yield "Syncing over gloo, on the CPU", syncing.HEADER, syncing.syncs(shrink)
+        case "fits":
+            yield "Calibrating", timing.HEADER, fits.times(t)
+            yield "The memory of calibrate", fits.MEMORY_HEADER, fits.peaks(device, shrink)
+        case "launches":
+            yield "Counts for a large batch", large_batches.HEADER, large_batches.rows(shrink)
+        case "large":
+            yield "Large batches", timing.HEADER, large_batches.times(t)
         case "counts":
             yield "Counts for a batch", counts.BATCH_HEADER, counts.batches(device)
             yield "Counts for compute", counts.COMPUTE_HEADER, counts.computes(device, shrink)
@@ -93,7 +105,13 @@ def main() -> None:
     parser.add_argument(
         "--data", type=Path, help="also time real predictions; see performance/real.py"
     )
+    parser.add_argument(
+        "--deterministic", action="store_true", help="use torch's mode of that name"
+    )
     args = parser.parse_args()
+    if args.deterministic:
+        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # cuBLAS needs this for it.
+        torch.use_deterministic_algorithms(True)
     device, shrink = args.device, 100 if args.quick else 1
     if device.type == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda needs a GPU and a CUDA build of torch")

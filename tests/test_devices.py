@@ -10,7 +10,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
-from benchmarks.performance import counts
+from benchmarks.performance import counts, large_batches
 from benchmarks.performance.pretend_device import CPU, accelerator
 from tests.support import ROOT, assert_same, binary, feed, multiclass, python
 from torch_rankece import (
@@ -26,6 +26,7 @@ from torch_rankece import (
     SmoothECE,
     TemperatureFit,
     TemperatureScaler,
+    calibrate,
     functional,
 )
 from torch_rankece._inputs.batch.conversion import to_device_of
@@ -307,6 +308,39 @@ def test_a_temperature_and_groups_wait_no_more_than_a_report(validate):
         for store in {}, {"robust": True}, {"resolution": 32}:
             metric = GroupReport(group_names=["a", "b"], **options, **store)
             assert counts.of_update(metric, grouped, CPU).waits == validate
+
+
+@pytest.mark.parametrize(
+    ("form", "update"),
+    [
+        ("Pixels", "The callback, `summary`"),
+        ("Pixels", "`TemperatureFit`, shifts"),
+        ("Pixels, classwise", "`RobustReport`, ids and weights"),
+        ("One-hot labels", "`GroupReport`"),
+        ("Multilabel masks", "`calibrate`"),
+        ("A vocabulary", "The callback, `temperature`"),
+        ("A vocabulary", "`calibrate`"),
+    ],
+)
+def test_a_large_batch_keeps_to_the_limits_on_launches_waits_and_memory(form, update):
+    found = large_batches.cost(form, update, torch.float16)
+    assert 0 < found.launches <= large_batches.FORMS[form].limit(*large_batches.UPDATES[update][1:])
+    assert found.waits == ("callback" not in update) and found.scratch <= large_batches.MOST_SCRATCH
+
+
+@needs_cuda
+@pytest.mark.parametrize("deterministic", [False, True])
+def test_calibrate_on_cuda(deterministic, monkeypatch):
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    (x, y), task = multiclass(5000), {"task": "multiclass", "num_classes": 4}
+    model = torch.nn.Linear(4, 4)
+    expected = calibrate(model, [(x, y)], fold=False, **task)(model(x)).softmax(1)
+    torch.use_deterministic_algorithms(deterministic)
+    try:
+        calibrate(model.cuda(), [(x, y)], **task)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    torch.testing.assert_close(model(x.cuda()).softmax(1).cpu(), expected, rtol=0, atol=5e-3)
 
 
 def test_an_unknown_group_on_an_accelerator_is_named_and_nothing_is_added():

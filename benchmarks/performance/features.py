@@ -84,6 +84,16 @@ def shifts_and_summaries(timing: Timing) -> Iterator[Row]:
         )
         yield clock.compare(f"`calibration_summary`, {name}", "the report", *pair)
 
+    for n, k in (10_000, 10_000), (2000, 50_257):
+        data = multiclass(
+            max(n // timing.shrink, 50), k // min(timing.shrink, 10), timing.device, 4
+        )
+        pair = (
+            partial(f, *data, **task(data[0])) for f in (calibration_summary, calibration_report)
+        )
+        name = "`calibration_summary`, {:,} × {:,}".format(*data[0].shape)
+        yield once.compare(name, "the report", *pair)
+
     def classwise(k: int) -> Work:
         data = multiclass(10_000 // timing.shrink, k, timing.device)
         report = CalibrationReport(**task(data[0]), mode="classwise")

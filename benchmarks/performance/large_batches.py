@@ -1,5 +1,6 @@
 """The launches, scratch memory and waits of an update on a large batch, beside their limits."""
 
+import contextlib
 import logging
 import math
 import warnings
@@ -16,8 +17,14 @@ from torch.utils.data import DataLoader
 import torch_rankece
 from benchmarks.performance.counter import Counter
 from benchmarks.performance.pretend_device import PRETEND, Hollow
-from benchmarks.performance.timing import Row
-from torch_rankece import CalibrationCallback, GroupReport, TemperatureFit, TemperatureScaler
+from benchmarks.performance.timing import Row, Timing
+from torch_rankece import (
+    CalibrationCallback,
+    GroupReport,
+    TemperatureFit,
+    TemperatureScaler,
+    calibrate,
+)
 
 HEADER = ("Large batch", "Update", "Launches", "Limit", "Waits", "Scratch (MiB)", "At 4 × the rows")
 MOST_SCRATCH = 384 * 2**20
@@ -54,7 +61,8 @@ class Form(NamedTuple):
     def limit(self, reports: int, fits: int) -> int:
         """Return the launches that are allowed for keeping so many reports and fits."""
         each_class = "mode" in self.options or "num_classes" not in self.options
-        report, fit = (_EACH_CLASS, _FIT) if each_class else (_TOP_CLASS, _FIT)
+        report = _EACH_CLASS if each_class else _TOP_CLASS
+        fit = _EACH_CLASS if "num_labels" in self.options else _FIT
         millions = math.prod(self.logits) / 1e6
         return int(_FREE_LAUNCHES + millions * (reports * report + fits * fit))
 
@@ -131,6 +139,22 @@ def of_callback(options: dict[str, Any], units: tuple[str, ...], form: Form, bat
     return Cost.worst(costs[1:])
 
 
+def of_calibrate(form: Form, batch: Any) -> Cost:
+    """Return the cost of the dearest batch. Nothing can be fitted to tensors without values."""
+    costs = []
+
+    def loader() -> Iterator[tuple[Tensor, Tensor]]:
+        for _ in range(_BATCHES):
+            with Counter() as counter:
+                yield batch["logits"], batch["target"]
+            costs.append(Cost(counter.launches, counter.waits, counter.scratch))
+        raise InterruptedError
+
+    with contextlib.suppress(InterruptedError):
+        calibrate(torch.nn.Identity(), loader(), fold=False, step=lambda _, x: x, **form.options)
+    return Cost.worst(costs)
+
+
 class Update(NamedTuple):
     """A metric or a callback, with the numbers of reports and of fits that it keeps."""
 
@@ -172,6 +196,7 @@ UPDATES = {
     "The callback, `scaler`": Update(_callback(scaler=True), 1, 1),
     "The callback, `class_shifts`": Update(_callback(class_shifts=True), 1, 1),
     "The callback, `summary`": Update(_callback(summary=True), 1, 1),
+    "`calibrate`": Update(of_calibrate, 0, 1),
 }
 
 
@@ -190,3 +215,29 @@ def rows(shrink: int) -> Iterator[Row]:
         limit = FORMS[form].limit(*UPDATES[update][1:])
         figures = found.launches, limit, found.waits, found.scratch >> 20, larger.scratch >> 20
         yield form, update, *(f"{x:,}" for x in figures)
+
+
+def times(timing: Timing) -> Iterator[Row]:
+    """Time updates beside a forward pass of a small head, which is far less than a network's."""
+    device = timing.device
+    dtype = torch.bfloat16 if device.type == "cpu" else torch.float16
+    for name, form in FORMS.items():
+        if timing.shrink > 1 and name != "Pixels":
+            continue
+        form = form._replace(logits=(1, 19, 8, 8), target=(1, 8, 8)) if timing.shrink > 1 else form
+        batch, (rows, channels, *rest) = form.batch(dtype, device), form.logits
+        if "class_dim" in form.options:
+            head, features = torch.nn.Linear(768, rest[0]), (rows, channels, 768)
+        else:
+            head, features = torch.nn.Conv2d(32, channels, 3, padding=1), (rows, 32, *rest)
+        forward = partial(
+            head.requires_grad_(False).to(device), torch.randn(features, device=device)
+        )
+        for kind in _PLAIN["CalibrationReport"], _PLAIN["RobustReport"], TemperatureFit:
+            metric = kind(from_logits=True, **form.options)
+
+            def update(metric: Any = metric, batch: Any = batch) -> None:
+                metric.reset()
+                metric.update(batch["logits"], batch["target"])
+
+            yield timing.compare(f"`{kind.__name__}`: {name}", "a head's forward", update, forward)

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader
 from benchmarks.performance.memory import isolated, peak, state_bytes, used
 from benchmarks.performance.timing import Row, multiclass
 from torch_rankece import RobustReport, TemperatureFit
+from torch_rankece.functional import calibration_summary
 
 HEADER = ("Updates", "Input (MiB)", "State (MiB)", "Peak beyond the state (MiB)")
 LABELS = {"task": "multilabel", "num_labels": 20, "from_logits": True}
@@ -74,11 +75,22 @@ def of_validation(summary: bool, classes: int, batches: int, device: torch.devic
     return peak(device) - before
 
 
+def of_summary(classes: int, device: torch.device, shrink: int) -> Row:
+    logits = torch.randn(max(10**8 // classes // shrink, 50), classes, device=device)
+    options, y = CLASSES | {"num_classes": classes}, logits[:, :10].argmax(1)
+    calibration_summary(logits[:50], y[:50], **options)  # This loads the kernels.
+    before = used(device)
+    calibration_summary(logits, y, **options)
+    size, added = mebibytes(logits.nbytes, peak(device) - before)
+    return f"`calibration_summary`, {len(y):,} × {classes:,}", size, "", added
+
+
 def rows(device: torch.device, shrink: int) -> Iterator[Row]:
     for name in MASKS:
         yield isolated(of_masks, name, device, shrink)
     for batches in 200, 800:
         yield isolated(of_class_shifts, batches // shrink, device)
+    yield isolated(of_summary, 50_257, device, shrink)
     batches = 400 // shrink
     for classes in 2, 100:
         without, added = (
