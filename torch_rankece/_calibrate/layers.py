@@ -54,7 +54,8 @@ def changeable(model: nn.Module) -> dict[nn.Module, str]:
 
 
 def _is_plain(parameter: Tensor) -> bool:
-    is_dense = type(parameter) in (nn.Parameter, Tensor) and parameter.layout == torch.strided
+    """Return whether a parameter holds dense floats, and is no wrapper around other tensors."""
+    is_dense = parameter.layout == torch.strided and not hasattr(parameter, "__tensor_flatten__")
     return is_dense and parameter.dtype in _FLOATS and not parameter.is_meta
 
 

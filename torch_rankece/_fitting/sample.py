@@ -29,7 +29,6 @@ from .problems import Logits, Partitions, Problem
 # gives each problem `_LEAST_ROWS`, from which a temperature is good to about half a percent.
 _USUAL_LOGITS, _LEAST_ROWS = 2**21, 2**16
 _MOST_ROWS = 2**23  # of two classes, which take 256 MiB
-_BINARY_COST = 8  # A binary prediction takes the scratch memory of about this many logits.
 
 
 def is_wide(options: Options) -> bool:
@@ -69,7 +68,9 @@ class FitStore(LogitSampleStore):
 
 def _with_units(options: Options, batch: Batch, data: Data, wide: bool) -> Iterator[Batch]:
     """Yield chunks in which every entry has a cluster, which by default is its row."""
-    values = chunk_values(batch.preds) // (1 if options.task == "multiclass" else _BINARY_COST)
+    values = chunk_values(batch.preds, options.columns)
+    if options.task != "multiclass":  # Each prediction becomes two logits.
+        values = chunk_values(batch.preds, 2) // 2
     if wide and not batch.preds.is_cpu:
         values = softmax_values(batch.preds, options.columns)
     done = 0
