@@ -1,4 +1,4 @@
-"""The statistics as functions of all predictions and labels at once.
+"""These functions compute each statistic from all predictions and labels at once.
 
 Every function takes `preds` (probabilities or logits) and `target` (labels) as tensors, arrays or
 lists, and returns float64 tensors on the device of `preds`. They share the keyword options `task`,

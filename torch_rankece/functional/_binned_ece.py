@@ -1,4 +1,4 @@
-"""Binned ECE and its interval."""
+"""These functions give binned ECE and its confidence interval."""
 
 from torch import Tensor
 from typing_extensions import Unpack
@@ -24,11 +24,14 @@ def binned_ece(
 ) -> Tensor:
     """Compare the mean label with the mean prediction in bins [a, b), the last one closed.
 
+    The squared form is equation (4.1) of Chatterjee and Barber, *A Ranking Approach for Measuring
+    Calibration*. The debiased form is that of Lee et al. (2023).
+
     Args:
         n_bins: A number, "sqrt" or "cbrt" of n (rounded down), or edges from 0 to 1.
         strategy: "uniform" widths, or "quantile" for equal counts without splitting a tie.
         norm: "squared" (comparable with rankECE), its root "l2", the familiar "l1", or "max".
-        debias: Leave out each residual's product with itself. For "squared" only.
+        debias: Leave out each residual's product with itself. It needs the norm "squared".
         preds, target, **options: See `torch_rankece.functional`.
 
     Example:
@@ -49,7 +52,10 @@ def binned_ece_interval(
     confidence_level: float = 0.95,
     **options: Unpack[SharedOptions],
 ) -> Interval:
-    """Give `(low, high)` for the population's squared binned ECE; proved for every n, and wide.
+    """Return a confidence interval `(low, high)` for the population's squared binned ECE.
+
+    The interval is wide, but proved for every n. It adds up the bounds of Proposition 4.1 and Lemma
+    4.1 in Chatterjee and Barber, *A Ranking Approach for Measuring Calibration*.
 
     Args:
         n_bins: A number of bins, "sqrt" or "cbrt" of n (rounded down), or edges from 0 to 1. The

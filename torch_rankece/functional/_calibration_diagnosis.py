@@ -1,4 +1,4 @@
-"""What kind of error a model makes."""
+"""This function diagnoses what kind of error a model makes."""
 
 from torch import Tensor
 from typing_extensions import Unpack
@@ -15,14 +15,17 @@ def calibration_diagnosis(
 ) -> dict[str, Tensor]:
     """Decompose the Brier score, and fit the calibration slope.
 
+    The decomposition is that of Dimitriadis, Gneiting and Jordan (2021), and the slope is that of
+    Cox (1958).
+
     Args:
         preds, target, **options: See `torch_rankece.functional`.
 
     Returns:
-        `brier`, which is `miscalibration` less `discrimination` plus `uncertainty` (Dimitriadis,
-        Gneiting and Jordan 2021); and the `slope` and `intercept` of the logistic regression of the
-        labels on the predictions' logits, without predictions of exactly 0 or 1. A slope below 1 is
-        overconfidence. Those two are NaN, with a warning, where no finite fit exists.
+        `brier`, which is `miscalibration` less `discrimination` plus `uncertainty`; and the `slope`
+        and `intercept` of the logistic regression of the labels on the predictions' logits, without
+        predictions of exactly 0 or 1. A slope below 1 is overconfidence. Those two are NaN, with a
+        warning, where no finite fit exists.
 
     Example:
         >>> found = calibration_diagnosis([0.1] * 4 + [0.9] * 4, [0, 0, 0, 1, 0, 1, 1, 1])

@@ -1,4 +1,4 @@
-"""The main figures, from one sort."""
+"""This function computes the main figures of calibration together."""
 
 from torch import Tensor
 from typing_extensions import Unpack
@@ -19,11 +19,16 @@ def calibration_report(
     confidence_level: float = 0.95,
     **options: Unpack[SharedOptions],
 ) -> dict[str, Tensor]:
-    """Compute the main figures from one sort.
+    """Compute the main estimates, intervals and p-values, sorting the predictions only once.
+
+    rankECE, `pvalue_asymptotic` and `pvalue_finite` are from Chatterjee and Barber, *A Ranking
+    Approach for Measuring Calibration* (equation (2.1), Corollary 3.1 and Proposition 3.4). The
+    multiscale estimate, the adaptive test and the intervals are this package's own; see
+    docs/methods/statistics.md.
 
     Args:
         n_bins: A number of bins, "sqrt" or "cbrt" of n (rounded down), or edges from 0 to 1.
-        confidence_level: Of the intervals.
+        confidence_level: The level of the intervals.
         preds, target, **options: See `torch_rankece.functional`.
 
     Returns:

@@ -42,17 +42,20 @@ def calibration_summary(
     only if it helps on held-out rows. Beyond 100 classes only a temperature is tried. The wording
     may change in any release, so programs should read the keys of the reports.
 
+    The rules behind the verdicts and the advice are this package's own; see docs/methods/groups.md.
+
     Args:
         groups: The group of each row: strings, integers, booleans or dates. The groups that stand
             out are then listed.
-        group_names: At most 1,000. By default they are the distinct `groups`, sorted.
-        class_names: To name the classes that stand out: a list, or a dict such as `id2label`.
+        group_names: The names of up to 1,000 groups; by default the distinct `groups`, sorted.
+        class_names: The names of the classes, as a list or a dict such as `id2label`.
         robust: Use `robust_report`, for pixels, tokens and repeated subjects.
         cluster: An id for each row or entry, for those that depend on one another. It implies
             `robust`.
-        sample_weight: For each row or entry. Only ratios matter. It implies `robust`.
-        confidence_level: Of the intervals. With α = 1 - level, an error is found if the report's
-            p-value is below α, or if a fit's held-out likelihood ratio is above 1 / α.
+        sample_weight: A weight for each row or entry. Only ratios matter. It implies `robust`.
+        confidence_level: The level of the intervals. With α = 1 - level, an error is found if the
+            report's p-value is below α, or if a fit's held-out likelihood ratio is above 1 / α (1 /
+            α² if it gains under 1% of the log loss). With groups, α is halved.
         preds, target, **options: See `torch_rankece.functional`.
 
     Example:

@@ -1,4 +1,4 @@
-"""The tests of calibration."""
+"""This function tests whether predictions are calibrated."""
 
 from typing_extensions import Unpack
 
@@ -19,14 +19,20 @@ def calibration_test(
     seed: int = 0,
     **options: Unpack[SharedOptions],
 ) -> CalibrationTestResult:
-    """Test the hypothesis E[y | z] = z, for independent samples.
+    """Test the hypothesis that the predictions z are calibrated, E[y | z] = z.
+
+    The samples must be independent. The "asymptotic" and "finite" tests are Corollary 3.1 and
+    Proposition 3.4 of Chatterjee and Barber, *A Ranking Approach for Measuring Calibration*. The
+    "kuiper" and "kolmogorov_smirnov" tests follow Arrieta-Ibarra et al. (2022), and "spiegelhalter"
+    follows Spiegelhalter (1986). The "adaptive" test, and the extension of "asymptotic" to ties,
+    are this package's own; see docs/methods/statistics.md.
 
     Args:
-        method: "adaptive" looks at many scales at once. "asymptotic" and "finite" are the paper's
-            tests on rankECE, and "monte_carlo" is the exact one. "kuiper", "kolmogorov_smirnov" and
-            "spiegelhalter" are the classical tests, each with a statistic of its own.
-        n_resamples: Simulated data sets: by default 999 for "monte_carlo", and up to 9,999 where
-            "adaptive" simulates. The other methods draw none.
+        method: "adaptive" looks at many scales at once. "asymptotic" and "finite" test rankECE, and
+            "monte_carlo" does so exactly, by redrawing the labels. "kuiper", "kolmogorov_smirnov"
+            and "spiegelhalter" are the classical tests, each with a statistic of its own.
+        n_resamples: The number of simulated data sets: by default 999 for "monte_carlo", and up to
+            9,999 where "adaptive" simulates. The other methods draw none.
         seed: Fixes the simulation. The global generator is not used.
         preds, target, **options: See `torch_rankece.functional`.
 

@@ -1,4 +1,4 @@
-"""Which of two models is better calibrated."""
+"""This function tests which of two models is better calibrated."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from .._warnings import Warned
 
 
 class Comparison(NamedTuple):
-    """The outcome of `compare_calibration` for the models a and b.
+    """This named tuple holds the outcome of `compare_calibration` for the models a and b.
 
     Attributes:
         difference: The squared calibration error of a less that of b. It is positive if b is better
@@ -55,20 +55,21 @@ def compare_calibration(
     """Compare two models' squared calibration errors on the same samples.
 
     Pairing the samples finds differences that two separate intervals would not. Over classes, the
-    interval and the p-value are those of the average difference.
+    interval and the p-value are those of the average difference. The method is this package's own;
+    see docs/methods/statistics.md.
 
     Args:
         preds_a: The first model's predictions.
-        preds_b: The second's, for the same samples in the same order.
+        preds_b: The second model's predictions, for the same samples in the same order.
         target: The labels.
         target_b: The labels of `preds_b` if they differ, as for saved confidences whose labels say
             whether each model was right. An entry that is ignored in either is left out of both.
-        confidence_level: Of the interval.
+        confidence_level: The level of the interval.
         robust: Take only whole rows (an image, a sequence) to be independent, as `robust_report`
             does. Otherwise every entry must be.
         cluster: An id for each row or each entry, an integer or a string. Only whole clusters are
             then taken to be independent. It implies `robust`.
-        sample_weight: For each row or each entry. Only ratios matter, and 0 drops an entry. It
+        sample_weight: A weight for each row or entry. Only ratios matter, and 0 drops an entry. It
             implies `robust`.
         **options: See `torch_rankece.functional`.
 

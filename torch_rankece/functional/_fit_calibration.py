@@ -45,7 +45,7 @@ def fit_calibration(
             ["none", "temperature"] if no decision may change.
         cluster: An id for each row or entry, such as its patient. A cluster stays in one fold, as
             the entries of a row do.
-        sample_weight: For each row or each entry. Only ratios matter, and 0 drops an entry.
+        sample_weight: A weight for each row or entry. Only ratios matter, and 0 drops an entry.
         preds, target, **options: See `torch_rankece.functional`.
 
     Returns:

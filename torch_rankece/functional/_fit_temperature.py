@@ -20,21 +20,24 @@ def fit_temperature(
 ) -> dict[str, Tensor]:
     """Find the temperature with the least log loss, on data that the model was not trained on.
 
-    A multiclass model becomes softmax(logits / T), which never changes its top class. A binary one
-    becomes sigmoid(logit / T + shift), by Platt's method, and the shift can move a decision at 0.5.
-    Each label of a multilabel task gets a pair of its own. `TemperatureScaler` applies the result.
+    A multiclass model becomes softmax(logits / T), as in Guo et al. (2017), which never changes its
+    top class. A binary one becomes sigmoid(logit / T + shift), as in Platt (1999), and the shift
+    can move a decision at 0.5. Each label of a multilabel task gets a pair of its own.
+    `TemperatureScaler` applies the result. The details are in docs/methods/fits.md.
 
     The result applies to logits, even if it was fitted to probabilities. Give the scaler
     `probs.log()` for a multiclass task, and `probs.logit()` for a binary or multilabel one.
 
     Where no positive, finite temperature is best, the result is T = 1 and shift 0, with a warning.
-    An entry whose label has probability 0 is left out, also with a warning.
+    Platt's method softens the labels, so it finds a finite fit even if every answer is right. An
+    entry whose label has probability 0 is left out, with a warning.
 
     Args:
-        sample_weight: For each row or each entry. Only ratios matter, and 0 drops an entry.
+        sample_weight: A weight for each row or entry. Only ratios matter, and 0 drops an entry.
         class_shifts: Fit softmax(logits / T + shift) to a multiclass task, with a shift for each
-            class. That mends a bias towards some classes, and can change the top answer. It takes
-            up to 1,831 classes, and beyond 2²⁶ logits it fits a uniform sample of the rows.
+            class (Alexandari, Kundaje and Shrikumar 2020). That mends a bias towards some classes,
+            and can change the top answer. It takes up to 1,831 classes, and beyond 2²⁶ logits it
+            fits a uniform sample of the rows.
         preds, target, **options: See `torch_rankece.functional`.
 
     Returns:

@@ -1,4 +1,4 @@
-"""The report for each group."""
+"""This function reports on each group of samples separately."""
 
 from collections.abc import Sequence
 
@@ -35,17 +35,19 @@ def group_report(
     `multiscale_ece_low`, since the estimate itself favours small ones. Groups are not clusters: a
     `cluster` only says which rows depend on one another, and gets no figures of its own.
 
+    The method is this package's own, with Holm's (1979) adjustment; see docs/methods/groups.md.
+
     Args:
         groups: The group of each row: strings, integers, booleans or dates. A date, a timestamp or
             a pandas Period is named by its ISO text, such as "2025-03-01" or "2025-03". Where
             `group_names` are strings or dates, an integer is an index into them.
-        group_names: At most 1,000. By default they are the distinct `groups`, sorted.
+        group_names: The names of up to 1,000 groups; by default the distinct `groups`, sorted.
         robust: Use `robust_report` in each group, for pixels, tokens and repeated subjects.
         cluster: An id for each row or entry, for those that depend on one another. It implies
             `robust`.
-        sample_weight: For each row or entry. Only ratios matter. It implies `robust`.
+        sample_weight: A weight for each row or entry. Only ratios matter. It implies `robust`.
         n_bins: The bins of `ece`.
-        confidence_level: Of the intervals.
+        confidence_level: The level of the intervals.
         preds, target, **options: See `torch_rankece.functional`.
 
     Returns:

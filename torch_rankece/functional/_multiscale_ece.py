@@ -1,4 +1,4 @@
-"""The multiscale estimate and its interval."""
+"""These functions give the multiscale estimate and its confidence interval."""
 
 from torch import Tensor
 from typing_extensions import Unpack
@@ -15,8 +15,11 @@ def multiscale_ece(preds: Values, target: Values, **options: Unpack[SharedOption
     """Estimate the squared calibration error, pooling as many neighbours as the data allow.
 
     It estimates what `rank_ece` does, with far less noise on ordinary networks, and is never
-    negative. Its square root is the typical error in probability. The method is ours: Lepski's rule
-    over rankECE's formula on blocks. It misses an error that oscillates too fast to be detected.
+    negative. Its square root is the typical error in probability. It misses an error that
+    oscillates too fast to be detected.
+
+    The method is this package's own: it applies rankECE's formula to blocks of neighbours, and
+    chooses their size by Lepski's rule. See docs/methods/statistics.md.
 
     Args:
         preds, target, **options: See `torch_rankece.functional`.
@@ -37,9 +40,11 @@ def multiscale_ece_interval(
     confidence_level: float = 0.95,
     **options: Unpack[SharedOptions],
 ) -> Interval:
-    """Give `(low, high)` for the squared calibration error, as far as it can be detected.
+    """Return a confidence interval `(low, high)` for the detectable squared calibration error.
 
-    Only `rank_ece_interval` also bounds an error that is too fine to detect.
+    An error that is too fine to detect can lie above this interval. `rank_ece_interval` sees finer
+    errors, but does not rule out every one either. The method is this package's own; see
+    docs/methods/statistics.md.
 
     Args:
         confidence_level: The probability of coverage, which is simulated and not proved.

@@ -1,4 +1,4 @@
-"""rankECE, its interval, and the bound on what recalibration could gain."""
+"""These functions give rankECE, its interval, and a bound on what recalibration could gain."""
 
 from torch import Tensor
 from typing_extensions import Unpack
@@ -22,7 +22,11 @@ def rank_ece(
 ) -> Tensor:
     """Estimate the squared calibration error as the mean product of neighbouring residuals.
 
-    The estimate can be negative.
+    This is rankECE, equation (2.1) of Chatterjee and Barber, *A Ranking Approach for Measuring
+    Calibration*. The residuals y - z are sorted by the prediction z, and the products of neighbours
+    are summed and divided by n. The estimate can be negative, but its expected value lies between 0
+    and the squared calibration error (Proposition 3.1). Ties are handled as in Appendix F, where
+    Remark F.1 gives the average over their orderings.
 
     Args:
         ties: "average" over all orderings of equal predictions, or one "random" ordering.
@@ -48,7 +52,12 @@ def rank_ece_interval(
     seed: int = 0,
     **options: Unpack[SharedOptions],
 ) -> Interval:
-    """Give a confidence interval `(low, high)` for the expected value of rankECE.
+    """Return a confidence interval `(low, high)` for the expected value of rankECE.
+
+    That value can lie far below the squared calibration error, if the error oscillates too fast for
+    n samples to show it. The "finite" interval is Proposition 2.1 of Chatterjee and Barber, *A
+    Ranking Approach for Measuring Calibration*. The "asymptotic" one is this package's own, and its
+    coverage is simulated; see docs/methods/statistics.md.
 
     Args:
         confidence_level: The probability of coverage.
@@ -83,6 +92,9 @@ def excess_risk_bound(
 
     The bound is √(U + 8(pieces + 1)/n), with U the upper end of `rank_ece_interval`. It holds for
     every threshold τ, where a false positive costs τ and a false negative 1 - τ.
+
+    It is Theorem B.1 of Chatterjee and Barber, *A Ranking Approach for Measuring Calibration*, with
+    U in place of the population's rankECE.
 
     Args:
         pieces: The number of monotone pieces that a recalibration may have.

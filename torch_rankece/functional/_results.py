@@ -1,4 +1,4 @@
-"""The named tuples that several functions and metrics return."""
+"""Several functions and metrics return these named tuples."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 class Interval(NamedTuple):
-    """A confidence interval, which also unpacks as `low, high`.
+    """This named tuple holds a confidence interval, and unpacks as `low, high`.
 
     Attributes:
         low: The lower end; with `average=None`, one for each class or label.
@@ -24,13 +24,15 @@ class Interval(NamedTuple):
 
 
 class CalibrationTestResult(NamedTuple):
-    """The outcome of a test of calibration.
+    """This named tuple holds the outcome of `calibration_test` or `skce_test`.
 
     Attributes:
         statistic: The estimate of rankECE, or of SKCE for the kernel tests, or a classical test's
-            own.
+            own statistic.
         pvalue: The p-value; over classes, Bonferroni's combination.
-        log10_pvalue: Its logarithm, which stays finite where `pvalue` underflows to 0.
+        log10_pvalue: The base-10 logarithm of the p-value, which stays finite where `pvalue` merely
+            underflows to 0. It is -inf where the p-value is exactly 0, as the "asymptotic" and
+            classical tests can find when predictions of exactly 0 or 1 are wrong.
         n: The number of samples.
 
     Example:

@@ -1,4 +1,4 @@
-"""The report for dependent or weighted samples."""
+"""This function reports on dependent or weighted samples."""
 
 from torch import Tensor
 from typing_extensions import Unpack
@@ -24,13 +24,14 @@ def robust_report(
     """Compute the main figures for pixels, tokens, repeated subjects or weighted samples.
 
     Only units need be independent: rows (an image, a sequence), or all rows with one `cluster` id.
-    The method is ours, and its level and coverage are simulated, not proved.
+    The method is this package's own, and its level and coverage are simulated, not proved; see
+    docs/methods/statistics.md.
 
     Args:
         cluster: An id for each row or each entry, an integer or a string.
-        sample_weight: For each row or each entry. Only ratios matter, and 0 drops an entry.
+        sample_weight: A weight for each row or entry. Only ratios matter, and 0 drops an entry.
         n_bins: The bins of `ece`: at most 250, as a number or as edges.
-        confidence_level: Of the interval.
+        confidence_level: The level of the interval.
         preds, target, **options: See `torch_rankece.functional`.
 
     Returns:

@@ -1,4 +1,4 @@
-"""The squared kernel calibration error and its tests."""
+"""These functions give the squared kernel calibration error and its tests."""
 
 from torch import Tensor
 from typing_extensions import Unpack
@@ -23,6 +23,9 @@ def skce(
     **options: Unpack[SharedOptions],
 ) -> Tensor:
     """Estimate the squared kernel calibration error, the mean of 2 r_i r_j k(z_i - z_j).
+
+    Here z are the predictions, r = y - z the residuals, and k the kernel. The estimators are those
+    of Widmann et al. (2019).
 
     Args:
         kernel: "laplace", `exp(-√2 |Δ| / b)`, or "gaussian", `exp(-Δ² / 2b²)`.
@@ -52,13 +55,16 @@ def skce_test(
     seed: int = 0,
     **options: Unpack[SharedOptions],
 ) -> CalibrationTestResult:
-    """Test calibration with SKCE: by multiplier bootstrap if quadratic, by a normal test if linear.
+    """Test calibration with the squared kernel calibration error of Widmann et al. (2019).
+
+    The quadratic estimator is tested by a multiplier bootstrap, and the linear one by a normal
+    approximation.
 
     Args:
         kernel: "laplace" or "gaussian".
         estimator: "quadratic" uses all pairs, "linear" disjoint random ones.
         bandwidth: A number, or the "median" distance between predictions.
-        n_resamples: Bootstrap draws; 999 by default.
+        n_resamples: The number of bootstrap draws; 999 by default.
         seed: Fixes the bootstrap or the pairs. The global generator is not used.
         preds, target, **options: See `torch_rankece.functional`.
 

@@ -1,4 +1,4 @@
-"""Smooth ECE."""
+"""This function gives smooth ECE."""
 
 from torch import Tensor
 from typing_extensions import Unpack
@@ -20,8 +20,8 @@ def smooth_ece(
     """Compute the L1 calibration error after smoothing the residuals (Błasiok and Nakkiran 2024).
 
     Args:
-        bandwidth: Of the Gaussian kernel, which is reflected at 0 and 1. "auto" is the one that
-            equals the result.
+        bandwidth: The width of the Gaussian kernel, which is reflected at 0 and 1. "auto" chooses
+            the width that equals the resulting error.
         preds, target, **options: See `torch_rankece.functional`.
 
     Example:
