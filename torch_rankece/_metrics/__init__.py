@@ -1,4 +1,4 @@
-"""The `torchmetrics.Metric` classes."""
+"""These `torchmetrics.Metric` classes accumulate the statistics batch by batch."""
 
 from .binned_ece import BinnedECE as BinnedECE
 from .calibration_diagnosis import CalibrationDiagnosis as CalibrationDiagnosis

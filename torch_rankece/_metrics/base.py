@@ -1,4 +1,4 @@
-"""The base class, which holds the state."""
+"""The base class of the metrics holds their state, and syncs, saves and merges it."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
@@ -32,7 +32,7 @@ M = TypeVar("M", bound=Measure[Any])
 
 
 class _StateNames(NamedTuple):
-    """Under which torchmetrics holds these fields of `Samples`."""
+    """These are the names under which torchmetrics holds the like-named fields of `Samples`."""
 
     data: str
     unchecked: str
@@ -43,7 +43,7 @@ _STATES = _StateNames._fields
 
 
 class MetricOptions(StateOptions, total=False):
-    """Ours, and those of `torchmetrics.Metric`."""
+    """A metric takes this package's options and those of `torchmetrics.Metric`."""
 
     compute_on_cpu: bool
     compute_with_cache: bool
@@ -55,13 +55,13 @@ class MetricOptions(StateOptions, total=False):
 
 
 class CalibrationMetric(ListStateMetric, Generic[M]):
-    """Accumulates predictions and labels. A subclass says what to make of them."""
+    """Accumulate predictions and labels, for the measure that a subclass chooses."""
 
     is_differentiable = False
     higher_is_better: bool | None = False
     full_state_update = False
     if TYPE_CHECKING:  # TorchScript would try to compile the class of an annotated attribute
-        _measure: M  # which a subclass sets before it calls `__init__`
+        _measure: M  # A subclass sets this before it calls `__init__`.
 
     def __init__(self, **options: Unpack[MetricOptions]) -> None:
         self._options = own = Options.of(type(self).__name__, options, MetricOptions)
@@ -71,7 +71,7 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
         # MetricCollection shares states that have equal names, so a name holds every setting that
         # affects `update`.
         settings = f"{own.from_logits} {own.ignore_index} {own.validate_args} {self.compute_on_cpu}"
-        if own.class_dim == -1 or own.next_token:  # names without them stand in checkpoints
+        if own.class_dim == -1 or own.next_token:  # Older checkpoints' names lack these two.
             settings += f" {own.class_dim} {own.next_token}"
         settings = f"{stored.layout(own, self._store)}|{settings}"
         self._names = _StateNames._make(f"{state}|{settings}" for state in _STATES)
@@ -88,7 +88,7 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
             and fits_queue(queue, batch)
             and (longer := enqueued(queue, batch))
         ):
-            # The usual case, which is worth a short cut.
+            # A flat batch that fits the queue is the usual case, so it gets this short cut.
             self.__dict__[self._names.waiting] = longer
         else:
             self._set_samples(self._local_samples().receive(batch))
@@ -113,7 +113,7 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
         return self._forward_cache
 
     def compute(self) -> Any:
-        """The value over all batches and ranks. Every rank must call it."""
+        """Return the value over all batches and ranks. Every rank must call it."""
         return self._measure.value(self._synced_samples())
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
@@ -134,19 +134,19 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
 
     @property
     def metric_state(self) -> dict[str, Any]:
-        """The states by name, with no batch left waiting."""
+        """Pack any waiting batches, and return the states by name."""
         self._packed_samples()
         return {name: list(getattr(self, name)) for name in self._names}
 
     def state_dict(  # type: ignore[override]
         self, destination: dict[str, Any] | None = None, prefix: str = "", keep_vars: bool = False
     ) -> dict[str, Any]:
-        """This rank's state if `persistent(True)` was called; as in torchmetrics, else nothing."""
+        """Return this rank's state, which is left out unless `persistent(True)` was called."""
         result = {} if destination is None else destination
         if self._persistent[self._names.data]:
             entries: dict[str, Any] = stored.write(self._packed_samples())
             if in_distributed_checkpoint():
-                # It loads a tensor in place, into one of the same size, but replaces a tuple.
+                # Such a checkpoint loads a tensor in place, at a fixed size, but replaces a tuple.
                 entries["data"] = (entries["data"],)
             result.update({prefix + name: entry for name, entry in entries.items()})
         return torch.nn.Module.state_dict(
@@ -155,7 +155,7 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
 
     def _check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         known = self._update_signature.parameters
-        surplus = UNIT_NAMES[: max(len(args) - len(known), 0)]  # as RobustReport would read them
+        surplus = UNIT_NAMES[: max(len(args) - len(known), 0)]  # Name them as RobustReport does.
         check_keywords(f"{type(self).__name__}.update", [*kwargs, *surplus], known)
 
     def _check_unsynced(self) -> None:
@@ -170,12 +170,12 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
         self._set_samples(self._local_samples().receive(self._batch(preds, target, **units)))
 
     def _on_samples(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Its result on the samples of all ranks, for the methods beside `compute`."""
+        """Apply `function` to the synced samples, with the same warnings as in `compute`."""
         with self._warned.active():
             return function(self._synced_samples(), *arguments)
 
     def _local_samples(self) -> Samples[Any]:
-        """The states as they stand."""
+        """Return this rank's samples, without packing the waiting batches."""
         data, unchecked, waiting = map(self.__dict__.__getitem__, self._names)
         # In a MetricCollection, another metric may have received the batches and their device.
         held = waiting or data
@@ -186,7 +186,7 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
         )
 
     def _packed_samples(self) -> Samples[Any]:
-        """This rank's samples, with no batch left waiting."""
+        """Pack any waiting batches, and return this rank's samples."""
         self._set_samples(samples := self._local_samples().packed())
         return samples
 
@@ -233,6 +233,6 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
 
 
 def _unwrapped(entries: dict[str, Any]) -> dict[str, Any]:
-    """Without the tuple that `state_dict` puts around the data of a distributed checkpoint."""
+    """Remove the tuple that `state_dict` puts around the data of a distributed checkpoint."""
     data = entries.get("data")
     return entries | {"data": data[0]} if isinstance(data, tuple) and len(data) == 1 else entries

@@ -1,4 +1,4 @@
-"""The class `BinnedECE`."""
+"""`BinnedECE` is the metric class for `binned_ece`."""
 
 from typing_extensions import Unpack
 
@@ -11,15 +11,19 @@ from .base import CalibrationMetric, MetricOptions
 
 @with_option_docs
 class BinnedECE(CalibrationMetric[BinnedMeasure]):
-    """Binned ECE. With a fixed number of uniform bins, or edges, it keeps only sums per bin.
+    """Accumulate binned ECE, which compares the mean label with the mean prediction in each bin.
 
-    Such bins need no `resolution`, and stay exact with one.
+    With a fixed number of uniform bins, or with edges, it keeps only sums per bin. Such bins need
+    no `resolution`, and stay exact with one.
+
+    The squared form is equation (4.1) of Chatterjee and Barber, *A Ranking Approach for Measuring
+    Calibration*. The debiased form is that of Lee et al. (2023).
 
     Args:
         n_bins: A number, "sqrt" or "cbrt" of n (rounded down), or edges from 0 to 1.
         strategy: "uniform" widths, or "quantile" for equal counts without splitting a tie.
         norm: "squared" (comparable with rankECE), its root "l2", the familiar "l1", or "max".
-        debias: Leave out each residual's product with itself. For "squared" only.
+        debias: Leave out each residual's product with itself. It needs the norm "squared".
         **options: As in `RankECE`.
 
     Example:
@@ -41,7 +45,7 @@ class BinnedECE(CalibrationMetric[BinnedMeasure]):
         super().__init__(**options)
 
     def confidence_interval(self, confidence_level: float = 0.95) -> Interval:
-        """`(low, high)`, as `binned_ece_interval` gives. Every rank must call it.
+        """Return `(low, high)`, as `binned_ece_interval` does. Every rank must call it.
 
         Args:
             confidence_level: The probability of coverage.

@@ -1,4 +1,4 @@
-"""The class `CalibrationDiagnosis`."""
+"""`CalibrationDiagnosis` is the metric class for `calibration_diagnosis`."""
 
 from .._inputs.options.docs import with_option_docs
 from .._measures.calibration_diagnosis import DiagnosisMeasure
@@ -7,7 +7,10 @@ from .base import CalibrationMetric
 
 @with_option_docs
 class CalibrationDiagnosis(CalibrationMetric[DiagnosisMeasure]):
-    """The dict of `calibration_diagnosis`: the Brier score's parts, and the calibration slope.
+    """Accumulate the Brier score's parts and the calibration slope, as in `calibration_diagnosis`.
+
+    The decomposition is that of Dimitriadis, Gneiting and Jordan (2021), and the slope is that of
+    Cox (1958).
 
     Args:
         **options: As in `RankECE`.

@@ -1,4 +1,4 @@
-"""The class `CalibrationReport`."""
+"""`CalibrationReport` is the metric class for `calibration_report`."""
 
 from typing import TYPE_CHECKING
 
@@ -13,11 +13,16 @@ if TYPE_CHECKING:
 
 @with_option_docs
 class CalibrationReport(ReportMetric):
-    """The dict of `calibration_report`, from one state and one sort.
+    """Accumulate the main figures of `calibration_report`, with one state and one sort.
+
+    rankECE, `pvalue_asymptotic` and `pvalue_finite` are from Chatterjee and Barber, *A Ranking
+    Approach for Measuring Calibration* (equation (2.1), Corollary 3.1 and Proposition 3.4). The
+    multiscale estimate, the adaptive test and the intervals are this package's own; see
+    docs/methods/statistics.md.
 
     Args:
         n_bins: A number of bins, "sqrt" or "cbrt" of n (rounded down), or edges from 0 to 1.
-        confidence_level: Of the intervals, and of the plots' uncertainty.
+        confidence_level: The level of the intervals, and of the plots' uncertainty.
         **options: As in `RankECE`.
 
     Example:
@@ -36,7 +41,7 @@ class CalibrationReport(ReportMetric):
         Args:
             class_index: The class or label to draw; by default the one with the smallest p-value.
             ax: Where to draw; by default on a new figure.
-            label: Its name in the legend. Models that share axes get different colours.
+            label: A name for this model in the legend. Models on the same axes differ in colour.
 
         Example:
             >>> report = CalibrationReport()

@@ -1,4 +1,4 @@
-"""The class `CalibrationTest`."""
+"""`CalibrationTest` is the metric class for `calibration_test`."""
 
 from typing_extensions import Unpack
 
@@ -10,13 +10,18 @@ from .base import CalibrationMetric, MetricOptions
 
 @with_option_docs
 class CalibrationTest(CalibrationMetric[TestMeasure]):
-    """The p-value of the hypothesis that the predictions are calibrated.
+    """Accumulate samples, and compute the p-value of the hypothesis that they are calibrated.
+
+    The "asymptotic" and "finite" tests are Corollary 3.1 and Proposition 3.4 of Chatterjee and
+    Barber, *A Ranking Approach for Measuring Calibration*. The "adaptive" test is this package's
+    own; see docs/methods/statistics.md. `calibration_test` names the sources of the classical
+    tests.
 
     Args:
-        method: "adaptive" looks at many scales at once. "asymptotic" and "finite" are the paper's
-            tests on rankECE, and "monte_carlo" is the exact one. "kuiper", "kolmogorov_smirnov" and
-            "spiegelhalter" are the classical tests.
-        n_resamples: Simulated data sets, for the methods that draw any.
+        method: "adaptive" looks at many scales at once. "asymptotic" and "finite" test rankECE, and
+            "monte_carlo" does so exactly, by redrawing the labels. "kuiper", "kolmogorov_smirnov"
+            and "spiegelhalter" are the classical tests.
+        n_resamples: The number of simulated data sets, for the methods that draw any.
         seed: Fixes the simulation. The global generator is not used.
         **options: As in `RankECE`.
 
@@ -43,7 +48,7 @@ class CalibrationTest(CalibrationMetric[TestMeasure]):
         super().__init__(**options)
 
     def result(self) -> CalibrationTestResult:
-        """`statistic`, `pvalue`, `log10_pvalue` and `n`. Every rank must call it.
+        """Return `statistic`, `pvalue`, `log10_pvalue` and `n`. Every rank must call it.
 
         Example:
             >>> metric = CalibrationTest(method="finite")

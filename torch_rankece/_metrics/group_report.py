@@ -1,4 +1,4 @@
-"""The class `GroupReport`."""
+"""`GroupReport` is the metric class for `group_report`."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -23,16 +23,18 @@ if TYPE_CHECKING:
 
 @with_option_docs
 class GroupReport(CalibrationMetric[GroupMeasure]):
-    """The dict of `group_report`: the main figures for each hospital, language or subject.
+    """Accumulate the figures of `group_report` for each hospital, language or other group.
 
     The state is 8 bytes a float32 sample, and all groups are synced together. With `resolution` or
     `robust`, each group has a state of constant size, and together they may take up to 3 GiB.
+
+    The method is this package's own, with Holm's (1979) adjustment; see docs/methods/groups.md.
 
     Args:
         group_names: At most 1,000 strings, integers or booleans, in the same order on every rank.
         robust: Use `RobustReport` in each group. `cluster` and `sample_weight` need it.
         n_bins: The bins of `ece`.
-        confidence_level: Of the intervals.
+        confidence_level: The level of the intervals.
         **options: As in `RankECE`.
 
     Example:
@@ -73,7 +75,7 @@ class GroupReport(CalibrationMetric[GroupMeasure]):
             groups: For each row, one of `group_names`, or an index into them if they are strings.
             cluster: An id for each row or entry, an integer or a string. Entries with the same id
                 may depend on one another.
-            sample_weight: For each row or entry. Only ratios matter, and 0 drops an entry.
+            sample_weight: A weight for each row or entry. Only ratios matter, and 0 drops an entry.
 
         Example:
             >>> GroupReport(group_names=["north", "south"]).update([0.2, 0.7], [0, 1], [1, 0])
@@ -87,7 +89,7 @@ class GroupReport(CalibrationMetric[GroupMeasure]):
         multiclass task no fit is tried. The wording may change in any release.
 
         Args:
-            class_names: For a classwise or multilabel task, to name the classes that stand out.
+            class_names: The names by which a classwise or multilabel task's classes are listed.
 
         Example:
             >>> metric = GroupReport(group_names=["north", "south"])

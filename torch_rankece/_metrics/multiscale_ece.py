@@ -1,4 +1,4 @@
-"""The class `MultiscaleECE`."""
+"""`MultiscaleECE` is the metric class for `multiscale_ece`."""
 
 from .._inputs.options.docs import with_option_docs
 from .._measures.multiscale_ece import MultiscaleMeasure
@@ -8,7 +8,9 @@ from .base import CalibrationMetric
 
 @with_option_docs
 class MultiscaleECE(CalibrationMetric[MultiscaleMeasure]):
-    """The squared calibration error, with little noise; see `multiscale_ece`.
+    """Accumulate `multiscale_ece`, an estimate of the squared calibration error with little noise.
+
+    The method is this package's own; see docs/methods/statistics.md.
 
     Args:
         **options: As in `RankECE`.
@@ -22,7 +24,7 @@ class MultiscaleECE(CalibrationMetric[MultiscaleMeasure]):
     _measure = MultiscaleMeasure()
 
     def confidence_interval(self, confidence_level: float = 0.95) -> Interval:
-        """`(low, high)`, as `multiscale_ece_interval` gives. Every rank must call it.
+        """Return `(low, high)`, as `multiscale_ece_interval` does. Every rank must call it.
 
         Args:
             confidence_level: The probability of coverage.

@@ -1,4 +1,4 @@
-"""The class `RankECE`."""
+"""`RankECE` is the metric class for `rank_ece`."""
 
 from torch import Tensor
 from typing_extensions import Unpack
@@ -12,7 +12,10 @@ from .base import CalibrationMetric, MetricOptions
 
 @with_option_docs
 class RankECE(CalibrationMetric[RankMeasure]):
-    """rankECE, an estimate of the squared calibration error that needs no bins. Can be negative.
+    """Accumulate rankECE, an estimate of the squared calibration error that needs no bins.
+
+    It is equation (2.1) of Chatterjee and Barber, *A Ranking Approach for Measuring Calibration*,
+    with ties handled as in Appendix F. The estimate can be negative; see `rank_ece`.
 
     Args:
         ties: "average" over all orderings of equal predictions, or one "random" ordering.
@@ -39,7 +42,7 @@ class RankECE(CalibrationMetric[RankMeasure]):
     def confidence_interval(
         self, confidence_level: float = 0.95, method: IntervalMethod = "asymptotic"
     ) -> Interval:
-        """`(low, high)`, as `rank_ece_interval` gives. Every rank must call it.
+        """Return `(low, high)`, as `rank_ece_interval` does. Every rank must call it.
 
         Args:
             confidence_level: The probability of coverage.
@@ -56,7 +59,7 @@ class RankECE(CalibrationMetric[RankMeasure]):
     def excess_risk_bound(
         self, pieces: int = 1, confidence_level: float = 0.95, method: IntervalMethod = "asymptotic"
     ) -> Tensor:
-        """What the function `excess_risk_bound` gives. Every rank must call it.
+        """Return the bound that the function `excess_risk_bound` gives. Every rank must call it.
 
         Args:
             pieces: The number of monotone pieces that a recalibration may have.

@@ -1,4 +1,4 @@
-"""What the report classes share."""
+"""`CalibrationReport` and `RobustReport` share this base class."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class ReportMetric(CalibrationMetric[Report]):
-    """A metric whose value is the dict of a report's measure."""
+    """Compute a report's dict of figures, and offer its summary and its reliability diagram."""
 
     higher_is_better = None
     _measure_type: ClassVar[type[Report]]
@@ -36,7 +36,7 @@ class ReportMetric(CalibrationMetric[Report]):
         multiclass task no fit is tried. The wording may change in any release.
 
         Args:
-            class_names: For a classwise or multilabel task, to name the classes that stand out.
+            class_names: The names by which a classwise or multilabel task's classes are listed.
 
         Example:
             >>> from torch_rankece import CalibrationReport
@@ -64,7 +64,7 @@ class ReportMetric(CalibrationMetric[Report]):
             strategy: "uniform" widths of the bins, or "quantile" for equal counts.
             class_index: The class or label to draw; by default the one with the smallest p-value.
             ax: Where to draw; by default on a new figure.
-            label: Its name in the legend. Models that share axes get different colours.
+            label: A name for this model in the legend. Models on the same axes differ in colour.
 
         Example:
             >>> from torch_rankece import CalibrationReport

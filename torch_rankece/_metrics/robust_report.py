@@ -1,4 +1,4 @@
-"""The class `RobustReport`."""
+"""`RobustReport` is the metric class for `robust_report`."""
 
 from torch import Tensor
 
@@ -10,14 +10,17 @@ from .report import ReportMetric
 
 @with_option_docs
 class RobustReport(ReportMetric):
-    """The dict of `robust_report`, for pixels, tokens, repeated subjects and weights.
+    """Accumulate the figures of `robust_report`, for pixels, tokens, repeated subjects or weights.
 
-    Its state is 3.9 MiB for each binary problem, of which it takes up to 768. A cluster may span
-    batches and ranks. Beyond 1,024 rows without ids, their order matters as slightly as a seed.
+    Its state is 3.9 MiB for each class or label, and it takes up to 768 of those. A cluster may
+    span batches and ranks. Beyond 1,024 rows without ids, the order of the rows changes the result
+    slightly, as another seed would.
+
+    The method is this package's own; see docs/methods/statistics.md.
 
     Args:
         n_bins: The bins of `ece`: at most 250, as a number or as edges.
-        confidence_level: Of the interval, and of the diagram's error bars.
+        confidence_level: The level of the interval, and of the diagram's error bars.
         **options: As in `RankECE`, without `resolution`.
 
     Example:
@@ -44,7 +47,7 @@ class RobustReport(ReportMetric):
             target: The true labels.
             cluster: An id for each row or entry, an integer or a string. Entries with the same id
                 may depend on one another.
-            sample_weight: For each row or entry. Only ratios matter, and 0 drops an entry.
+            sample_weight: A weight for each row or entry. Only ratios matter, and 0 drops an entry.
 
         Example:
             >>> RobustReport().update([0.2, 0.7], [0, 1], cluster=[17, 17], sample_weight=[5, 1])

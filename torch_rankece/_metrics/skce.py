@@ -1,4 +1,4 @@
-"""The class `SKCE`."""
+"""`SKCE` is the metric class for `skce` and `skce_test`."""
 
 from typing_extensions import Unpack
 
@@ -11,13 +11,13 @@ from .base import CalibrationMetric, MetricOptions
 
 @with_option_docs
 class SKCE(CalibrationMetric[KernelMeasure]):
-    """The squared kernel calibration error.
+    """Accumulate the squared kernel calibration error of Widmann et al. (2019).
 
     Args:
         kernel: "laplace" or "gaussian"; see `skce`.
         estimator: "quadratic" uses all pairs, "linear" disjoint random ones.
         bandwidth: A number, or the "median" distance between predictions.
-        n_resamples: Bootstrap draws of `result()`; 999 by default.
+        n_resamples: The number of bootstrap draws in `result()`; 999 by default.
         seed: Fixes the bootstrap or the pairs. The global generator is not used.
         **options: As in `RankECE`.
 
@@ -40,7 +40,7 @@ class SKCE(CalibrationMetric[KernelMeasure]):
         super().__init__(**options)
 
     def result(self) -> CalibrationTestResult:
-        """The test that `skce_test` makes. Every rank must call it.
+        """Return the outcome of the test that `skce_test` makes. Every rank must call it.
 
         Example:
             >>> metric = SKCE()

@@ -1,4 +1,4 @@
-"""The class `SmoothECE`."""
+"""`SmoothECE` is the metric class for `smooth_ece`."""
 
 from typing_extensions import Unpack
 
@@ -9,10 +9,10 @@ from .base import CalibrationMetric, MetricOptions
 
 @with_option_docs
 class SmoothECE(CalibrationMetric[SmoothMeasure]):
-    """The L1 calibration error after smoothing the residuals; see `smooth_ece`.
+    """Accumulate `smooth_ece`, the smoothed L1 calibration error of Błasiok and Nakkiran (2024).
 
     Args:
-        bandwidth: A number, or "auto" for the one that equals the result.
+        bandwidth: The kernel's width, or "auto" for the width that equals the resulting error.
         **options: As in `RankECE`.
 
     Example:

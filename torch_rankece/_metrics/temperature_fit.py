@@ -1,4 +1,4 @@
-"""The class `TemperatureFit`."""
+"""`TemperatureFit` is the metric class for `fit_temperature`."""
 
 from torch import Tensor
 from typing_extensions import Unpack
@@ -10,10 +10,13 @@ from .base import CalibrationMetric, MetricOptions
 
 @with_option_docs
 class TemperatureFit(CalibrationMetric[ScalerFitMeasure]):
-    """The dict of `fit_temperature`, batch by batch.
+    """Accumulate batches, and fit the temperature that `fit_temperature` would.
 
     The state is 8 KiB for a multiclass task, and 128 KiB for each binary label, at any number of
     samples. One all-reduce syncs it. Only `class_shifts` keeps logits, up to 256 MiB of them.
+
+    The multiclass fit is that of Guo et al. (2017), the binary one that of Platt (1999), and the
+    class shifts are those of Alexandari, Kundaje and Shrikumar (2020).
 
     Args:
         class_shifts: Also fit a shift for each class of a multiclass task; see `fit_temperature`.
@@ -39,7 +42,7 @@ class TemperatureFit(CalibrationMetric[ScalerFitMeasure]):
         Args:
             preds: Probabilities, or logits with `from_logits`.
             target: The true labels.
-            sample_weight: For each row or entry. Only ratios matter, and 0 drops an entry.
+            sample_weight: A weight for each row or entry. Only ratios matter, and 0 drops an entry.
 
         Example:
             >>> TemperatureFit().update([0.2, 0.7], [0, 1], sample_weight=[5, 1])

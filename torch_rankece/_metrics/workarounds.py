@@ -1,4 +1,4 @@
-"""Every use of a private part of `torchmetrics.Metric` or torch, each with its reason."""
+"""Work around `torchmetrics.Metric` and torch, mostly by overriding their private methods."""
 
 import copy
 import functools
@@ -29,7 +29,7 @@ def uncompiled(method: Callable[P, R]) -> Callable[P, R]:
     Unlike `torch.compiler.disable`, this costs nothing and imports nothing if nobody compiles.
     """
 
-    # Made here, since torch 2.6 would compile the method's callees if it were made while tracing.
+    # This is made in advance. If it were made while tracing, torch 2.6 would compile the callees.
     disabled: Callable[P, R] = _disable_dynamo(method)
 
     @functools.wraps(method)
@@ -40,11 +40,11 @@ def uncompiled(method: Callable[P, R]) -> Callable[P, R]:
 
 
 def _callers() -> Iterator[tuple[str, str]]:
-    """The module and function of each call that led here, from the nearest, other than our own."""
+    """Yield the module and function of each caller outside this package, the nearest first."""
     frame: Any = sys._getframe()
     while frame := frame.f_back:
         module = frame.f_globals.get("__name__", "")
-        is_comprehension = frame.f_code.co_name.endswith("comp>")  # a frame before Python 3.12
+        is_comprehension = frame.f_code.co_name.endswith("comp>")  # It has a frame before 3.12.
         if not module.startswith("torch_rankece.") and not is_comprehension:
             yield module, frame.f_code.co_name
 
@@ -82,7 +82,7 @@ def in_distributed_checkpoint() -> bool:
 
 
 class MarkedList(list[Tensor]):
-    """A state that carries a number to the metrics with which a collection shares it.
+    """This list carries a number, `mark`, to the metrics of a collection that share it as a state.
 
     A state of its own would do that too, but `ClasswiseWrapper` would then store it.
     """
@@ -97,7 +97,7 @@ class MarkedList(list[Tensor]):
 
 
 class ListStateMetric(Metric):
-    """A metric whose states are lists of tensors. A list is replaced, never changed."""
+    """This metric keeps its states as lists of tensors, which it replaces and never changes."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -105,7 +105,7 @@ class ListStateMetric(Metric):
 
     @abstractmethod
     def _packed_samples(self) -> object:
-        """Pack the waiting batches, and give this rank's samples."""
+        """Pack the waiting batches, and return this rank's samples."""
 
     @abstractmethod
     def _check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None: ...
@@ -124,9 +124,10 @@ class ListStateMetric(Metric):
         @functools.wraps(update)
         @uncompiled
         def wrapped(*args: Any, **kwargs: Any) -> None:
-            if kwargs or len(args) != 2:  # here, as MetricCollection reads update's own signature
+            # The arguments are checked here, since MetricCollection reads update's own signature.
+            if kwargs or len(args) != 2:
                 self._check_arguments(args, kwargs)
-            token = ACTIVE.set(self._warned)  # `active()`, without its calls
+            token = ACTIVE.set(self._warned)  # This inlines `active()`, for speed.
             try:
                 update(*args, **kwargs)
             finally:
@@ -136,7 +137,7 @@ class ListStateMetric(Metric):
         return wrapped
 
     def _note_update(self) -> None:
-        attributes = self.__dict__  # Module.__setattr__ is slow
+        attributes = self.__dict__  # This bypasses Module.__setattr__, which is slow.
         attributes["_computed"] = None
         attributes["_update_count"] += 1
 
@@ -188,7 +189,7 @@ class ListStateMetric(Metric):
         if self.device != before and not self.compute_on_cpu:
             device = self.device if has_float64(self.device) else torch.device("cpu")
             for name in self._defaults:
-                moved = copy.copy(getattr(self, name))  # with its mark
+                moved = copy.copy(getattr(self, name))  # The copy keeps a MarkedList's mark.
                 moved[:] = [x.to(device) for x in moved]
                 setattr(self, name, moved)
         return self
@@ -208,9 +209,9 @@ class ListStateMetric(Metric):
         return super().__getattr__(name)
 
     def reset(self) -> None:
-        """Forget all samples, and what was warned of."""
+        """Forget all samples, and which warnings were already given."""
         self._warned.reset()
-        for name in self._defaults:  # the original empties lists that others may still hold
+        for name in self._defaults:  # The original empties lists that others may still hold.
             setattr(self, name, [])
         super().reset()
 
