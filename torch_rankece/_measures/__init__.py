@@ -1,1 +1,1 @@
-"""The measures: each checks a statistic's options, picks its store and applies it to samples."""
+"""A measure checks a statistic's options, picks its store and applies it to samples."""

@@ -1,4 +1,4 @@
-"""The measure of binned ECE and its interval."""
+"""This measure computes binned ECE and its interval."""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -49,7 +49,7 @@ class BinnedMeasure(Measure[BinStore | TallyStore]):
             )
 
     def store(self, options: Options, resolution: int | None = None) -> BinStore | TallyStore:
-        """Bins that are known in advance need no samples, and no rounding."""
+        """Return a store of exact sums per bin if the bins are known in advance, else a tally's."""
         store, rule = tally_store(options, resolution), self.rule
         check_total_bins(rule, options)
         if isinstance(rule, str) or self.strategy == "quantile":

@@ -1,4 +1,4 @@
-"""The measure of the Brier score's parts and the calibration slope."""
+"""This measure computes the Brier score's parts and the calibration slope."""
 
 from torch import Tensor
 
@@ -14,8 +14,8 @@ _NO_FIT = (
     "No finite slope and intercept exist where the predictions other than 0 and 1 are absent, all "
     "equal, all of one class, or separate the classes perfectly"
 )
-# Wrong certainties that are worth a warning: the least count, and the least share of the samples.
-# With logits they come from rounding. Among probabilities a few are usual, and were seen as such.
+# Wrong predictions of exactly 0 or 1 get a warning from this count and this share of the samples
+# on. With logits they come from rounding, while among given probabilities a few are usual.
 _MANY_FROM_LOGITS, _MANY_GIVEN = (1, 0.001), (20, 0.01)
 
 

@@ -1,4 +1,4 @@
-"""The measure of the report for independent samples."""
+"""This measure computes the report for independent samples."""
 
 from collections.abc import Iterator
 
@@ -26,8 +26,8 @@ _ADAPTIVE = ("pvalue", "log10_pvalue")
 _PAPER = ("pvalue_asymptotic", "pvalue_finite")
 _SCORES = ("bias", "brier")
 
-# The totals that keys need: over the ties of two or more, and over all ties. Listing them lets
-# them share a pass. One that is missing here would still be found, in a pass of its own.
+# Each group of keys needs these totals, over the ties of two or more and over all ties. Listing
+# them lets them share a pass. A total that is missing here is still computed, in its own pass.
 _TOTALS: dict[tuple[str, ...], tuple[tuple[Terms, ...], tuple[Terms, ...]]] = {
     ("rank_ece",): ((within_ties,), (between_ties,)),
     _INTERVAL: (intervals.REPEATED_TERMS, intervals.TERMS),
@@ -98,7 +98,10 @@ class ReportMeasure(Report):
         return found
 
     def _shared_terms(self, tally: Tally) -> tuple[Terms, ...]:
-        """The totals for the pass over all ties. If few are repeated, theirs are found here."""
+        """Return the totals to compute in the pass over all ties.
+
+        If few ties have two or more samples, the totals over those are computed here instead.
+        """
         asked = [totals for keys, totals in _TOTALS.items() if self._asks(*keys)]
         repeated, every = (tuple(terms for x in asked for terms in x[i]) for i in range(2))
         if repeated and tally.repeated is not tally:

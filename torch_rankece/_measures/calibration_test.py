@@ -1,4 +1,4 @@
-"""The measure of the tests of calibration."""
+"""This measure runs the tests of calibration."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

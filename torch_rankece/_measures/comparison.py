@@ -1,4 +1,4 @@
-"""The measure of the difference between two models' errors."""
+"""Estimate and test the difference between two models' squared calibration errors."""
 
 import math
 from collections.abc import Iterator
@@ -23,14 +23,14 @@ from .results import Results, Statistics, collect
 from .validity import count_units, warn_of_units
 
 Problems = tuple[BinaryProblems, BinaryProblems]
-# Some problems' statistics, and the influence on each of every sample or fold.
+# A part holds some problems' statistics, and the influence of every sample or fold on each.
 Part = tuple[Statistics, Tensor]
 
 
 def compare(
     options: Options, batches: tuple[Batch, Batch], level: float, robust: bool
 ) -> tuple[Tensor, ...]:
-    """The fields of `Comparison`, from checked batches with the same units and weights."""
+    """Return the fields of `Comparison`, from checked batches with the same units and weights."""
     empty = Samples(options, ExactStore(options.num_problems), batches[0].preds.device)
     if not robust:
         empty.with_rows_of(batches[0].entries_per_row).independent("Pass robust=True.")
@@ -70,7 +70,7 @@ def _spread(influence: Tensor, robust: bool) -> Statistics:
 
 
 def _student(results: Results, score: Tensor, level: float) -> tuple[Tensor, Tensor]:
-    """The quantile and the p-value. torch lacks Student's distribution function."""
+    """Return Student's quantile and two-sided p-value, by SciPy, as torch lacks that function."""
     freedom = results.mean("freedom").cpu().double().numpy()
     found = -stdtrit(freedom, (1 - level) / 2), 2 * stdtr(freedom, -score.cpu().double().numpy())
     quantile, pvalue = (torch.as_tensor(x, device="cpu").to(score.device) for x in found)
@@ -111,7 +111,7 @@ def _across_units(empty: Tallied, problems: Problems) -> Iterator[Part]:
 
 
 def _folds(problems: BinaryProblems) -> Tensor:
-    """Each entry's fold, which is the same for all problems. The units take them in turn."""
+    """Return each entry's fold, for all problems alike. The units go to the folds in turn."""
     if problems.cluster is not None:
         unit: Tensor = problems.cluster[0].unique(return_inverse=True)[1]
     else:

@@ -1,4 +1,4 @@
-"""A report's statistics, of which the dict, the summary and the diagrams are three formats."""
+"""An evaluation holds a report's statistics, which the dict, the summary and the diagrams read."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,21 +14,21 @@ from .multiscale_ece import MULTISCALE_KEYS, multiscale_mean
 from .results import Results
 
 ADJUSTED = "pvalue_adjusted"
-# The statistic behind each p-value, which is its natural logarithm.
+# Each p-value's natural logarithm is held in the statistic of this name.
 _LOG_PVALUES = {"pvalue": "log_p", "pvalue_asymptotic": "asymptotic", "pvalue_finite": "finite"}
 
 
 class Problem(NamedTuple):
-    """The one that a diagram shows."""
+    """This is the binary problem that a diagram shows."""
 
     row: int
     source: Tally | FoldSums
-    is_worst: bool  # whether it was chosen for its p-value
+    is_worst: bool  # This says whether it was chosen for having the smallest p-value.
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Whoever makes one has warned of what makes it invalid."""
+    """This holds a report's statistics. Any warning of their validity has already been given."""
 
     keys: tuple[str, ...]
     rule: BinRule

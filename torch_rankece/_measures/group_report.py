@@ -1,4 +1,4 @@
-"""The measure of the report for each group."""
+"""This measure computes the report for each group."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -39,20 +39,20 @@ def report_type(robust: bool) -> type[Report]:
 
 @dataclass(frozen=True)
 class GroupEvaluation(Evaluation):
-    """Its statistics have the shape (groups, problems)."""
+    """This evaluation's statistics have the shape (groups, problems)."""
 
     groups: GroupNames
-    weights: Tensor | None  # each group's, if entries can have any
+    weights: Tensor | None  # This is each group's total weight, in a robust report.
 
     def columns(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """The keys that have a value for each group, and the overall ones."""
+        """Return the figures that have a value for each group, and the overall figures."""
         found, overall, weight = self._unmoved_values(), {}, self.weights
         if "pvalue" in found:
             found[ADJUSTED] = holm(found["pvalue"])
             least = found[ADJUSTED].nan_to_num(2).min()
             overall["group_pvalue"] = least.where(least <= 1, torch.nan)
         if "multiscale_ece" in found:
-            error = self.results.unmoved().mean("multiscale_ece")  # not yet raised to 0
+            error = self.results.unmoved().mean("multiscale_ece")  # This can still be negative.
             weight = found["n"] if weight is None else weight / weight.max()
             mean = (weight * error).nansum() / (weight * ~error.isnan()).sum()
             overall["group_multiscale_ece"] = mean.clamp(min=0)
@@ -98,7 +98,7 @@ class GroupMeasure(Measure[GroupedStore]):
             raise
 
     def value(self, samples: Samples[GroupedStore]) -> dict[str, Tensor]:
-        """Flat, with the group's name in each key."""
+        """Return the figures as a flat dict, with the group's name in each of its keys."""
         columns, overall = self.evaluate(samples).columns()
         return {
             f"{key}_group_{name}": value

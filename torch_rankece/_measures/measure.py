@@ -1,4 +1,4 @@
-"""What every measure has, and the one way in for samples."""
+"""The base class of the measures turns a caller's predictions and labels into samples."""
 
 from abc import ABC, abstractmethod
 from typing import Any, Generic, TypeVar
@@ -15,7 +15,7 @@ Tallied = Samples[TallyStore]
 
 
 class Measure(ABC, Generic[S]):
-    """A statistic with its checked options."""
+    """A measure is a statistic together with its checked options."""
 
     @abstractmethod
     def store(self, options: Options, resolution: int | None = None) -> S: ...
@@ -24,7 +24,7 @@ class Measure(ABC, Generic[S]):
     def value(self, samples: Samples[S]) -> Any: ...
 
     def batch(self, options: Options, preds: Any, target: Any, **units: Any) -> Batch:
-        """Arranged and checked. `units` are `cluster`, `sample_weight` and any `groups`."""
+        """Arrange and check a batch. `units` may hold `cluster`, `sample_weight` and `groups`."""
         return validated(options, arrange_with_units(options, preds, target, **units))
 
     def samples_of(self, options: Options, batch: Batch) -> Samples[S]:

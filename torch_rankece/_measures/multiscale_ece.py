@@ -1,4 +1,4 @@
-"""The measure of the multiscale estimate and its interval."""
+"""This measure computes the multiscale estimate and its interval."""
 
 from torch import Tensor
 
@@ -16,7 +16,7 @@ def multiscale_statistics(tally: Tally, level: float) -> dict[str, Tensor]:
 
 
 def multiscale_mean(results: Results, key: str) -> Tensor:
-    """Raised to 0 only after averaging, or every class's noise would push the average up."""
+    """Average over classes and only then clamp at 0, so that noise cannot push the average up."""
     return results.mean(key).clamp(min=0)
 
 

@@ -1,4 +1,4 @@
-"""The measure of rankECE, its interval and the bound on excess risk."""
+"""This measure computes rankECE, its interval and the bound on excess risk."""
 
 from dataclasses import dataclass
 from typing import Literal, get_args

@@ -1,4 +1,4 @@
-"""The base class of the two reports, which holds the one way from samples to an evaluation."""
+"""The base class of the two reports turns samples into an evaluation."""
 
 import math
 from abc import abstractmethod
@@ -20,7 +20,7 @@ from .evaluation import ADJUSTED, Evaluation, Problem
 from .measure import Measure
 from .results import Results, Statistics, collect
 
-# A function that gives further statistics of each problem, for a reader who needs more than keys.
+# Such a function gives further statistics of each problem, such as those that the summary needs.
 MoreStatistics = Callable[[Tally | FoldSums, Options], Statistics]
 
 

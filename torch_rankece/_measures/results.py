@@ -1,4 +1,4 @@
-"""How a statistic of each binary problem becomes one result."""
+"""Compute a statistic for each binary problem, and combine the values into one result."""
 
 import copy
 import math
@@ -13,9 +13,9 @@ from .._tally.tally import Tally
 from .._warnings import listed, warn
 from .measure import Tallied
 
-Statistics = dict[str, Tensor]  # a value for each problem; "n" is among them
+Statistics = dict[str, Tensor]  # Each has a value for each problem, and "n" is always present.
 Statistic = Callable[[Tally], Statistics]
-TestOutcome = tuple[Tensor, Tensor, Tensor, Tensor]  # the fields of `CalibrationTestResult`
+TestOutcome = tuple[Tensor, Tensor, Tensor, Tensor]  # These are `CalibrationTestResult`'s fields.
 
 
 def tallies(samples: Tallied) -> Iterator[Tally]:
@@ -41,7 +41,7 @@ def evaluate_rows(samples: Tallied, statistic: Statistic, names: tuple[str, ...]
 
 
 def collect(samples: Samples[Store], parts: list[Statistics]) -> "Results":
-    """Warns of the problems that have too few samples."""
+    """Join the parts into `Results`, and warn of problems that have fewer than two samples."""
     values = concatenate(parts)
     if short := (values["n"] < 2).nonzero()[:, 0].tolist():
         message = f"labels {listed(short)} have fewer, so they are NaN and left out of the average"
@@ -56,17 +56,17 @@ def concatenate(parts: list[Statistics]) -> Statistics:
 
 
 class Results:
-    """Statistics with the problems in their last dimension, and their averages over those."""
+    """Hold statistics that have the problems in their last dimension, and average over those."""
 
     def __init__(self, samples: Samples[Store], values: Statistics, combine: bool = False) -> None:
-        self.empty, self.values = samples.emptied(), values  # for its options and its devices
+        self.empty, self.values = samples.emptied(), values  # `empty` has the options and devices.
         self.to_result_device: Callable[[Tensor], Tensor] = self.empty.to_result_device
         self._combine = combine or not samples.options.unaveraged
         self._enough = values["n"] >= 2
-        self._defined: dict[str, Tensor] = {}  # the rows that count, where those are fewer still
+        self._defined: dict[str, Tensor] = {}  # `explain_nan` notes here which rows have a value.
 
     def unmoved(self) -> "Results":
-        """Whose values stay on the compute device. MPS lacks float64 and some functions."""
+        """Return a copy whose results stay on the compute device, as MPS lacks float64."""
         unmoved = copy.copy(self)
         unmoved.to_result_device = lambda result: result
         return unmoved
@@ -88,7 +88,7 @@ class Results:
         return self.to_result_device(values)
 
     def pvalue(self, name: str, denominator: int | None = None) -> tuple[Tensor, Tensor]:
-        """A p-value and its log10 from its natural log; over classes, Bonferroni's combination.
+        """Return a p-value and its log10 from the natural log, combining classes by Bonferroni.
 
         A p-value known to be a multiple of 1 / denominator is returned as exactly that fraction.
         """
@@ -109,5 +109,5 @@ class Results:
         )
 
     def test(self, denominator: int | None) -> TestOutcome:
-        """From "value" and "log_p"."""
+        """Return a test's outcome, from the statistics "value" and "log_p"."""
         return self.mean("value"), *self.pvalue("log_p", denominator), self.n

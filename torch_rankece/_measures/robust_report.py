@@ -1,4 +1,4 @@
-"""The measure of the report for dependent or weighted samples."""
+"""This measure computes the report for dependent or weighted samples."""
 
 from collections.abc import Iterator
 from itertools import tee
@@ -53,7 +53,7 @@ class RobustMeasure(Report):
             folds = sums.canonical()
             found = self._of_folds(folds)
             if self._asks(*_NEED_UNITS):
-                # Single entries may simply be sorted, by their label for one.
+                # Only rows of several entries are checked, as single ones may be sorted by label.
                 whole_rows = (sums.rows_without_id > 0) & (found["n"] >= 2 * sums.rows_without_id)
                 found["dependent"] = neighbours_depend(sums.weight, sums.residual) * whole_rows
             yield folds, {key: value.reshape(1) for key, value in found.items()}

@@ -17,7 +17,7 @@ _ATTRIBUTE = "_fitted_classes"
 
 
 class ScalerFitMeasure(TemperatureMeasure):
-    """The measure of a temperature that a `TemperatureScaler` may be given."""
+    """This measure fits a temperature, and notes its number of classes for `TemperatureScaler`."""
 
     def value(self, samples: Samples[Store]) -> dict[str, Tensor]:
         fit, options = super().value(samples), samples.options

@@ -1,4 +1,4 @@
-"""The measure of the squared kernel calibration error and its tests."""
+"""This measure computes the squared kernel calibration error and its tests."""
 
 from dataclasses import dataclass
 from numbers import Real

@@ -1,4 +1,4 @@
-"""The measure of smooth ECE."""
+"""This measure computes smooth ECE."""
 
 import math
 from numbers import Real

@@ -1,4 +1,4 @@
-"""The measure of a fitted temperature."""
+"""This measure fits a temperature, and warns where the fit fails."""
 
 import math
 from dataclasses import dataclass
@@ -46,8 +46,8 @@ _WARNINGS = {
 }
 
 
-MAX_LOGITS = 2**26  # that a fit with class shifts keeps: 256 MiB
-LEAST_ROWS_A_CLASS = 20  # below which a class's shift is mostly noise
+MAX_LOGITS = 2**26  # A fit with class shifts keeps at most so many logits, which take 256 MiB.
+LEAST_ROWS_A_CLASS = 20  # With fewer rows, a class's shift is mostly noise.
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class TemperatureMeasure(Measure[Store]):
         check_flag("class_shifts", self.class_shifts)
 
     def shifts_classes(self, options: Options) -> bool:
-        """The other tasks have their shifts anyway."""
+        """Return whether to fit class shifts. Binary and multilabel fits always have a shift."""
         return self.class_shifts and options.task == "multiclass"
 
     def store(self, options: Options, resolution: int | None = None) -> Store:

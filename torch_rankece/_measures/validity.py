@@ -1,4 +1,4 @@
-"""Whether the units of a robust report or comparison are enough, and independent."""
+"""Check that a robust report or comparison has enough units, and that they are independent."""
 
 import torch
 from torch import Tensor
@@ -8,10 +8,10 @@ from .._tally.fold_sums import FoldSums
 from .._warnings import warn, warn_once
 from .results import Results, Statistics
 
-_LEAST_UNITS, _LEAST_EFFECTIVE_UNITS = 20, 10  # the fewest at which the study shows the level
-_MOST_SHARED = 4  # ids that share a fold with another; among 20, more do once in a million namings
-# Weights that leave under half of the units' worth have a long tail. An outcome that is worth fewer
-# units than this has then often not shown its heaviest ones, and its variance is underestimated.
+_LEAST_UNITS, _LEAST_EFFECTIVE_UNITS = 20, 10  # The test's level was simulated down to these.
+_MOST_SHARED = 4  # Among 20 ids, more than this many share a fold only once in a million.
+# Weights are uneven if the effective number of units is under half of their number. An outcome with
+# under 100 effective units then often lacks its heaviest ones, so its variance is too low.
 _UNEVEN, _LEAST_OF_OUTCOME = 0.5, 100
 
 
@@ -30,7 +30,7 @@ def of_folds(folds: FoldSums) -> Statistics:
 
 
 def count_units(sizes: Tensor) -> Statistics:
-    """From the weight of each fold."""
+    """Return the number of units and their effective number, from the weight of each fold."""
     return {
         "units": sizes.count_nonzero().double(),
         "effective": merged_cells.effective_number(sizes),
@@ -39,12 +39,12 @@ def count_units(sizes: Tensor) -> Statistics:
 
 
 def enough_units(units: Tensor, effective: Tensor) -> Tensor:
-    """For a valid p-value and interval."""
+    """Return whether there are enough units for a valid p-value and interval."""
     return (units >= _LEAST_UNITS) & (effective >= _LEAST_EFFECTIVE_UNITS)
 
 
 def warn_of_units(results: Results) -> None:
-    """If they are too few, or not independent. The values may have any shape."""
+    """Warn if units are too few, dependent or very unevenly weighted, in results of any shape."""
     n, units, effective, dependent, heavy = (
         results.values[name].flatten() for name in ("n", "units", "effective", "dependent", "heavy")
     )
