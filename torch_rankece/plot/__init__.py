@@ -1,4 +1,4 @@
-"""Diagrams of calibration. They need matplotlib, which the `plot` extra installs."""
+"""These functions draw diagrams of calibration. They need matplotlib, from the `plot` extra."""
 
 from collections.abc import Sequence
 
@@ -42,7 +42,8 @@ def plot_reliability(
 
     The error bars are Wilson's intervals. With `robust` they are taken at the sample size that the
     spread between units implies, as Korn and Graubard propose. The legend gives the square root of
-    `multiscale_ece` in points, and the report's `pvalue`.
+    `multiscale_ece` in points, and the report's `pvalue`. Both of those are this package's own; see
+    docs/methods/statistics.md.
 
     Args:
         n_bins: A number of bins, "sqrt" or "cbrt" of n (rounded down), or edges from 0 to 1.
@@ -55,7 +56,7 @@ def plot_reliability(
         sample_weight: A weight for each row or entry. Only ratios matter. It implies `robust`.
         class_names: The names of the classes or labels, as a list or a dict such as `id2label`. The
             title names the one that is drawn.
-        confidence_level: Of the intervals.
+        confidence_level: The level of the intervals.
         class_index: The class or label to draw; by default the one with the smallest p-value.
         ax: Where to draw; by default on a new figure.
         label: A name for this model in the legend. Models that share axes get different colours.
@@ -88,10 +89,11 @@ def plot_cumulative(
     """Draw the running sum of residuals in order of prediction, with its bands under calibration.
 
     The slope is the calibration error: the curve falls where predictions are too high. The bands
-    are normal approximations, which need more than a handful of expected errors.
+    are normal approximations, which need more than a handful of expected errors. The same running
+    sum underlies the Kolmogorov-Smirnov and Kuiper tests of Arrieta-Ibarra et al. (2022).
 
     Args:
-        confidence_level: Of the bands.
+        confidence_level: The level of the bands.
         class_index: The class or label to draw; by default the one with the smallest p-value.
         ax: Where to draw; by default on a new figure.
         label: A name for this model in the legend. Models that share axes get different colours.
@@ -127,15 +129,16 @@ def plot_groups(
     The rows follow `group_names` where those are given, so that a drift over months can be seen.
     Otherwise the worst come first, by the interval's lower end. A group is drawn in colour, with
     its direction, if it stands out after Holm's (1979) allowance for the number of groups. The
-    error is the square root of `multiscale_ece`.
+    error is the square root of `multiscale_ece`. The method is this package's own; see
+    docs/methods/groups.md.
 
     Args:
         groups: The group of each row: strings, integers, booleans or dates.
-        group_names: At most 1,000. By default they are the distinct `groups`, sorted.
+        group_names: The names of up to 1,000 groups; by default the distinct `groups`, sorted.
         robust: Use `robust_report` in each group, for pixels, tokens and repeated subjects.
         cluster: An id for each row or entry, for those that depend on one another.
-        sample_weight: For each row or entry. Only ratios matter.
-        confidence_level: Of the intervals.
+        sample_weight: A weight for each row or entry. Only ratios matter.
+        confidence_level: The level of the intervals.
         ax: Where to draw; by default on a new figure, whose height fits the number of groups.
         preds, target, **options: See `torch_rankece.functional`.
 

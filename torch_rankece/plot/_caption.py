@@ -1,4 +1,4 @@
-"""The name and the figures of the one binary problem that a diagram shows."""
+"""A caption gives the name and the figures of the binary problem that a diagram shows."""
 
 import math
 from collections.abc import Sequence

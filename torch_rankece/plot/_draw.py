@@ -27,12 +27,12 @@ except ImportError as error:
     ) from error
 
 _COLOURS, _GREY = ("#1f5fa8", "#d9730d", "#2e8b57", "#8e44ad", "#c2452d", "#222222"), "#8a8f98"
-_MODEL = "torch_rankece"  # marks what was drawn of a model, so that the next call finds it
-_BARS, _STRIP = 50, 0.18  # of the histogram, and its share of the axes' height
+_MODEL = "torch_rankece"  # This id marks a model's artists, so that the next call finds them.
+_BARS, _STRIP = 50, 0.18  # The histogram has so many bars, and this share of the axes' height.
 
 
 def new_axes(pyplot: bool = True, size: tuple[float, float] = (5.6, 5.2)) -> Axes:
-    """Without pyplot the figure needs no display, and nothing keeps it alive."""
+    """Return axes on a new figure. Without pyplot it needs no display, and is not kept alive."""
     if not pyplot:
         return Figure(figsize=size, layout="constrained").add_subplot()
     import matplotlib.pyplot as plt
@@ -48,7 +48,7 @@ def reliability(
     names: Sequence[Name] | None = None,
 ) -> tuple[Figure, Axes]:
     assert evaluation.problem is not None
-    BinnedMeasure(evaluation.rule, strategy)  # checks the two together
+    BinnedMeasure(evaluation.rule, strategy)  # This refuses bins that contradict the strategy.
     caption, source = Caption.of(evaluation, names), evaluation.problem.source
     rule, level, (x_name, y_name) = (
         evaluation.rule,
@@ -124,7 +124,7 @@ def cumulative(
         gid=_MODEL,
     )
     layout.add_legend(ax, _handles(ax), ax.dataLim.y0, ax.dataLim.y1, below=0.02)
-    for axis in list(ax.child_axes):  # it would show the predictions of the first model only
+    for axis in list(ax.child_axes):  # A top axis would fit only the first model's predictions.
         axis.remove()
     if is_first and not small:
         ticks = np.linspace(0, 1, 6)
@@ -136,7 +136,7 @@ def cumulative(
 
 
 def _start(caption: Caption, title: str, ax: Axes | None, label: Any) -> tuple[Axes, str]:
-    """The axes, and the colour of the next model on them."""
+    """Title the axes, making them if needed, and return them with the next model's colour."""
     if not isinstance(label, str | None):
         raise ValueError(f"label must be a string or None; got {label!r:.200}.")
     ax = ax or new_axes()
@@ -158,7 +158,7 @@ def _handles(ax: Axes) -> list[Any]:
 
 
 def _histogram(ax: Axes, source: Tally | FoldSums, span: tuple[float, float], colour: str) -> Axes:
-    """Counts on a log scale: a confident network has nearly all of them in one bar."""
+    """Draw the counts on a log scale, since a confident network has nearly all in one bar."""
     counts = prepare.histogram(source, prepare.edges_over(*span, _BARS)).cpu().numpy()
     strip: Any = next((x for x in ax.child_axes if x.get_gid() == _MODEL), None)
     if strip is None:

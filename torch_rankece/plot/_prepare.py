@@ -1,4 +1,4 @@
-"""The numbers behind the diagrams."""
+"""Compute the numbers that the diagrams show."""
 
 from statistics import NormalDist
 from typing import NamedTuple
@@ -15,14 +15,16 @@ from .._tally.chunks import at
 from .._tally.fold_sums import FoldSums
 from .._tally.tally import Tally
 
-_LENGTHS = (1e-4, 2e-4, 5e-4, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2)  # of a short axis
-# The shares that it must hold. A few confident predictions can be most of the expected positives.
+# A short axis has one of these lengths.
+_LENGTHS = (1e-4, 2e-4, 5e-4, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
+# A short axis must hold these shares of the samples and of the expected rare outcomes. A few
+# confident predictions can account for most of the latter.
 _OF_SAMPLES, _OF_EXPECTED = 0.99, 0.8
-_POINTS = 4000  # more than a figure has pixels across
+_POINTS = 4000  # A curve is thinned to about so many points, more than a figure has pixels across.
 
 
 class Reliability(NamedTuple):
-    """For each bin that has samples."""
+    """Each field has a value for each bin that has samples."""
 
     prediction: Tensor
     frequency: Tensor
@@ -31,12 +33,12 @@ class Reliability(NamedTuple):
 
 
 class Cumulative(NamedTuple):
-    """After each prediction in ascending order, starting from none."""
+    """Each field but `overall` starts at 0 and follows the predictions in ascending order."""
 
     share: Tensor
     prediction: Tensor
     residual: Tensor  # Σ r / n
-    pointwise: Tensor  # half-widths of the bands under calibration
+    pointwise: Tensor  # This and `overall` are the half-widths of the bands under calibration.
     overall: Tensor
 
 
@@ -48,7 +50,7 @@ def histogram(source: Tally | FoldSums, edges: tuple[float, ...]) -> Tensor:
 
 
 def span(source: Tally | FoldSums) -> tuple[float, float]:
-    """From 0 to 1, or a short stretch at one end that holds nearly all the predictions."""
+    """Return (0, 1), or a short range at one end if that holds nearly all the predictions."""
     edges = (0, *_LENGTHS, 0.5, *(1 - x for x in _LENGTHS[::-1]), 1)
     counts, upper = histogram(source, edges).cpu(), torch.tensor(edges[1:], device="cpu")
     for from_end, is_low in (counts, True), (counts.flip(0), False):
@@ -63,16 +65,16 @@ def span(source: Tally | FoldSums) -> tuple[float, float]:
 
 
 def edges_over(low: float, high: float, bins: int) -> tuple[float, ...]:
-    """Equal bins, of which the outer two also take what lies beyond."""
+    """Return the edges of equal bins from `low` to `high`, with the outer two reaching 0 and 1."""
     return 0, *(low + (high - low) * step / bins for step in range(1, bins)), 1
 
 
 def reliability(
     row: Tally | FoldSums, rule: BinRule, strategy: Strategy, level: float
 ) -> Reliability:
-    """Each bin's mean prediction, and its share of positives with Wilson's interval."""
+    """Return each bin's mean prediction, and its share of positives with Wilson's interval."""
     if isinstance(row, FoldSums):
-        assert not isinstance(rule, str)  # which the robust report refuses
+        assert not isinstance(rule, str)  # The robust report refuses "sqrt" and "cbrt".
         return _clustered(row, rule, strategy, level)
     sums = bin_sums(
         row,
@@ -87,7 +89,7 @@ def reliability(
 def _clustered(
     folds: FoldSums, rule: int | tuple[float, ...], strategy: Strategy, level: float
 ) -> Reliability:
-    """Wilson's interval at the sample size that the folds' spread implies (Korn and Graubard).
+    """Return Wilson's intervals at the sample size implied by the folds' spread (Korn, Graubard).
 
     A cell of the grid goes into the bin of its mean prediction.
     """
@@ -116,7 +118,10 @@ def _wilson(
 
 
 def cumulative(row: Tally, level: float) -> Cumulative:
-    """Under calibration the running sum of residuals is a Brownian motion in the time Σ v."""
+    """Return the running sum of residuals, and its bands under calibration.
+
+    The bands take that sum to be a Brownian motion, whose time is the running sum of z(1 - z).
+    """
     step = max(row.value.shape[1] // _POINTS, 1)
     running, points = row.n.new_zeros(3, 1), []
     for window in row.windows():
