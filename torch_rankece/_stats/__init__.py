@@ -1,1 +1,1 @@
-"""Formulas on a tally."""
+"""These modules hold the formulas of the estimates, tests and fits."""

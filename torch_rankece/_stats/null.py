@@ -1,6 +1,7 @@
-"""The sums behind the law of T = n rankECE under calibration, given the predictions.
+"""Compute the cumulants of T = n · rankECE under calibration, given the predictions.
 
-With v = z(1 - z) and κ = v(1 - 2z), and with ′ marking the next tie. Padding has v = κ = 0.
+A tie has m samples with the prediction z. Here v = z(1 - z), κ = v(1 - 2z), and ′ marks the next
+tie. Padding has v = κ = 0.
 """
 
 from typing import NamedTuple
@@ -15,12 +16,12 @@ from .._tally.window import Window
 
 class Cumulants(NamedTuple):
     variance: Tensor
-    third: Tensor  # apart from the jumps
-    jumps: Tensor  # the part of the third cumulant that comes from single rare pairs
+    third: Tensor  # This is the third cumulant without `jumps`.
+    jumps: Tensor  # This part of the third cumulant comes from single rare pairs.
 
 
 def within_tie_terms(window: Window) -> Tensor:
-    """The cumulants of the pairs within ties, and Σ (m - 1) v²."""
+    """Return the fields of `Cumulants` for the pairs within ties, and Σ (m - 1) v²."""
     m, inverse, v = at(window.count), at(window.inverse_count), at(window.variance)
     others = m - 1
     pairs = v.square().mul_(others)
@@ -31,7 +32,7 @@ def within_tie_terms(window: Window) -> Tensor:
 
 
 def paper_terms(window: Window) -> Tensor:
-    """Σ (v/m)², Σ (κ/m²)² and Σ v v′."""
+    """Return Σ (v/m)², Σ (κ/m²)² and Σ v v′."""
     v, kappa = at(window.variance_of_mean), at(window.skew_of_mean)
     return torch.stack(
         [dot(v, v), dot(kappa, kappa), dot(at(window.variance), at(window.variance, 1))]
@@ -39,7 +40,7 @@ def paper_terms(window: Window) -> Tensor:
 
 
 def neighbour_terms(window: Window) -> Tensor:
-    """The cumulants of the pairs between neighbouring ties."""
+    """Return the fields of `Cumulants` for the pairs between neighbouring ties."""
     v, kappa = window.variance_of_mean, window.skew_of_mean
     pairs = (window.variance - v).mul_(v)  # (m - 1) (v/m)²
     straddling = dot(at(pairs), at(v, 1)) + dot(at(v), at(pairs, 1))
@@ -51,9 +52,9 @@ def exact(tally: Tally) -> Cumulants:
 
 
 def asymptotic(tally: Tally) -> Cumulants:
-    """The paper's form, in which each tie stands in for its own neighbour.
+    """Return the cumulants for the asymptotic test, in which each tie stands in for its neighbour.
 
-    V = Σ (2(m - 1)/m + 1/m²) v² and C = Σ 8(m - 1)(m - 2)/m² v³.
+    The variance is Σ (2(m - 1)/m + 1/m²) v², and `third` is Σ 8(m - 1)(m - 2)/m² v³.
     """
     variance, third, jumps, _ = tally.repeated.total(within_tie_terms)
     v_squares, kappa_squares, _ = tally.total(paper_terms)
@@ -61,5 +62,5 @@ def asymptotic(tally: Tally) -> Cumulants:
 
 
 def neighbour_variances(tally: Tally) -> Tensor:
-    """s = Σ v_(i) v_(i+1) over the sorted samples."""
+    """Return s = Σ v_(i) v_(i+1) over the sorted samples."""
     return tally.repeated.total(within_tie_terms)[3] + tally.total(paper_terms)[2]

@@ -1,4 +1,4 @@
-"""What the seeded, resampling tests share."""
+"""The tests that resample share these seeded helpers."""
 
 from collections.abc import Iterator
 
@@ -11,7 +11,7 @@ DEFAULT_RESAMPLES = 999
 
 
 def generator(seed: int, device: torch.device) -> torch.Generator:
-    """A private generator: the user's global one is never touched."""
+    """Return a seeded generator of its own, so that the user's global one is never touched."""
     return torch.Generator(device).manual_seed(seed)
 
 
@@ -22,7 +22,7 @@ def rounds(draws: int, width: int, device: torch.device) -> Iterator[int]:
 
 
 def binomial(count: Tensor, p: Tensor, draws: int, single: bool, rng: torch.Generator) -> Tensor:
-    """`draws` rows of binomial variates. If no count exceeds 1 (`single`), a faster way is used."""
+    """Draw `draws` rows of binomial variates. `single` promises counts of 0 or 1, for speed."""
     shape = (draws, count.shape[1])
     if single:
         return (torch.rand(shape, generator=rng, dtype=p.dtype, device=p.device) < p) * count
@@ -30,5 +30,5 @@ def binomial(count: Tensor, p: Tensor, draws: int, single: bool, rng: torch.Gene
 
 
 def log_pvalue(as_extreme: Tensor, draws: int) -> Tensor:
-    """Counting the observed sample among the draws makes the test exact."""
+    """Return the log p-value, counting the observed sample as a draw so that the test is exact."""
     return ((as_extreme.double() + 1) / (draws + 1)).log().reshape(1)

@@ -1,1 +1,1 @@
-"""How large the error is."""
+"""These modules estimate the size and the direction of the calibration error."""

@@ -1,4 +1,4 @@
-"""Binned ECE."""
+"""Compute binned ECE, whose squared form is equation (4.1) of Chatterjee and Barber."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -21,7 +21,7 @@ _ROOTS = {"sqrt": 2, "cbrt": 3}
 
 
 def binned_ece(bins: Tensor, norm: Norm, debias: bool = False) -> Tensor:
-    """From each bin's count, Σ r and Σ r², stacked to shape (3, rows, bins)."""
+    """Return binned ECE from each bin's count, Σ r and Σ r², stacked as (3, rows, bins)."""
     count, residual_sum, residual_squares = bins.unbind()
     n, size = count.sum(1), count.clamp(min=1)
     if norm == "l1":
@@ -34,7 +34,7 @@ def binned_ece(bins: Tensor, norm: Norm, debias: bool = False) -> Tensor:
 
 
 def bin_count(rule: BinRule, n: Tensor) -> Tensor:
-    """K for each row. Roots of n are rounded down."""
+    """Return the number of bins for each row. Roots of n are rounded down."""
     if isinstance(rule, str):
         nearest = (n ** (1 / _ROOTS[rule])).round()
         return (nearest - (nearest ** _ROOTS[rule] > n).double()).clamp(min=1)
@@ -83,7 +83,7 @@ def bin_sums(
 
 
 def _upper_edges(tally: Tally, rule: BinRule, strategy: Strategy) -> Tensor:
-    """Of shape (rows, bins). A row's last edge is infinite, which closes its last bin."""
+    """Return the bins' upper edges as (rows, bins). A row's last is infinite, to close its bin."""
     device, bins = tally.n.device, bin_count(rule, tally.n)[:, None]
     most = int(bin_count(rule, torch.tensor(tally.max_n, dtype=torch.float64, device="cpu")))
     j = torch.arange(1, most + 1, device=device)
@@ -91,7 +91,7 @@ def _upper_edges(tally: Tally, rule: BinRule, strategy: Strategy) -> Tensor:
         edges = tensor_without_wait(rule[1:], torch.float64, device)
     elif strategy == "uniform":
         edges = j / bins
-    else:  # the prediction at rank jn/K, so that a tie lies wholly on one side of it
+    else:  # The edge is the prediction at rank jn/K, so that a tie lies wholly on one side.
         rank = j * tally.n.long()[:, None] // bins.long()
         tie = torch.searchsorted(tally.count.cumsum(1), rank, right=True)
         edges = tally.value.gather(1, tie.clamp(max=tally.value.shape[1] - 1))

@@ -1,4 +1,4 @@
-"""Nested blocks of neighbouring predictions: 2, 8, 32, ... of them.
+"""Cut the sorted predictions into 2, 8, 32, ... nested blocks of neighbours.
 
 They are cut at equal steps of the position u = Σ (0.8 v / Σv + 0.2 / n), taken at the middle of
 each tie. So they are narrow where labels are in doubt, which for a rare class is its top few ranks.
@@ -14,13 +14,13 @@ from ..._tally.tally import RunningSum, Tally
 from ..._tally.window import Window
 
 BLOCK_COUNTS = tuple(2 * 4**scale for scale in range(6))
-MIN_BLOCK_SIZE = 4  # samples a block on average, below which a scale is no better than rankECE
-_BY_VARIANCE = 0.8  # the rest goes by count, so that near-certain predictions get blocks too
-CUT_OFFSET = 1e-9 * 2**0.5  # keeps a position that is exactly on a cut from depending on rounding
+MIN_BLOCK_SIZE = 4  # With fewer samples a block on average, a scale is no better than rankECE.
+_BY_VARIANCE = 0.8  # The rest goes by count, so that near-certain predictions get blocks too.
+CUT_OFFSET = 1e-9 * 2**0.5  # This keeps rounding from deciding a position exactly on a cut.
 
 
 class Blocks(NamedTuple):
-    """The sums over each block of 1, r, r² and r⁴, of shape (rows, blocks). Some may be empty."""
+    """These are each block's sums of 1, r, r² and r⁴, as (rows, blocks). A block may be empty."""
 
     count: Tensor  # type: ignore[assignment]
     r: Tensor
@@ -29,16 +29,16 @@ class Blocks(NamedTuple):
 
 
 def variance_and_mean(window: Window) -> Tensor:
-    """Σ v and Σ z."""
+    """Return Σ v and Σ z."""
     count = at(window.count)
     return torch.stack([dot(count, at(window.variance)), dot(count, at(window.value))])
 
 
 class BlockPositions:
-    """Gives the positions of successive runs of a tally's ties."""
+    """Compute the position u of each tie, for one run of a tally's ties after another."""
 
     def __init__(self, variance: Tensor, n: Tensor) -> None:
-        """From each row's Σ v and n."""
+        """Start at the first tie, given each row's Σ v and n."""
         variance, n = variance[:, None], n[:, None].clamp(min=0.5)
         share = _BY_VARIANCE * (variance > 1e-280).double()
         self._per_variance, self._per_sample = share / variance.clamp(min=1e-280), (1 - share) / n
@@ -63,7 +63,7 @@ def block_of(position: Tensor, blocks: Tensor | int) -> Tensor:
 
 
 class FinestBlocks(RunningSum):
-    """The sums of `Blocks`, stacked, on the finest scale that the tally's largest row can fill."""
+    """Stack the sums of `Blocks` on the finest scale that the largest row fills, or 32 blocks."""
 
     def __init__(self, tally: Tally) -> None:
         count = max(
@@ -88,7 +88,7 @@ class FinestBlocks(RunningSum):
 
 
 def nested_blocks(tally: Tally) -> list[Blocks]:
-    """From the coarsest to the finest."""
+    """Return the blocks of each scale, from the coarsest to the finest."""
     found = [tally.total(FinestBlocks)]
     while found[0].shape[2] > BLOCK_COUNTS[0]:
         found.insert(0, found[0].unflatten(2, (-1, 4)).sum(3))

@@ -1,4 +1,4 @@
-"""The difference between two models' errors on the same samples.
+"""Estimate the difference between two models' errors on the same samples.
 
 On one scale T = Σ g_i r_i / n, where g_i = Σ_k a_ik r_k / 2 is the local mean of the other
 residuals. Sample i adds ψ_i = 2 g_i r_i - g_i² to it, to first order, and pairing cancels what the
@@ -23,8 +23,8 @@ COARSEST = 2  # 32 blocks
 def difference(
     tallies: tuple[Tally, Tally], samples: tuple[BinaryProblems, BinaryProblems]
 ) -> tuple[Tensor, Tensor]:
-    """T_a - T_b for each row, and each sample's share of its deviation from the mean."""
-    # One scale for both, and a fine one, so that pooling does not hide more of one's error.
+    """Return T_a - T_b for each row, and each sample's share of its deviation from the mean."""
+    # Both models get the same fine scale, so that pooling does not hide more of one's error.
     chosen = (multiscale.lepski_scale(multiscale.scale_estimates(tally)) for tally in tallies)
     scale = torch.maximum(*chosen).clamp(min=COARSEST)
     count, n = (blocks.BLOCK_COUNTS[0] * 4**scale)[:, None], tallies[0].n[:, None]
@@ -39,7 +39,7 @@ def difference(
 
 
 def shared_positions(a: Tally, b: Tally) -> Iterator[Tensor]:
-    """For each model, its ties' positions averaged with the other's at the same rank.
+    """Yield each model's tie positions, averaged with the other model's at the same rank.
 
     So both are cut at the same ranks, and if they rank alike their noise cancels.
     """
@@ -66,7 +66,7 @@ def _positions(tally: Tally) -> Tensor:
 
 
 def _block_of_ties(position: Tensor, count: Tensor, on_ranks: Tensor) -> Tensor:
-    """Counting only the blocks that are not empty."""
+    """Return each tie's block number, counting only the blocks that are not empty."""
     starts = torch.zeros_like(position, dtype=torch.bool)
     for span in _spans(starts[:, 1:]):
         left, right = (blocks.block_of(x[span], count) for x in (position[:, :-1], position[:, 1:]))
@@ -75,7 +75,7 @@ def _block_of_ties(position: Tensor, count: Tensor, on_ranks: Tensor) -> Tensor:
 
 
 def block_of_samples(tally: Tally, block_of_tie: Tensor, samples: BinaryProblems) -> Tensor:
-    """Each sample's block, found among the blocks' largest predictions."""
+    """Return each sample's block, by a search among the blocks' largest predictions."""
     z = samples.z if samples.ignored is None else samples.z.masked_fill(samples.ignored, 0)
     numbers = torch.arange(int(block_of_tie.max()) + 1, device=z.device).repeat(len(z), 1)
     last = torch.searchsorted(block_of_tie, numbers, right=True) - 1
@@ -88,7 +88,7 @@ def block_of_samples(tally: Tally, block_of_tie: Tensor, samples: BinaryProblems
 
 
 def _influence(n: Tensor, block: Tensor, samples: BinaryProblems) -> tuple[Tensor, Tensor]:
-    """T, and each sample's (ψ - mean ψ) / n."""
+    """Return T, and each sample's (ψ - mean ψ) / n."""
     kept = torch.ones_like(samples.y) if samples.ignored is None else ~samples.ignored
     r = n.new_empty(block.shape)
     m, total = n.new_zeros(2, len(n), int(block.max()) + 1 if block.numel() else 1)
@@ -109,5 +109,5 @@ def _influence(n: Tensor, block: Tensor, samples: BinaryProblems) -> tuple[Tenso
 
 
 def _spans(x: Tensor) -> Iterator[tuple[slice, slice]]:
-    """Indices of its columns, a chunk at a time."""
+    """Yield indices that select the columns of `x`, a chunk at a time."""
     return ((slice(None), slice(*span)) for span in chunk_bounds(len(x), x.shape[1], x.device))

@@ -1,4 +1,4 @@
-"""The Brier score's decomposition of Dimitriadis, Gneiting and Jordan (2021).
+"""Decompose the Brier score, as Dimitriadis, Gneiting and Jordan (2021) do.
 
 With B the Brier score and ẑ the isotonic fit of y on z, ties pooled,
 
@@ -20,14 +20,14 @@ def decomposition(tally: Tally) -> dict[str, Tensor]:
     isotonic, uncertainty = sums.to(tally.n.device, non_blocking=True).T / tally.n
     return {
         "brier": brier(tally),
-        "miscalibration": (brier(tally) - isotonic).clamp(min=0),  # rounding aside, it is so anyway
+        "miscalibration": (brier(tally) - isotonic).clamp(min=0),  # Only rounding is clamped.
         "discrimination": (uncertainty - isotonic).clamp(min=0),
         "uncertainty": uncertainty,
     }
 
 
 def _squares(count: np.ndarray, positives: np.ndarray) -> tuple[float, float]:
-    """n B(ẑ) and n B(ȳ) of one row. A block of m samples with the mean p adds m p(1 - p)."""
+    """Return n B(ẑ) and n B(ȳ) of one row. A block of m samples with mean p adds m p(1 - p)."""
     width = np.count_nonzero(count)
     if width == 0:
         return 0.0, 0.0

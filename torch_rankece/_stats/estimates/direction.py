@@ -1,4 +1,4 @@
-"""Which way predictions are off: in their level, in their confidence, or both.
+"""Find which way predictions are off: in their level, in their confidence, or both.
 
 Two scores say so. Σ (z - y) is positive if the predictions are too high, and Σ (z - y) logit z if
 they are too extreme. A binary model can have the second without the first.
@@ -16,15 +16,15 @@ from ..._tally.tally import Tally
 from ..._tally.window import Window
 from ..hypothesis_tests.components import temperature_score
 
-_SIGNIFICANT = 2.24  # standard deviations: 5% over both sides of both scores
-_BY_CHANCE = 2  # about the mean of the larger of two squared normal scores, with a margin
-_FAIR_SHARE = 1 / 4  # of the evidence against all problems, below which no direction describes them
+_SIGNIFICANT = 2.24  # So many standard deviations leave 5% over both sides of both scores.
+_BY_CHANCE = 2  # This is a little above the mean of the larger of two squared normal scores.
+_FAIR_SHARE = 1 / 4  # A common direction must explain this share of all problems' evidence.
 # A score this much smaller than the other is a side effect of that, however significant it is.
 _LEVEL_BESIDE_CONFIDENCE, _CONFIDENCE_BESIDE_LEVEL = 0.5, 0.3
 
 
 class Scores(NamedTuple):
-    """Of one problem, or added up over several."""
+    """These are the two scores and their covariances, for one problem or summed over several."""
 
     level: float
     confidence: float
@@ -33,20 +33,20 @@ class Scores(NamedTuple):
     covariance: float
 
     def standardised(self) -> tuple[float, float, float]:
-        """The two scores over their deviations, and their correlation."""
+        """Return the two scores divided by their standard deviations, and their correlation."""
         a, b = (math.sqrt(max(x, 1e-300)) for x in (self.level_variance, self.confidence_variance))
         return self.level / a, self.confidence / b, self.covariance / a / b
 
 
 class Direction(NamedTuple):
-    """Each is 1, -1, or 0 where the data shows neither."""
+    """Each field is 1 for yes, -1 for the opposite, or 0 where the data shows neither."""
 
     too_high: int = 0
     too_extreme: int = 0
 
 
 def scores(source: Tally | FoldSums) -> Tensor:
-    """The fields of `Scores`, as (5, problems)."""
+    """Return the fields of `Scores`, as (5, problems)."""
     if isinstance(source, FoldSums):
         return _of_folds(source)
     level, confidence, *variances = source.total(_terms)
@@ -55,7 +55,7 @@ def scores(source: Tally | FoldSums) -> Tensor:
 
 
 def _terms(window: Window) -> Tensor:
-    """The scores, and their variances and covariance from v and then from r²."""
+    """Return the two scores, then their variances and covariance from v, then those from r²."""
     x, r = temperature_score(at(window.value)), at(window.residual_sum)
     sums = [-r.sum(1), -dot(x, r)]
     for u in at(window.variance_sum), at(window.residual_squares):
@@ -79,7 +79,7 @@ def _of_folds(folds: FoldSums) -> Tensor:
 
 
 def direction(problems: list[Scores]) -> Direction:
-    """What the problems have in common, if that is a fair share of all that is wrong with them."""
+    """Return the problems' common direction, if it explains a fair share of their errors."""
     level, confidence, correlation = Scores(*map(sum, zip(*problems, strict=True))).standardised()
     evidence = sum(max(a**2, b**2) - _BY_CHANCE for a, b, _ in map(Scores.standardised, problems))
     if max(level**2, confidence**2) < _FAIR_SHARE * evidence:

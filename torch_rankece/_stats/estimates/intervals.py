@@ -1,4 +1,4 @@
-"""Confidence intervals for rankECE and binned ECE."""
+"""Compute confidence intervals for rankECE and binned ECE."""
 
 import math
 from statistics import NormalDist
@@ -17,11 +17,11 @@ from .scores import score_terms
 
 IntervalMethod = Literal["asymptotic", "finite"]
 _Size = TypeVar("_Size", float, Tensor)
-_LARGE = 4  # samples in a tie
+_LARGE = 4  # A tie of so many samples or more counts as large.
 
 
 def pair_variance(tally: Tally) -> tuple[Tensor, Tensor]:
-    """Σ a_ij² r_i² r_j², over the pairs within ties and over those between neighbouring ties."""
+    """Return Σ a_ij² r_i² r_j² over the pairs within ties, and over those between neighbours."""
     return tally.repeated.total(tied_squares), tally.total(neighbouring_squares)
 
 
@@ -37,17 +37,17 @@ def neighbouring_squares(window: Window) -> Tensor:
 
 
 def _signal_weights(m: _Size) -> tuple[_Size, _Size]:
-    """Those of s μ² and of μ⁴ in a tie of m samples."""
+    """Return the weights of s μ² and of μ⁴ in the variance, for a tie of m samples."""
     w = (1 - 1 / m) ** 2 + 1  # 2(m - 1)/m + 1/m²
     return 4 * m - 2 * w, w - 3 * m
 
 
-# The two for each size from 0 to `_LARGE`, in turn. Padding and large ties get none.
+# This lists both weights for each size from 0 to `_LARGE`. Padding and large ties get zeros.
 _SMALL_TIE_WEIGHTS = [0, 0, *(x for m in range(1, _LARGE) for x in _signal_weights(m)), 0, 0]
 
 
 def small_tie_signal(window: Window) -> Tensor:
-    """The small ties' share of the signal in the variance of T = Σ_{i<j} a_ij r_i r_j.
+    """Return the small ties' share of the signal in the variance of T = Σ_{i<j} a_ij r_i r_j.
 
     With μ = E[r | z] and s = E[r² | z], and w a tie's share of Σ a_ij²,
 
@@ -65,16 +65,16 @@ def small_tie_signal(window: Window) -> Tensor:
 
 
 def large_tie_signal(window: Window) -> Tensor:
-    """The large ties' share, and their spread. Power sums give the sums over distinct samples."""
+    """Return the large ties' share of the signal in Var T, and the labels' spread within ties."""
     m, squares, pairs = at(window.count), at(window.residual_squares), at(window.residual_pairs)
     cubes, fourths = at(torch.sub(*window.signed_cubes())), at(window.residual_fourths())
     square_pairs = squares.square() - fourths  # Σ r_i² r_j²
     triples = squares * pairs - 2 * (cubes * at(window.residual_sum) - fourths)  # Σ r_i² r_j r_k
     quadruples = pairs.square() - 4 * triples - 2 * square_pairs
-    per_triple = (m - 3).clamp(0, 1) / (m * (m - 1) * (m - 2)).clamp(min=1)  # 0 for small ties
+    per_triple = (m - 3).clamp(0, 1) / (m * (m - 1) * (m - 2)).clamp(min=1)  # Small ties get 0.
     of_s, of_mu2 = _signal_weights(m.clamp(min=1))
     large = dot(of_s * triples + of_mu2 * quadruples / (m - 3).clamp(min=1), per_triple)
-    # Σ (m - 1) Var(y | z), weighted by s since the noisy ties are the ones that matter.
+    # The spread is Σ (m - 1) Var(y | z), weighted by s since the noisy ties matter most.
     spread = dot(
         at((window.count - window.positives) * window.positives),
         at(window.mean_square * window.inverse_count),
@@ -82,7 +82,7 @@ def large_tie_signal(window: Window) -> Tensor:
     return torch.stack([large, spread])
 
 
-# What the asymptotic interval needs of the ties, and of all ties.
+# The asymptotic interval needs these totals over the ties of two or more, and over all ties.
 REPEATED_TERMS = within_ties, tied_squares, large_tie_signal, null.within_tie_terms
 TERMS = between_ties, neighbouring_squares, small_tie_signal, null.paper_terms, score_terms
 
@@ -98,7 +98,7 @@ def rank_ece_interval(tally: Tally, level: float, method: IntervalMethod) -> tup
     within, between = pair_variance(tally)
     large, spread = tally.repeated.total(large_tie_signal)
     variance = within + between + tally.total(small_tie_signal) + large - n * estimate**2
-    variance = torch.maximum(variance, within + between / 4)  # the estimate can be negative
+    variance = torch.maximum(variance, within + between / 4)  # Its estimate can be negative.
     quantile = -NormalDist().inv_cdf((1 - level) / 2)
 
     # With large ties T is like a noncentral chi-square, whose variance grows by `slope` with each
@@ -112,18 +112,18 @@ def rank_ece_interval(tally: Tally, level: float, method: IntervalMethod) -> tup
     # With rare events T counts a few neighbouring pairs of them, and seeing none does not make it
     # certain. Like Wilson's interval at a count of 0, allow for quantile² unseen pairs above, and
     # below for the variance that the predictions themselves imply.
-    implied, _, jumps = null.asymptotic(tally)  # jumps / implied is what one such pair adds
+    implied, _, jumps = null.asymptotic(tally)  # One such pair adds jumps / implied.
     unseen = quantile**2 * (jumps / implied).nan_to_num(0)
     below = below.where(above >= unseen, below.maximum(quantile * implied.sqrt()))
     return estimate - below / n, estimate + above.maximum(unseen) / n
 
 
 def distance_below(deviation: Tensor, slope: Tensor, quantile: float) -> Tensor:
-    """How far down `quantile` deviations go on the square-root scale, where a root stops at 0."""
+    """Return the distance to the lower end, `quantile` deviations down on the square-root scale."""
     step = (deviation / slope).nan_to_num(0).clamp(max=quantile / 2)
     return step * (2 * deviation - step * slope)
 
 
 def binned_half_width(n: Tensor, bins: Tensor, level: float) -> Tensor:
-    """The paper's concentration bound plus its bound on the bias."""
+    """Add Chatterjee and Barber's bounds on the noise (Proposition 4.1) and bias (Lemma 4.1)."""
     return (18 * math.log(2 / (1 - level)) / n).sqrt() + bins / n

@@ -1,4 +1,4 @@
-"""The multiscale estimate: rankECE's formula on the coarsest blocks that hide nothing detectable.
+"""Apply rankECE's formula to the coarsest blocks that hide no detectable error.
 
 The scales run from 2 blocks to rankECE itself. Scale j estimates the true error θ by
 T_j = Σ_{i<k} a_ik r_i r_k / n, with a = 2/m inside a block of m samples and 1/(m m') between
@@ -28,11 +28,11 @@ from .scores import score_terms
 # many in an average, where noise cancels and bias does not. So each of these values of E[z²] /
 # E[z]² that a row passes makes its coarsest scale one finer.
 _CONCENTRATIONS = (4.0, 16.0)
-_THRESHOLD = (6.0, 3.2)  # λ², as a constant plus so much for each scale; tuned in the study
+_THRESHOLD = (6.0, 3.2)  # λ² is the first plus the second for each scale, as tuned by simulation.
 
 
 class ScaleEstimates(NamedTuple):
-    """T, V and c, each of shape (rows, scales), and each row's coarsest scale."""
+    """These are T, V and c, each of shape (rows, scales), and each row's coarsest scale."""
 
     estimate: Tensor
     variance: Tensor
@@ -41,7 +41,7 @@ class ScaleEstimates(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """None of them is raised to 0 yet, since that comes after averaging over classes."""
+    """The estimate and its limits can be negative, as they are clamped only after averaging."""
 
     value: Tensor
     low: Tensor
@@ -59,33 +59,33 @@ def scale_estimates(tally: Tally) -> ScaleEstimates:
     for index, sums in enumerate(blocks.nested_blocks(tally)):
         moments = _moments(sums, n)
         filled = (blocks.BLOCK_COUNTS[index] * blocks.MIN_BLOCK_SIZE <= n) | (index <= first)
-        on_ranks[2] = moments[2].where(filled, on_ranks[2])  # c, from the row's finest blocks
-        found.append(moments.where(filled, on_ranks))  # a row too short for it repeats rankECE
+        on_ranks[2] = moments[2].where(filled, on_ranks[2])  # c comes from the finest blocks.
+        found.append(moments.where(filled, on_ranks))  # A row that is too short repeats rankECE.
     estimate, variance, slope = torch.stack([*found, on_ranks], dim=2)
     return ScaleEstimates(estimate, variance, slope, first)
 
 
 def coarsest(v: Tensor, z: Tensor, n: Tensor) -> Tensor:
-    """The scale to start from, given Σ v and Σ z. Σ z² is their difference."""
+    """Return the scale to start from, given Σ v and Σ z, whose difference is Σ z²."""
     return torch.stack([n * (z - v) > limit * z**2 for limit in _CONCENTRATIONS]).sum(0)
 
 
 def _moments(sums: Blocks, n: Tensor) -> Tensor:
-    """T, V and c of one scale."""
+    """Return T, V and c of one scale."""
     empty_last = (sums.count == 0).byte().argsort(dim=1, stable=True)
     count, r, r2, r4 = (x.gather(1, empty_last) for x in sums)
     m = count.clamp(min=1)
     mean, link = r / m, r2 / m**2
     estimate = ((r**2 - r2) / m).sum(1) + dot(mean[:, 1:], mean[:, :-1])
     variance = (2 * (r2**2 - r4) / m**2).sum(1) + dot(link[:, 1:], link[:, :-1])
-    share = (r**2 + r2) / m  # of θ; the second term stands in where there is no signal
+    share = (r**2 + r2) / m  # This is the block's share of θ. Without signal, r2 stands in.
     square = ((r**2 - r2) / m**2).clamp(min=0)
     slope = (dot(share, 4 * r2 / m - 3 * square) / share.sum(1)).nan_to_num(0) - estimate / n
     return torch.stack([estimate / n, variance.clamp(min=0) / n**2, slope.clamp(min=0) / n])
 
 
 def lepski_scale(s: ScaleEstimates) -> Tensor:
-    """Each row's scale, by Lepski's rule.
+    """Choose each row's scale by Lepski's rule.
 
     Scale j stands if T_k - T_j <= λ_k √max(V_k - V_j, V_k/5) for every finer k. The coarsest is
     taken if it stands. Otherwise the error has structure, of which the first scale that stands can
@@ -103,13 +103,13 @@ def lepski_scale(s: ScaleEstimates) -> Tensor:
 
 
 def on_scale(s: ScaleEstimates, scale: Tensor) -> Tensor:
-    """T, V and c of each row at its scale, or at the finest."""
+    """Return T, V and c of each row at its scale, or at the finest if there is no such scale."""
     index = scale.clamp(max=s.estimate.shape[1] - 1)[:, None]
     return torch.stack(s[:3]).gather(2, index.expand(3, -1, -1))[..., 0]
 
 
 def estimate(chosen: Tensor, refined: Tensor, variance_ratio: Tensor, quantile: float) -> Estimate:
-    """The chosen scale's T, and the θ that are within `quantile` deviations of it.
+    """Return the chosen scale's T, and the range of θ within `quantile` deviations of it.
 
     `chosen` holds T, V and c for each row. `refined` holds those of finer blocks, which raise the
     upper end by what the chosen ones hide. `variance_ratio` is Σ v / Σ r². With fewer unlikely

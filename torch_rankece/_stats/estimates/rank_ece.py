@@ -1,4 +1,7 @@
-"""rankECE."""
+"""Compute rankECE, equation (2.1) of Chatterjee and Barber, with ties as in their Remark F.1.
+
+A tie has m samples, whose residuals r give S = Σ r and Q = Σ r². The mark ' means the next tie.
+"""
 
 import torch
 from torch import Tensor
@@ -9,29 +12,29 @@ from ..._tally.window import Window
 
 
 def within_ties(window: Window) -> Tensor:
-    """Σ (S² - Q) / m."""
+    """Return Σ (S² - Q) / m."""
     return dot(at(window.residual_pairs), at(window.inverse_count))
 
 
 def between_ties(window: Window) -> Tensor:
-    """Σ (S / m)(S' / m')."""
+    """Return Σ (S / m)(S' / m')."""
     return dot(at(window.residual_mean), at(window.residual_mean, 1))
 
 
 def neighbour_products(tally: Tally) -> Tensor:
-    """T, which is n times rankECE."""
+    """Return T, which is n times rankECE."""
     if tally.repeated is tally:
         tally.prepare(within_ties, between_ties)
     return tally.repeated.total(within_ties) + tally.total(between_ties)
 
 
 def rank_ece(tally: Tally) -> Tensor:
-    """The mean product of neighbouring residuals, averaged over all orderings of ties."""
+    """Return the mean product of neighbouring residuals, averaged over all orderings of ties."""
     return neighbour_products(tally) / tally.n
 
 
 def break_ties(row: Tally, seed: int) -> Tally:
-    """A row with a tie for every sample, equal predictions being in a seeded random order."""
+    """Return the row with a column for every sample, and ties in a seeded random order."""
     value, label = row.shuffled(seed)
     value, order = value.sort(stable=True)
     positives = label[order][None]

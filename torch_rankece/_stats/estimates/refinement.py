@@ -1,4 +1,4 @@
-"""Blocks that are fine only where the error seems to be narrow, for the interval's upper end.
+"""Refine the blocks only where the error seems to be narrow, for the interval's upper end.
 
 Pooling hides most of an error that is narrower than a block, and finer blocks everywhere would add
 their noise everywhere. So a block is split in four only if it stands out from the coarser block
@@ -22,7 +22,7 @@ def stands_out(deviation: Tensor, variance: Tensor, scale: int) -> Tensor:
 
 
 def to_split(outstanding: list[Tensor]) -> list[Tensor]:
-    """For each scale but the last, the blocks that stand out or hold one that does.
+    """Flag, for each scale but the last, the blocks that stand out or hold one that does.
 
     `outstanding` has flags of shape (rows, blocks) for each scale from the coarsest on.
     """
@@ -33,13 +33,13 @@ def to_split(outstanding: list[Tensor]) -> list[Tensor]:
 
 
 def can_split(scale: Tensor, n: Tensor) -> Tensor:
-    """Whether `refined_blocks` can go beyond this scale."""
+    """Return whether `refined_blocks` can go beyond this scale."""
     finer: Tensor = BLOCK_COUNTS[1] * 4**scale
     return (scale < _FINEST) & (finer * MIN_BLOCK_SIZE <= n)
 
 
 def refined_blocks(nested: list[Blocks], n: Tensor, scale: Tensor) -> Blocks:
-    """Each row's blocks at its `scale`, split further where they stand out. Many are empty."""
+    """Return each row's blocks at its `scale`, split where they stand out. Many are empty."""
     nested, n = nested[: _FINEST + 1], n[:, None]
     filled = [count * MIN_BLOCK_SIZE <= n for count in BLOCK_COUNTS[: len(nested)]]
     outstanding = [torch.zeros_like(nested[0].count, dtype=torch.bool)]
@@ -54,7 +54,7 @@ def refined_blocks(nested: list[Blocks], n: Tensor, scale: Tensor) -> Blocks:
 
 
 def _deviation(parts: Blocks, whole: Blocks) -> tuple[Tensor, Tensor]:
-    """Each part's Σ r less its share of the whole's, and the variance of that."""
+    """Return each part's Σ r less its share of the whole's, and the variance of that."""
     count, r, r2 = (x.unflatten(1, (-1, 4)) for x in parts[:3])
     share = count / whole.count.clamp(min=1)[..., None]
     deviation = r - share * whole.r[..., None]

@@ -1,4 +1,4 @@
-"""Plain means of the residuals."""
+"""Compute the bias and the Brier score, which are plain means over the residuals r = y - z."""
 
 import torch
 from torch import Tensor
@@ -9,15 +9,15 @@ from ..._tally.window import Window
 
 
 def score_terms(window: Window) -> Tensor:
-    """Σ r and Σ r²."""
+    """Return Σ r and Σ r²."""
     return torch.stack([at(window.residual_sum).sum(1), at(window.residual_squares).sum(1)])
 
 
 def bias(tally: Tally) -> Tensor:
-    """The mean of z - y."""
+    """Return the mean of z - y."""
     return -tally.total(score_terms)[0] / tally.n
 
 
 def brier(tally: Tally) -> Tensor:
-    """The mean of r²."""
+    """Return the mean of r²."""
     return tally.total(score_terms)[1] / tally.n

@@ -1,1 +1,1 @@
-"""The fits that recalibrate a model."""
+"""These modules fit the maps that recalibrate a model."""

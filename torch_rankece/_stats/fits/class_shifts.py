@@ -1,4 +1,4 @@
-"""A temperature with a shift for each class (Alexandari, Kundaje and Shrikumar 2020).
+"""Fit a temperature with a shift for each class (Alexandari, Kundaje and Shrikumar 2020).
 
 With d a row's logits, y its label, β = 1 / T and b the shifts, Newton's method minimises
 
@@ -21,30 +21,30 @@ from .temperature import Outcome
 # A class that is rare or absent needs a finite shift. So the penalty is that of a normal prior near
 # 0. Further out it grows only linearly, as a nearly separable model can need a very large shift.
 _PRIOR_VARIANCE, _LINEAR_FROM = 10.0, 3.0
-_LONGEST_SHIFT = 4.0  # in one step; where predictions are saturated, Newton's own is far too long
-_SHRINK, _GROW = 0.75, 3.0  # likewise for β, as shares of it, which keeps it positive
-LEAST_SLOPE = 1e-6  # a β below which the logits say nothing
+_LONGEST_SHIFT = 4.0  # This caps a shift's step, as Newton's is far too long at saturation.
+_SHRINK, _GROW = 0.75, 3.0  # These cap a step of β, as shares of it, which keeps it positive.
+LEAST_SLOPE = 1e-6  # Below this β, the logits are taken to say nothing.
 _ITERATIONS = 100
-_CONVERGED = 1e-9  # the gain, as a share of the loss, that makes a step the last
-_SHORT = 0.01  # a step, as a share of the longest, after which the dear curvature is kept
-_ROUNDING = 1e-6  # of the loss, from float32
-FLOOR = -40.0  # a log-probability whose square is not yet subnormal, which would be slow
+_CONVERGED = 1e-9  # A step that gains at most this share of the loss is the last.
+_SHORT = 0.01  # After a step below this share of the cap, the costly curvature is reused.
+_ROUNDING = 1e-6  # Rounding in float32 can raise the loss by this share.
+FLOOR = -40.0  # Below this log-probability, p counts as 0, since subnormal products are slow.
 
 
 class Fit(NamedTuple):
     temperature: float
-    shift: Tensor  # with the mean 0
+    shift: Tensor  # The shifts have the mean 0.
     log_loss: float
     scaled_log_loss: float
     outcome: Outcome
 
 
 class _Point(NamedTuple):
-    """The sums at some parameters (β, b), without the penalty."""
+    """These are the loss and its derivatives at some parameters (β, b), without the penalty."""
 
     loss: float
     gradient: Tensor
-    curvature: Tensor | None  # only β's own, as a 1 by 1 matrix, if the shifts are not fitted
+    curvature: Tensor | None  # If the shifts are not fitted, this is β's alone, as a 1 by 1 matrix.
 
 
 def fit(pieces: list[Rows]) -> Fit:
@@ -93,7 +93,7 @@ def _identity(classes: int) -> Tensor:
 def in_chunks(pieces: list[Rows]) -> Iterator[Rows]:
     """Split the rows, with float32 weights that have the mean 1 among the rows that count."""
     weights = torch.cat([piece.weight for piece in pieces])
-    largest = weights.amax()  # divided by first, so that the sum cannot overflow
+    largest = weights.amax()  # Dividing by this first keeps the sum from overflowing.
     scale = weights.count_nonzero() / (weights / largest).sum()
     for logits, label, weight in pieces:
         parts = logits, label, (weight / largest * scale).float()

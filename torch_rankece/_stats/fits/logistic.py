@@ -1,4 +1,4 @@
-"""The logistic regression of y on x = logit z (Cox 1958), without the z that are 0 or 1.
+"""Fit the logistic regression of y on x = logit z (Cox 1958), without the z that are 0 or 1.
 
 Clipping those instead would let the clip decide the slope.
 """
@@ -15,24 +15,24 @@ from ..._tally.chunks import at, dot
 from ..._tally.tally import Tally
 
 _ITERATIONS = 200
-_GAIN = 1e-11  # relative, in log-likelihood, below which one more of Newton's steps ends the fit
-_POOLED = 256  # ties that become one for a first, rough fit
+_GAIN = 1e-11  # A step that gains under this share of the log-likelihood is the last.
+_POOLED = 256  # So many ties are pooled into one point for a first, rough fit.
 
-Chunk = tuple[Tensor, Tensor, Tensor]  # x, the counts and the positives
+Chunk = tuple[Tensor, Tensor, Tensor]  # A chunk holds x, the counts and the positives.
 
 
 def logistic_fit(tally: Tally) -> dict[str, Tensor]:
-    """NaN where the likelihood has no single finite maximum."""
+    """Return the slope and intercept, or NaN where the likelihood has no single finite maximum."""
     overlap, pooled = _overlap_and_pooled(_logit_chunks(tally))
     rough = None
-    if tally.value.shape[1] >= _POOLED**2:  # it then saves most passes over the tally
+    if tally.value.shape[1] >= _POOLED**2:  # A rough fit then saves most passes over the tally.
         rough = fit_points(*pooled)
     slope, intercept = _fit(partial(_logit_chunks, tally), overlap, pooled, rough)
     return {"slope": slope, "intercept": intercept}
 
 
 def wrong_certainties(tally: Tally) -> Tensor:
-    """How many samples the fit leaves out although they were wrong: z = 1 - y."""
+    """Count the predictions of exactly 0 or 1 that were wrong, which the fit leaves out."""
     value = tally.value.contiguous()
     last = torch.searchsorted(value, value.new_ones(len(value), 1)).clamp(max=value.shape[1] - 1)
     z, count, positives = (x.gather(1, last)[:, 0] for x in (value, tally.count, tally.positives))
@@ -40,7 +40,7 @@ def wrong_certainties(tally: Tally) -> Tensor:
 
 
 def fit_points(x: Tensor, count: Tensor, positives: Tensor) -> Tensor:
-    """The slope and the intercept for each row of weighted points, or NaN."""
+    """Return the slope and the intercept for each row of weighted points, or NaN if none fit."""
     points = x, count, positives
     return _fit(lambda: [points], *_overlap_and_pooled([points]))
 
@@ -51,11 +51,11 @@ def _fit(
     pooled: Chunk,
     guess: Tensor | None = None,
 ) -> Tensor:
-    """The slope and the intercept, by Newton's method. Inside, the intercept is that at x̄."""
+    """Return the slope and the intercept, by Newton's method on x less its mean."""
     x, count, positives = pooled
     n = count.sum(1).clamp(min=1)
     centre, share = dot(count, x) / n, positives.sum(1) / n
-    # From a slope of 0, where no prediction is saturated. A guess is the first step from there.
+    # The search starts at slope 0, where no prediction is saturated. A guess is its first step.
     best = torch.stack([share.logit().where(overlap, 0), torch.zeros_like(n)])
     likelihood = -(1 + 1e-9) * n * (entr(share) + entr(1 - share))
     step, done = torch.zeros_like(best), ~overlap
@@ -67,14 +67,14 @@ def _fit(
         found, newton, gain = _newton(chunks(), centre, best + step)
         better = (found >= likelihood - 1e-14 * n) & newton.isfinite().all(0) & ~done
         best, likelihood = (best + step).where(better, best), found.where(better, likelihood)
-        step = step.where(done, newton.where(better, step / 2))  # halved after overshooting
+        step = step.where(done, newton.where(better, step / 2))  # An overshoot is halved.
         done = done | (better & (gain < _GAIN * likelihood.abs()))
     at_centre, slope = (best + step).where(done & overlap, torch.nan)
     return torch.stack([slope, at_centre - slope * centre])
 
 
 def _logit_chunks(tally: Tally) -> Iterator[Chunk]:
-    """What is left out has the count 0."""
+    """Yield the tally's logits in chunks, with the count 0 for predictions of exactly 0 or 1."""
     for window in tally.windows():
         inside = at(window.variance).sign()
         yield (
@@ -85,12 +85,13 @@ def _logit_chunks(tally: Tally) -> Iterator[Chunk]:
 
 
 def _overlap_and_pooled(chunks: Iterable[Chunk]) -> tuple[Tensor, Chunk]:
-    """Whether each label has a sample above one of the other's; and the pooled ties."""
+    """Return whether each label has a sample above one of the other's, and the pooled ties."""
     sums, lowest, highest = [], [], []
     for x, count, positives in chunks:
         parts, size = torch.stack([count * x, count, positives]), min(_POOLED, x.shape[1])
         sums.append(pad(parts, (0, -x.shape[1] % size)).unflatten(2, (-1, size)).sum(3))
-        absent = (1 - torch.stack([positives, count - positives]).sign()) * 1e300  # beyond any x
+        # An offset beyond any x keeps a point without that label from being its extreme.
+        absent = (1 - torch.stack([positives, count - positives]).sign()) * 1e300
         lowest.append((x + absent).amin(2))
         highest.append((x - absent).amax(2))
     x_sum, count, positives = torch.cat(sums, dim=2)
@@ -99,7 +100,7 @@ def _overlap_and_pooled(chunks: Iterable[Chunk]) -> tuple[Tensor, Chunk]:
 
 
 def _newton(chunks: Iterable[Chunk], centre: Tensor, fit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The log-likelihood at `fit`, Newton's step from there, and what that step promises."""
+    """Return the log-likelihood at `fit`, Newton's step from there, and its predicted gain."""
     sums = []
     for x, count, positives in chunks:
         x = x - centre[:, None]

@@ -1,4 +1,4 @@
-"""Structured matrix scaling (Berta, Holzmüller, Jordan and Bach 2025), in an affine form.
+"""Fit structured matrix scaling (Berta, Holzmüller, Jordan and Bach 2025), in an affine form.
 
 With K classes and u a row's centred logits over a temperature that was fitted before, the new
 logits are u (a I + V) + b. L-BFGS minimises their summed log loss plus the penalty
@@ -18,8 +18,8 @@ from ..._state.stores.logit_sample import Rows
 from ..._state.stores.softmax_loss import MASKED_FROM
 from .class_shifts import FLOOR, in_chunks
 
-_SHIFT_PENALTY = 1 / 20  # that of a normal prior with the variance 10
-_CONVERGED = 1e-7  # the gain of a step, as a share of the loss, that float32 can still show
+_SHIFT_PENALTY = 1 / 20  # This is the penalty of a normal prior with the variance 10.
+_CONVERGED = 1e-7  # float32 can just show a step that gains this share of the loss.
 _ITERATIONS = 500
 # The penalty is lowered if the data calls for under 0.7 of it. More rounds gain nothing.
 _ROUNDS, _CLEARLY_LESS = 3, 0.7
@@ -90,7 +90,7 @@ def _affine(theta: Tensor, classes: int) -> tuple[Tensor, Tensor]:
 
 
 class _Loss:
-    """The summed log loss, without the penalty. Its tensors have the rows last, which is faster."""
+    """Compute the summed log loss without the penalty. The rows come last, which is faster."""
 
     def __init__(self, rows: Rows, scale: float) -> None:
         self._classes, self._device = rows.logits.shape[1], rows.logits.device

@@ -1,4 +1,4 @@
-"""Platt's fit (1999) of sigmoid(x / T + shift) to binary labels, from sums over a grid of x.
+"""Fit sigmoid(x / T + shift) to binary labels (Platt 1999), from sums over a grid of logits x.
 
 A cell's logits stand as two points, at their mean plus and minus their standard deviation. That
 gets the cell's loss right to second order in its width.
@@ -13,20 +13,20 @@ from torch.nn.functional import logsigmoid
 from ..._state.stores.logit_grid import CELLS, CERTAIN, LogitSums
 from .logistic import fit_points
 
-_ROUNDING = 1e-6  # some steps of float32: logits or losses that differ by less count as equal
-ENOUGH_OF_EACH = 20  # outcome: the usual ten events for each of two parameters
+_ROUNDING = 1e-6  # Logits or losses count as equal within this share, a few steps of float32.
+ENOUGH_OF_EACH = 20  # Each outcome needs the usual ten events for each of two parameters.
 # The fit of a rare outcome with so few entries mostly follows their noise. It must gain more than
 # two parameters do by chance in 95% of data sets, in nats over all entries.
 _RARE_BELOW, _RARE_SHARE, _CHANCE_GAIN = 10, 0.05, 3.0
 
 
 class Fit(NamedTuple):
-    """Each has a value for each problem."""
+    """Each field has a value for each problem."""
 
     temperature: Tensor
     shift: Tensor
-    fitted: Tensor  # where not, the two above are 1 and 0
-    too_few: Tensor  # likewise, where the fit was no better than none for want of one outcome
+    fitted: Tensor  # Where no finite, positive temperature is best, this is False and T is 1.
+    too_few: Tensor  # This marks a fit that was dropped as no better than none, for a rare outcome.
     loss: Tensor  # Σ w · log loss
     scaled_loss: Tensor
 
@@ -36,7 +36,7 @@ def fit(sums: LogitSums) -> Fit:
 
 
 def of_points(x: Tensor, w: Tensor, entries: Tensor) -> Fit:
-    """From logits and weights as (problems, 2, points), and the number of entries of each label."""
+    """Fit logits and weights of shape (problems, 2, points), given each label's entry count."""
     # Platt's targets count the entries, so that only the ratios of the weights matter.
     negatives, positives = entries[..., None].unbind(1)
     target = torch.stack([1 / (negatives + 2), (positives + 1) / (positives + 2)], dim=1)
@@ -62,23 +62,23 @@ def of_points(x: Tensor, w: Tensor, entries: Tensor) -> Fit:
 
 
 def _vary(x: Tensor, w: Tensor) -> Tensor:
-    """Equal logits can round differently for the two labels, which a fit would then separate."""
+    """Return whether the logits differ beyond rounding, which alone could separate the labels."""
     highest = x.where(w > 0, -torch.inf).amax((1, 2))
     lowest = x.where(w > 0, torch.inf).amin((1, 2))
     return highest - lowest > _ROUNDING * highest.abs()
 
 
 def _points(sums: LogitSums) -> tuple[Tensor, Tensor]:
-    """The logits and their weights, as (problems, 2, points)."""
+    """Return two logits for each cell, and their weights, as (problems, 2, points)."""
     _, w, wx, wx2 = (x[..., :CELLS] for x in sums)
     mean = (wx / w).nan_to_num(0)
     spread = deviation(mean, (wx2 / w - mean**2).nan_to_num(0))
-    spread[..., :: CELLS - 1] = 0  # the outer cells are unbounded, and their loss is linear
+    spread[..., :: CELLS - 1] = 0  # The outer cells are unbounded, and their loss is linear.
     return two_points(mean, spread, w)
 
 
 def deviation(mean: Tensor, variance: Tensor) -> Tensor:
-    """Exactly 0 for equal logits, whatever rounding has left of their variance."""
+    """Return the standard deviation, or exactly 0 where the variance is only rounding."""
     return variance.where(variance > (_ROUNDING * mean) ** 2, 0).sqrt()
 
 

@@ -1,4 +1,4 @@
-"""The multiclass temperature with the least log loss (Guo et al. 2017)."""
+"""Find the multiclass temperature with the least log loss (Guo et al. 2017)."""
 
 from typing import Literal, NamedTuple
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._state.stores.softmax_loss import LOG2_TEMPERATURES, SoftmaxSums
 
-MAX_TEMPERATURE = 32.0  # and its inverse is the least
+MAX_TEMPERATURE = 32.0  # The least temperature is the inverse of this.
 
 Outcome = Literal["fitted", "all right", "no better than chance", "beyond the range"]
 
@@ -23,7 +23,7 @@ class Fit(NamedTuple):
 
 
 def fit(sums: SoftmaxSums) -> Fit:
-    """From sums on the CPU. The loss is convex in 1 / T, so its slope has one root at most."""
+    """Fit T from sums on the CPU. The loss is convex in 1 / T, so it has at most one minimum."""
 
     def mean(total: Tensor) -> Tensor:
         return total / sums.weight
@@ -40,9 +40,9 @@ def fit(sums: SoftmaxSums) -> Fit:
 
     end = np.log(MAX_TEMPERATURE)
     outcome: Outcome
-    if label_logit <= mean_logit:  # the loss then falls all the way to T = ∞
+    if label_logit <= mean_logit:  # The loss then falls all the way to T = ∞.
         log_t, outcome = 0, "no better than chance"
-    elif label_logit == 0:  # and here, all the way to T = 0
+    elif label_logit == 0:  # The loss then falls all the way to T = 0.
         log_t, outcome = 0, "all right"
     elif slope(-end) < 0 < slope(end):
         log_t, outcome = brentq(slope, -end, end, xtol=1e-13), "fitted"

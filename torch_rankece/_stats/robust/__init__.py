@@ -1,1 +1,1 @@
-"""Formulas that take only whole folds to be independent."""
+"""These formulas take only whole folds to be independent."""

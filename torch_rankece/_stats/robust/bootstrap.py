@@ -1,4 +1,4 @@
-"""The robust test: a studentised bootstrap over folds.
+"""Test calibration by a studentised bootstrap over folds.
 
 Each part is a set of scores, such as the indicators of blocks. With X a fold's sum of w r · score
 and t = Σ X / √Σ X², its statistic is the sum of t² over those scores. Random signs would not do in
@@ -24,14 +24,14 @@ from .. import resampling
 from ..hypothesis_tests.components import LINEAR, simes, temperature_score
 from ..hypothesis_tests.tails import log_pearson_tail
 
-_DRAWS, _TAIL = 1999, 40  # the largest 2% of the draws are enough to fit a tail to
-# The most by which the short tail of t may be shorter than the normal one. Folds that are nearly
-# all alike give draws that say nothing of either tail.
+_DRAWS, _TAIL = 1999, 40  # The largest 2% of the draws are enough to fit a tail to.
+# The short tail of t may be shorter than the normal one by at most this factor. Folds that are
+# nearly all alike give draws that say nothing of either tail.
 _SHORTER = 1.5
 
 
 def log_pvalue(folds: FoldSums, scales: Iterable[Tensor]) -> Tensor:
-    """Bias, temperature and the scales get a third of the error rate each."""
+    """Return the log p-value, giving a third of the level each to bias, temperature and scales."""
     z = folds.value[:, None]
     parts = [torch.ones_like(z), temperature_score(z), *islice(scales, 3)]
     scores = torch.cat(parts, dim=1)
@@ -55,13 +55,13 @@ def log_pvalue(folds: FoldSums, scales: Iterable[Tensor]) -> Tensor:
 
 
 def _squared_test(observed: Tensor, drawn: Tensor, terms: Tensor) -> Tensor:
-    """Of each part's Σ t², and no smaller than by the chi-square law."""
+    """Return the log p-value of each part's Σ t², but no less than the chi-square law gives."""
     chi_square = log_pearson_tail(observed - terms, 2 * terms, 8 * terms)
     return _log_tail(drawn, observed).maximum(chi_square)
 
 
 def _signed_test(t: Tensor, drawn: Tensor, variance_ratio: Tensor) -> Tensor:
-    """Twice the tail on the side of t.
+    """Return the log of twice the tail probability on the side of t.
 
     Where unlikely labels are missing, so is the skew that they bring, and no short tail is trusted.
     """
@@ -71,7 +71,7 @@ def _signed_test(t: Tensor, drawn: Tensor, variance_ratio: Tensor) -> Tensor:
 
 
 def _log_tail(drawn: Tensor, observed: Tensor) -> Tensor:
-    """The share of draws as large; beyond the largest few, the exponential tail that fits those."""
+    """Return the log share of draws as large, with an exponential tail fitted to the top few."""
     top = drawn.topk(_TAIL + 1, dim=0).values
     counted = (((drawn >= observed).sum(0).double() + 1) / (_DRAWS + 1)).log()
     scale = (top[:-1] - top[-1]).mean(0)
@@ -81,7 +81,7 @@ def _log_tail(drawn: Tensor, observed: Tensor) -> Tensor:
 
 @lru_cache(maxsize=1)
 def _resampled(folds: int) -> Tensor:
-    """How often each fold is drawn. The CPU's generator gives every device the same p-value."""
+    """Return each fold's count in each resample, drawn on the CPU so that all devices agree."""
     cpu = torch.device("cpu")
     drawn = torch.randint(
         folds, (_DRAWS, folds), generator=resampling.generator(0, cpu), device=cpu

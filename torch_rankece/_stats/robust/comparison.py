@@ -1,4 +1,4 @@
-"""The difference between two models' errors, where only whole units are independent.
+"""Estimate the difference between two models' errors, where only whole units are independent.
 
 Both models' samples are cut at the same ranks into cells, which merge into blocks as in the robust
 report, and each T is that of `estimate`. A fold's influence is the change in T when it is left out,
@@ -23,17 +23,17 @@ _CELLS = 256
 
 
 class CellSums(NamedTuple):
-    """One model's sums. The weights w add up to 1."""
+    """These are one model's sums over folds and cells. The weights w add up to 1."""
 
     weight: Tensor  # Σ w, (folds, cells)
-    residual: Tensor  # Σ w r, likewise
+    residual: Tensor  # Σ w r, (folds, cells)
     variance: Tensor  # Σ w v, (cells,)
 
 
 def cell_sums(
     tallies: tuple[Tally, Tally], samples: tuple[BinaryProblems, BinaryProblems], fold: Tensor
 ) -> list[CellSums]:
-    """Of one problem for each model, given each sample's fold."""
+    """Return each model's sums for one binary problem, given each sample's fold."""
     weight, found = _weights(samples[0]), []
     folds = int(fold.max()) + 1 if len(fold) else 1
     for tally, data, position in zip(tallies, samples, shared_positions(*tallies), strict=True):
@@ -42,7 +42,7 @@ def cell_sums(
         for start, stop in chunk_bounds(1, len(fold), fold.device):
             span = slice(start, stop)
             w, place = weight[span], fold[span] * _CELLS + cell[span]
-            z = data.z[0, span].double().where(w > 0, 0)  # an ignored one may be NaN
+            z = data.z[0, span].double().where(w > 0, 0)  # An ignored prediction may be NaN.
             sums[0].scatter_add_(0, place, w)
             sums[1].scatter_add_(0, place, w * (data.y[0, span].double() - z))
             variance.scatter_add_(0, cell[span], w * z * (1 - z))
@@ -55,12 +55,12 @@ def _weights(samples: BinaryProblems) -> Tensor:
     if samples.ignored is not None:
         weight = weight.masked_fill(samples.ignored, 0)
     if weight.numel():
-        weight = weight / weight.amax()  # so that the sum cannot overflow
+        weight = weight / weight.amax()  # This keeps the sum from overflowing.
     return (weight[0] / weight.sum()).nan_to_num(0)
 
 
 def difference(a: CellSums, b: CellSums) -> tuple[Tensor, Tensor]:
-    """T_a - T_b, and each fold's influence on it. The squares of those add up to its variance."""
+    """Return T_a - T_b, and the folds' influences on it, whose squares add up to its variance."""
     scales = _shared_scales(a, b)
     scale = max(_lepski_scale(a, scales), _lepski_scale(b, scales))
     (t_a, without_a), (t_b, without_b) = (_jackknife(*_pooled(x, scales[scale])) for x in (a, b))
@@ -73,7 +73,7 @@ def difference(a: CellSums, b: CellSums) -> tuple[Tensor, Tensor]:
 
 
 def degrees_of_freedom(influence: Tensor) -> Tensor:
-    """For each row of influences. They are fewer if a few folds dominate, or if those are skewed.
+    """Return each row's degrees of freedom, which fall if a few folds dominate or are skewed.
 
     With the influences scaled to length 1, the inverse is Σ x⁴ + (Σ x³)². The second term widens
     Student's interval by about what Edgeworth's expansion asks for.
@@ -84,7 +84,7 @@ def degrees_of_freedom(influence: Tensor) -> Tensor:
 
 
 def _shared_scales(a: CellSums, b: CellSums) -> list[Tensor]:
-    """Only fine ones, so that pooling does not hide more of one model's error."""
+    """Return both models' blocks, on fine scales only, lest pooling hide more of one's error."""
     weight, variance = (a.weight + b.weight) / 2, (a.variance + b.variance) / 2
     used = weight.sum(0).nonzero()[:, 0]
     step = merged_cells.steps(weight.sum(0)[used], variance[used])
@@ -96,7 +96,7 @@ def _shared_scales(a: CellSums, b: CellSums) -> list[Tensor]:
 
 
 def _pooled(sums: CellSums, blocks: Tensor) -> tuple[Tensor, Tensor]:
-    """Σ w and Σ w r of each fold in each block that is not empty for this model."""
+    """Return Σ w and Σ w r of each fold in each block that is not empty for this model."""
     blocks = blocks[:, sums.weight.sum(0) @ blocks > 0]
     return sums.weight @ blocks, sums.residual @ blocks
 
@@ -111,7 +111,7 @@ def _lepski_scale(sums: CellSums, scales: list[Tensor]) -> int:
 
 
 def _jackknife(w: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-    """T, and T without each fold."""
+    """Return T, and T without each fold in turn."""
 
     def estimate(weight: Tensor, w2: Tensor, residual: Tensor, s2: Tensor) -> Tensor:
         pairs = weight**2 - w2

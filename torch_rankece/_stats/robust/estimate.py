@@ -1,4 +1,4 @@
-"""The multiscale estimate from products across different folds only.
+"""Compute the multiscale estimate from products across different folds only.
 
 With S and W a fold's sums of w r and of w in a block, the block's squared error is estimated by
 ((Σ S)² - Σ S²) / ((Σ W)² - Σ W²), and T is the mean of that over blocks, weighted by Σ W.
@@ -29,13 +29,13 @@ def estimate(folds: FoldSums, scales: list[Tensor], level: float) -> multiscale.
 
 
 def moments(w: Tensor, s: Tensor) -> Tensor:
-    """T, V and c as in `multiscale`, and the degrees of freedom of the last two."""
+    """Return T, V and c as in `multiscale`, and the degrees of freedom of the last two."""
     share, folds = w.sum(0), len(w)
     pairs = share**2 - (w**2).sum(0)
-    a = (share / pairs).where(pairs > 1e-9 * share**2, 0)  # a block of one fold has no pair
+    a = (share / pairs).where(pairs > 1e-9 * share**2, 0)  # A block of one fold has no pair.
     t = a @ (s.sum(0) ** 2 - (s**2).sum(0))
 
-    # What is left of each fold beside the others' mean, as in a jackknife.
+    # `left` is each fold's deviation from the other folds' mean, as in a jackknife.
     mean = s.sum(0) / share
     left = (s - w * mean) * (share / (share - w)).nan_to_num(0, 0, 0).clamp(0, folds).sqrt()
     scaled = left * a.sqrt()

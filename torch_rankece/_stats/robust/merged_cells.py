@@ -19,19 +19,19 @@ _FINEST = 3  # 128 blocks, as the grid has too few cells for more
 
 
 def membership(block: Tensor) -> Tensor:
-    """The 0/1 matrix (cells, blocks) of rising block numbers, without empty blocks."""
+    """Turn the cells' rising block numbers into a 0/1 matrix (cells, blocks), with none empty."""
     present: Tensor = block.unique_consecutive()
     return (block[:, None] == present).double()
 
 
 def block_memberships(folds: FoldSums) -> Iterator[Tensor]:
-    """The multiscale estimate's blocks, from 2 on, but none that is not spread over many folds."""
+    """Yield the memberships of the multiscale estimate's blocks, each spread over many folds."""
     step = steps(folds.weight.sum(0), folds.variance)
     return scales(step, most_blocks(folds.weight, *LARGE), BLOCK_COUNTS[:-1])
 
 
 def scales(step: Tensor, most: Tensor, counts: tuple[int, ...]) -> Iterator[Tensor]:
-    """Memberships of up to so many blocks each, but for those no finer than the one before."""
+    """Yield a membership of at most each count of blocks, unless it is no finer than the last."""
     before = 0
     for count in counts:
         blocks = _merged(torch.minimum(count * step, most))
@@ -41,7 +41,7 @@ def scales(step: Tensor, most: Tensor, counts: tuple[int, ...]) -> Iterator[Tens
 
 
 def refined_membership(folds: FoldSums, scale: Tensor) -> Tensor:
-    """The blocks of `refinement`, from that scale on. They may be smaller than the estimate's."""
+    """Return the membership of blocks at `scale`, split where they stand out (see `refinement`)."""
     step = steps(folds.weight.sum(0), folds.variance)
     finest = block_of(step.cumsum(0) - step / 2 + CUT_OFFSET, BLOCK_COUNTS[_FINEST])
     count = torch.full_like(step, BLOCK_COUNTS[0]) * 4**scale
@@ -51,7 +51,7 @@ def refined_membership(folds: FoldSums, scale: Tensor) -> Tensor:
 
 
 def _outstanding(folds: FoldSums, finest: Tensor) -> list[Tensor]:
-    """For each scale, the blocks whose Σ w r is far from their share of the coarser block's."""
+    """Flag, on each scale, the blocks whose Σ w r is far from their share of the coarser one's."""
     weight = folds.weight.new_zeros(BLOCK_COUNTS[_FINEST])
     weight.index_add_(0, finest, folds.weight.sum(0))
     residual = weight.new_zeros(len(folds.weight), len(weight))
@@ -67,25 +67,25 @@ def _outstanding(folds: FoldSums, finest: Tensor) -> list[Tensor]:
 
 
 def steps(weight: Tensor, variance: Tensor) -> Tensor:
-    """Each cell's share of the position along which blocks are cut, from its Σ w and Σ w v."""
+    """Return each cell's share of the axis along which blocks are cut, from its Σ w and Σ w v."""
     positions = BlockPositions(variance.sum()[None], weight.sum()[None])
     return positions.steps(weight, variance / weight)[0]
 
 
 def most_blocks(weight: Tensor, least_folds: int, least_unit_weights: int) -> Tensor:
-    """How many blocks each cell can fill, from Σ w of shape (folds, cells)."""
+    """Return how many blocks each cell can fill, from Σ w of shape (folds, cells)."""
     total, folds_per_cell = weight.sum(0), weight.count_nonzero(0).double()
-    unit_weight = (total**2 / folds_per_cell).sum()  # what one fold typically puts into a cell
+    unit_weight = (total**2 / folds_per_cell).sum()  # A fold typically puts this into a cell.
     return torch.minimum(folds_per_cell / least_folds, total / unit_weight / least_unit_weights)
 
 
 def _merged(size: Tensor) -> Tensor:
-    """The membership of cells that each have this size, measured in blocks."""
+    """Merge cells into blocks, given each cell's size in blocks, and return the membership."""
     position = (size.cumsum(0) - size / 2) / size.sum()
     count = (size.sum() + CUT_OFFSET).floor().clamp(min=1)
     return membership(block_of(position + CUT_OFFSET, count))
 
 
 def effective_number(sizes: Tensor) -> Tensor:
-    """(Σ x)² / Σ x² over the first dimension: the number of equal terms that would vary as much."""
+    """Return (Σ x)² / Σ x² over the first dimension: how many equal terms would vary as much."""
     return sizes.sum(0) ** 2 / (sizes**2).sum(0)

@@ -1,14 +1,15 @@
-"""Whether the rows that are taken to be independent units are so."""
+"""Check whether rows that are taken to be independent units depend on their neighbours."""
 
 import torch
 from torch import Tensor
 
-# Chance passes the first about three times in a million. Below the second little harm is done.
+# Dependence must pass both limits. Chance passes that score about three times in a million, and a
+# smaller correlation does little harm.
 _LEAST_SCORE, _LEAST_CORRELATION = 4.5, 0.1
 
 
 def neighbours_depend(weight: Tensor, residual: Tensor) -> Tensor:
-    """1 if successive folds have plainly correlated errors, else 0.
+    """Return 1 if successive folds have plainly correlated errors, and otherwise 0.
 
     It takes Σ w and Σ w r of shape (folds, cells), with the folds in the order of their rows. Each
     cell's mean is taken off, or a miscalibrated model on sorted rows would look dependent.
