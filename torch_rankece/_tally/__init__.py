@@ -1,1 +1,1 @@
-"""The tally, and the windows in which formulas read it."""
+"""A tally holds the sorted distinct predictions, and formulas read it one window at a time."""

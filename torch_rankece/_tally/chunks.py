@@ -9,9 +9,9 @@ from torch.nn.functional import pad
 
 from .._budgets import chunk_size
 
-BEFORE, AFTER = 1, 2  # the columns of context that a window has on each side
-_LARGE_PRODUCT = 2**14  # elements, below which a temporary costs less than avoiding it
-_LONG_ROW = 10_000  # from which NumPy's BLAS would start threads that compete with torch's
+BEFORE, AFTER = 1, 2  # A window has so many columns of context before and after its own.
+_LARGE_PRODUCT = 2**14  # With fewer elements, a temporary costs less than avoiding it.
+_LONG_ROW = 10_000  # From this length on, NumPy's BLAS starts threads that compete with torch's.
 
 
 def chunk_bounds(
@@ -23,7 +23,7 @@ def chunk_bounds(
 
 
 def with_neighbours(x: Tensor, start: int, stop: int) -> Tensor:
-    """Columns start to stop with their neighbours, which are zero beyond the ends."""
+    """Return the columns from start to stop with their neighbours, which are 0 beyond the ends."""
     low, high, width = start - BEFORE, stop + AFTER, x.shape[-1]
     chunk = x[..., max(low, 0) : high]
     if low < 0 or high > width:
@@ -32,12 +32,12 @@ def with_neighbours(x: Tensor, start: int, stop: int) -> Tensor:
 
 
 def at(x: Tensor, shift: int = 0) -> Tensor:
-    """A window's own columns, or for each of them the column `shift` (-1 to 2) further on."""
+    """Return a window's own columns, or for each the column `shift` (-1 to 2) further on."""
     return x[..., BEFORE + shift : x.shape[-1] - AFTER + shift]
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    """The inner product of each row. Where it can, it does without a temporary."""
+    """Return the inner product of each pair of rows, without a large temporary where possible."""
     if a.shape[0] == 1 == b.shape[0]:
         return torch.dot(a[0], b[0])[None]
     alike = a.ndim == 2 and a.shape == b.shape and a.dtype == b.dtype == torch.float64
@@ -45,13 +45,13 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum(-1)
     if a.shape[1] >= _LONG_ROW:
         return torch.stack([torch.dot(x, y) for x, y in zip(a, b, strict=True)])
-    # For a batch of them, NumPy takes a third of the time of torch's bmm.
+    # For a batch of short rows, NumPy takes a third of the time of torch's bmm.
     with np.errstate(all="ignore"):
         return torch.from_numpy((a.numpy()[:, None] @ b.numpy()[:, :, None])[:, 0, 0])
 
 
 def zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """For tensors as long as the data. NumPy asks for huge pages, which are cheaper to touch."""
+    """Allocate large zeros, on a CPU through NumPy, whose huge pages are cheaper to touch."""
     if device.type != "cpu":
         return torch.zeros(shape, dtype=dtype, device=device)
     return torch.from_numpy(np.zeros(shape, dtype=str(dtype).removeprefix("torch.")))

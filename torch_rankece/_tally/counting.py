@@ -15,7 +15,7 @@ FLOAT_OF_KEY = {torch.int32: torch.float32, torch.int64: torch.float64}
 
 
 def tally_of(keys: Tensor) -> Tally:
-    """Of unsorted keys, which may be overwritten. The largest integer is padding."""
+    """Return the tally of unsorted keys, which may be overwritten. The largest integer pads."""
     if keys.shape[1] == 0:
         keys = keys.new_full((len(keys), 1), torch.iinfo(keys.dtype).max)
     keys = sort(keys)
@@ -27,7 +27,7 @@ def tally_of(keys: Tensor) -> Tally:
 
 
 def count_ties(keys: Tensor, width: int) -> Tally:
-    """The tally of sorted keys that hold at most `width` distinct values a row."""
+    """Return the tally of sorted keys that hold at most `width` distinct values a row."""
     rows, length = keys.shape
     ignored = torch.iinfo(keys.dtype).max
     dtype = torch.int32 if length < 2**31 else torch.int64
@@ -46,7 +46,7 @@ def count_ties(keys: Tensor, width: int) -> Tally:
 
 
 def _sorted_chunks(keys: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Chunks of sorted keys, with the predictions' bits, and 1 where those differ from the last."""
+    """Yield chunks of sorted keys, their predictions' bits, and a 1 wherever those bits change."""
     for start, stop in chunk_bounds(len(keys), keys.shape[1], keys.device):
         if start:
             bits = keys[:, start - 1 : stop] >> 1

@@ -1,4 +1,4 @@
-"""The tally's counterpart for dependent or weighted samples: sums over folds and cells."""
+"""Sums over folds and cells take the tally's place for dependent or weighted samples."""
 
 from typing import NamedTuple
 
@@ -6,30 +6,30 @@ from torch import Tensor
 
 
 class FoldSums(NamedTuple):
-    """One binary problem. The weights w add up to 1, and the cells are in order of prediction."""
+    """These are one binary problem's sums. The weights w add up to 1, and the cells rise in z."""
 
     weight: Tensor  # Σ w, (folds, cells)
-    residual: Tensor  # Σ w r, likewise
+    residual: Tensor  # Σ w r, (folds, cells)
     prediction: Tensor  # Σ w z, (cells,)
-    square: Tensor  # Σ w r², likewise
+    square: Tensor  # Σ w r², (cells,)
     binned: Tensor  # Σ w r of each bin of the ECE
-    entries: Tensor  # their number, (cells,)
-    rows_without_id: Tensor  # these took the folds in turn
-    entries_with_id: Tensor  # these went to the fold of their id's hash
+    entries: Tensor  # This counts the entries of each cell.
+    rows_without_id: Tensor  # So many rows went to the folds in turn.
+    entries_with_id: Tensor  # So many entries went to the fold of their id's hash.
     is_weighted: Tensor
 
     @property
     def value(self) -> Tensor:
-        """Each cell's mean prediction."""
+        """Return each cell's mean prediction."""
         return (self.prediction / self.weight.sum(0)).clamp(0, 1)
 
     @property
     def variance(self) -> Tensor:
-        """Σ w v of each cell: what `square` would be on average under calibration."""
+        """Return each cell's Σ w v, which is the expected value of `square` under calibration."""
         return self.prediction * (1 - self.value)
 
     def canonical(self) -> "FoldSums":
-        """Without empty folds and cells, and with the folds in an order given by their content.
+        """Drop the empty folds and cells, and sort the folds by their content.
 
         Seeded draws then do not depend on which fold a unit went into.
         """

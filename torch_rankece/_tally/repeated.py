@@ -6,14 +6,14 @@ from torch import Tensor
 
 
 def most_repeated(count: Tensor) -> int:
-    """Their number in the row that has the most. Waits for the device."""
+    """Return the largest number of ties of two or more in any row. This waits for the device."""
     if count.is_cpu:
         return max(int(np.count_nonzero(row)) for row in count.numpy() > 1)
     return int(_flags(count).sum(1, dtype=count.dtype).max())
 
 
 def repeated_columns(count: Tensor, most: int) -> Tensor:
-    """Of shape (rows, most). The width stands for those that a row lacks."""
+    """Return the columns of the ties of two or more as (rows, most), padded with the width."""
     if not count.is_cpu:
         nth = torch.arange(1, most + 1, dtype=count.dtype, device=count.device)
         return torch.searchsorted(_flags(count).cumsum_(1), nth.repeat(len(count), 1))
@@ -26,5 +26,5 @@ def repeated_columns(count: Tensor, most: int) -> Tensor:
 
 
 def _flags(count: Tensor) -> Tensor:
-    """Integers are several times as fast as booleans."""
+    """Flag the counts above 1 with integers, which are several times as fast as booleans."""
     return (count - 1).clamp_(0, 1)

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_RADIX_FROM = 2**15  # keys a row, below which torch compares them instead
-_TIMED = 2**18  # for fewer keys the choice matters too little
-_HALVED_FROM = 2**24  # since torch's sort holds six times the keys' memory
+_RADIX_FROM = 2**15  # With fewer keys a row, torch uses a comparison sort instead.
+_TIMED = 2**18  # The sorts are timed on so many keys. For fewer, the choice matters too little.
+_HALVED_FROM = 2**24  # Longer rows are sorted in halves, as torch needs six times their memory.
 _MAX_ON_CUDA = 2**31 - 1
 
 
@@ -28,7 +28,7 @@ def check_sortable(length: int, device: torch.device) -> None:
 def sort(keys: Tensor) -> Tensor:
     """Sort each row. The input may be overwritten."""
     if not keys.is_cpu:
-        check_sortable(keys.shape[1], keys.device)  # the ranks together may exceed what each holds
+        check_sortable(keys.shape[1], keys.device)  # The ranks together may exceed the limit.
         return keys.sort().values
     if keys.shape[1] >= _RADIX_FROM and keys.numel() >= _TIMED and _torch_is_faster(keys.dtype):
         for row in keys:
@@ -48,7 +48,7 @@ def _radix_sort(row: Tensor) -> None:
 
 @cache
 def _torch_is_faster(dtype: torch.dtype) -> bool:
-    """Timed once, which takes a twentieth of a second."""
+    """Return whether torch sorts faster than NumPy here. Timing it takes about 0.05 s, once."""
     drawn = np.random.default_rng(0).integers(torch.iinfo(dtype).max, size=_TIMED)
     keys = torch.from_numpy(drawn).to(dtype)
     sorts = keys.sort, lambda: np.sort(keys.numpy())

@@ -1,4 +1,4 @@
-"""The tally: sorted distinct predictions, each with its count and its number of positives."""
+"""A tally lists the sorted distinct predictions, each with its count and number of positives."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -17,7 +17,7 @@ MAX_EXPANDED = 300_000_000
 
 
 class RunningSum(ABC):
-    """A total for which each window needs something from those before it."""
+    """A running sum is a total in which each window's share depends on the windows before it."""
 
     @abstractmethod
     def __init__(self, tally: "Tally") -> None: ...
@@ -29,7 +29,7 @@ class RunningSum(ABC):
     def result(self) -> Tensor: ...
 
 
-# Mostly a function that gives a window's share of one or more sums, for each row.
+# Terms are a `RunningSum`, or a function that gives a window's share of some sums for each row.
 Terms = Callable[[Window], Tensor] | type[RunningSum]
 
 
@@ -50,7 +50,7 @@ class _Sum(RunningSum):
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """Tensors of shape (rows, width), one binary problem a row.
+    """Hold the ties of several binary problems in tensors of shape (rows, width), a problem a row.
 
     A row with fewer ties than the width ends in padding of count 0 and value 1.
     """
@@ -58,14 +58,14 @@ class Tally:
     value: Tensor
     count: Tensor
     positives: Tensor
-    n: Tensor  # samples in each row, float64
-    max_n: int  # at least the largest n, known without asking the device
-    precision: torch.dtype  # to which bin edges are rounded
-    max_repeated: int | None = None  # likewise for a row's ties of two or more, if known
+    n: Tensor  # This counts the samples of each row, in float64.
+    max_n: int  # This is at least the largest n, and is known without asking the device.
+    precision: torch.dtype  # Bin edges are rounded to this dtype.
+    max_repeated: int | None = None  # If known, this bounds a row's number of ties of two or more.
     _totals: dict[Terms, Tensor] = field(default_factory=dict, init=False, repr=False)
 
     def windows(self, least: int = 0) -> Iterator[Window]:
-        """The ties in runs that overlap by their neighbours, at least `least` wide."""
+        """Yield the ties in runs with their neighbours. All but the last are `least` or wider."""
         rows, width = self.value.shape
         for span in chunk_bounds(rows, width, self.value.device, least):
             yield Window(
@@ -86,12 +86,15 @@ class Tally:
         for window in self.windows(least) if sums else ():
             for running in sums.values():
                 running.add(window)
-            del window  # before the next window is made
+            del window  # This frees it before the next window is made.
         self._totals.update({terms: running.result() for terms, running in sums.items()})
 
     @property
     def repeated(self) -> "Tally":
-        """For sums to which single samples add nothing: without those, where they are the most."""
+        """Return a tally for sums to which single samples add nothing.
+
+        It leaves those samples out if that is known to at least halve the width.
+        """
         return self._few_repeated or self
 
     @cached_property
@@ -112,7 +115,7 @@ class Tally:
         return Window(self.value, self.count, self.positives)
 
     def row(self, index: int) -> "Tally":
-        """One problem, without padding. Waits for the device."""
+        """Return one problem without its padding. This waits for the device."""
         width = max(int(self.count[index].count_nonzero()), 1)
         part = (slice(index, index + 1), slice(width))
         return Tally(
@@ -126,12 +129,12 @@ class Tally:
         )
 
     def select(self, rows: Tensor | slice) -> "Tally":
-        """Some of the problems, with their padding."""
+        """Return some of the problems, with their padding."""
         parts = {name: getattr(self, name)[rows] for name in ("value", "count", "positives", "n")}
         return replace(self, **parts)
 
     def relabelled(self, positives: Tensor) -> "Tally":
-        """A single row's predictions with each row of `positives` as their labels."""
+        """Repeat a single row's predictions, with each row of `positives` as their labels."""
         return replace(
             self,
             value=self.value.expand_as(positives),
@@ -141,7 +144,7 @@ class Tally:
         )
 
     def shuffled(self, seed: int) -> tuple[Tensor, Tensor]:
-        """A single row's samples in a seeded random order, as values and labels."""
+        """Return a single row's samples in a seeded random order, as values and labels."""
         if self.max_n > MAX_EXPANDED:
             raise ValueError(
                 f"ties='random' and estimator='linear' shuffle single samples and take at most "

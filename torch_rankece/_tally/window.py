@@ -1,4 +1,4 @@
-"""A run of a tally's ties in float64, with the sums that the formulas are written in."""
+"""A window holds a run of a tally's ties in float64, with the sums that the formulas use."""
 
 from functools import cached_property
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Window:
-    """Each tie is m ≥ 1 samples with the same prediction z. Their residuals are r = y - z."""
+    """Compute sums for each tie: m ≥ 1 samples with one prediction z, and residuals r = y - z."""
 
     def __init__(self, value: Tensor, count: Tensor, positives: Tensor) -> None:
         self.value, self.count, self._positives = value.double(), count.double(), positives
@@ -15,12 +15,12 @@ class Window:
 
     @cached_property
     def positives(self) -> Tensor:
-        self._positives = self._positives.double()  # which frees a padded copy of the integers
+        self._positives = self._positives.double()  # This frees a padded copy of the integers.
         return self._positives
 
     @cached_property
     def inverse_count(self) -> Tensor:
-        """1 / m. Finite for padding, all of whose sums are zero."""
+        """Return 1 / m, or 1 for padding, all of whose sums are zero."""
         return self.count.clamp(min=1).reciprocal_()
 
     @cached_property
@@ -29,47 +29,45 @@ class Window:
 
     @cached_property
     def variance(self) -> Tensor:
-        """v = z(1 - z), the variance of one residual under calibration."""
+        """Return v = z(1 - z), the variance of one residual under calibration."""
         return self.value * self.complement
 
     @cached_property
     def tilt(self) -> Tensor:
-        """1 - 2z."""
+        """Return 1 - 2z."""
         return torch.rsub(self.value, 1, alpha=2)
 
     @property
     def skew(self) -> Tensor:
-        """κ = v(1 - 2z), the third cumulant of one residual."""
+        """Return κ = v(1 - 2z), the third cumulant of one residual under calibration."""
         return self.variance * self.tilt
 
     @cached_property
     def variance_sum(self) -> Tensor:
-        """Σ v."""
         return self.count * self.variance
 
     @cached_property
     def skew_sum(self) -> Tensor:
-        """Σ κ."""
         return self.variance_sum * self.tilt
 
     @cached_property
     def variance_of_mean(self) -> Tensor:
-        """v / m."""
+        """Return v / m."""
         return self.variance * self.inverse_count
 
     @cached_property
     def skew_of_mean(self) -> Tensor:
-        """κ / m²."""
+        """Return κ / m²."""
         return (self.variance_of_mean * self.tilt).mul_(self.inverse_count)
 
     @cached_property
     def signed_sums(self) -> tuple[Tensor, Tensor]:
-        """The sum of the positive residuals, and of the negative ones with the sign dropped."""
+        """Return the sum of the positive residuals, and that of the negative ones' magnitudes."""
         return self.positives * self.complement, (self.count - self.positives).mul_(self.value)
 
     @cached_property
     def residual_sum(self) -> Tensor:
-        """S = Σ r."""
+        """Return S = Σ r."""
         above, below = self.signed_sums
         return above - below
 
@@ -79,7 +77,7 @@ class Window:
 
     @cached_property
     def residual_squares(self) -> Tensor:
-        """Q = Σ r²."""
+        """Return Q = Σ r²."""
         above, below = self.signed_sums
         return (above * self.complement).addcmul_(below, self.value)
 
@@ -89,16 +87,16 @@ class Window:
 
     @cached_property
     def residual_pairs(self) -> Tensor:
-        """S² - Q, the sum of r_i r_j over ordered pairs in a tie."""
+        """Return S² - Q, the sum of r_i r_j over ordered pairs in a tie."""
         return self.residual_sum.square().sub_(self.residual_squares)
 
     def signed_cubes(self) -> tuple[Tensor, Tensor]:
-        """As `signed_sums`, of r³."""
+        """Return Σ |r|³ over the positive residuals, and over the negative ones."""
         above, below = self.signed_sums
         z, complement = self.value, self.complement
         return (above * complement).mul_(complement), (below * z).mul_(z)
 
     def residual_fourths(self) -> Tensor:
-        """Σ r⁴."""
+        """Return Σ r⁴."""
         above, below = self.signed_cubes()
         return above.mul_(self.complement).addcmul_(below, self.value)
