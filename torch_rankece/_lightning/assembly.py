@@ -93,7 +93,7 @@ class Settings:
         return StepReader(self.options, self.extract, self.output_of, group_by=self.group_by)
 
     def parts(self, names: Names) -> list[Part]:
-        """Only those whose results are wanted."""
+        """Return the parts whose results the options and the chosen keys ask for."""
         options, classes = self.options, class_names_of(self.options, self.class_names)
         keys = set(names.keys)
         kind, level = report_type(self.robust), self.confidence_level

@@ -1,4 +1,4 @@
-"""The callback."""
+"""The Lightning callback, whose hooks pass each batch and epoch on to its parts."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,20 +26,29 @@ from .types import Model, Trainer
 # Each of Lightning's two namespaces accepts only its own Callback.
 @with_option_docs
 class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
-    """Log the calibration report at the end of each epoch, and keep a temperature fitted.
+    """Log the calibration report at the end of each epoch.
 
     A step returns `(preds, target)`, or a mapping or Hugging Face output with `probs`, `logits` or
     `preds`, and `target` or `labels`. A missing target is taken from the batch. The figures cover
     all ranks, without the distributed sampler's padding. The key `logits` implies `from_logits`,
     and an epoch's first batch is checked whatever `validate_args` is.
 
+    The callback changes no weights. To ship a calibrated model, load the chosen checkpoint as a
+    model, call `torch_rankece.calibrate` on it, save it, and test what was saved.
+
+    rankECE is from Chatterjee and Barber, *A Ranking Approach for Measuring Calibration*, equation
+    (2.1). The multiscale estimate, the adaptive test and the robust report are this package's own
+    (docs/methods/statistics.md), as are the groups' figures and the summary
+    (docs/methods/groups.md). The fits are those of Guo et al. (2017) and Platt (1999).
+
     Args:
         n_bins: The bins of `binned_ece`, `ece` and the reliability diagram.
-        confidence_level: Of the intervals.
+        confidence_level: The level of the intervals.
         robust: Log the keys of `RobustReport`, for pixels, tokens, repeated subjects and weights.
             `cluster` and `sample_weight` are taken from what the step returns, or from the batch.
-        stages: Any of "train", "val" and "test".
-        extract: Gives `(preds, target)` from `(outputs, batch)`, in place of the rules above.
+        stages: The stages to measure, among "train", "val" and "test".
+        extract: A function from `(outputs, batch)` to `(preds, target)`, in place of the rules
+            above.
         output_of: The name of a submodule, or "" for the module's own `forward`. Its output is then
             the predictions, or the `outputs` of `extract`, so the step may return anything.
         keys: The keys to compute and log; by default all. Each includes its classes and groups.
@@ -48,28 +57,29 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         figures: Also log a reliability diagram and, unless `robust`, the cumulative residuals.
             With `group_by`, the groups are drawn too. Needs matplotlib.
         temperature: Also log `temperature`, `shift`, `log_loss` and `scaled_log_loss`, as
-            `fit_temperature` gives them.
-        class_shifts: Also fit a shift for each class of a multiclass task, which can change the top
-            answer. It implies `temperature`, and a scaler then needs `num_classes`. The shifts are
-            logged only with `average=None`.
+            `fit_temperature` gives them. A multilabel task has a temperature and a shift for each
+            label, and logs them only with `average=None`.
+        class_shifts: Also fit a shift for each class of a multiclass task (Alexandari, Kundaje and
+            Shrikumar 2020), which can change the top answer. It implies `temperature`, and a scaler
+            then needs `num_classes`. The shifts are logged only with `average=None`.
         scaler: A `TemperatureScaler`, which is fitted at the end of each validation. It implies
-            `temperature`. Nothing applies one that is outside the model: fold it in afterwards. One
-            inside the model, which may be given by its name, is used in testing and prediction.
-            Unless `output_of` or `extract` is given, its output is the predictions. The `val_` keys
-            then describe the raw model, and the `test_` keys the scaled one.
+            `temperature`. One inside the model, which may be given by its name, is used in testing
+            and prediction. Unless `output_of` or `extract` is given, its output is the predictions.
+            The `val_` keys then describe the raw model, and the `test_` keys the scaled one.
+            Nothing applies a scaler that is outside the model.
         group_by: Where each row's group is: a key or attribute of what the step returns or of the
             batch, or a position in a tuple batch. The keys of `group_report` are then logged too.
         group_names: All groups, which `group_by` needs. Where they are strings, the batch may hold
             indices into them.
-        class_names: In place of the indices in logged keys, the summary and the diagrams.
+        class_names: Names to use for the classes in the logged keys, the summary and the diagrams.
         summary: Print `calibration_summary` when `validate`, `test` or `fit` ends.
         process_group: The ranks to combine; by default all that hold different samples.
-        **options: Those that `torch_rankece.functional` lists, and `resolution`.
+        **options: The options that `torch_rankece.functional` lists, and `resolution`.
 
     Example:
         >>> from lightning.pytorch import Trainer
         >>> from lightning.pytorch.callbacks import ModelCheckpoint
-        >>> calibration = CalibrationCallback(task="multiclass", num_classes=10, scaler="scaler")
+        >>> calibration = CalibrationCallback(task="multiclass", num_classes=10, temperature=True)
         >>> best = ModelCheckpoint(monitor="val_scaled_log_loss")
         >>> trainer = Trainer(callbacks=[calibration, best], logger=False)
     """
@@ -117,7 +127,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         )
         self._names = settings.names(stages, keys, name_format, prog_bar)
         self._per_class = settings.options.unaveraged
-        self._warned = Warned()  # of the results, in this run
+        self._warned = Warned()  # This holds the run's warnings about the results.
         self._given_scaler, self._process_group = scaler, process_group
         self._scaler = scaler if isinstance(scaler, TemperatureScaler) else None
         self._assemble(settings)
@@ -128,7 +138,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         self._collector = Collector(reader, self._names, self._parts, settings.robust, group)
 
     def _locate_scaler(self, model: Model) -> None:
-        """One that is a submodule goes by its name, then also in a reloaded copy of the model."""
+        """Refer to a scaler inside the model by its name, which a reloaded model has too."""
         if not isinstance(given := self._given_scaler, TemperatureScaler):
             return
         found = next((name for name, x in model.named_modules() if x is given), given)
@@ -144,7 +154,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
 
     @property
     def state_key(self) -> str:
-        """Tells several of these callbacks in one Trainer apart."""
+        """The key by which Lightning tells several of these callbacks in one Trainer apart."""
         return f"CalibrationCallback{self._names}"
 
     def setup(self, trainer: Trainer, pl_module: Model, stage: str) -> None:

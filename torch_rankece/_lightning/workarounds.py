@@ -17,19 +17,19 @@ from .types import Model, Trainer
 
 
 def loaders(trainer: Trainer, stage: str) -> tuple[list[Any], str]:
-    """The loaders and how they are combined. The public attributes give only the first."""
+    """Return all loaders, and the mode that combines them, which no public attribute gives."""
     loop = trainer.fit_loop if stage == "train" else trainer._evaluation_loop
     assert loop._combined_loader is not None
     return loop._combined_loader.flattened, loop._combined_loader._mode
 
 
 def callbacks(trainer: Trainer) -> list[Any]:
-    """The attribute is public, but a connector sets it, so that type checkers do not see it."""
+    """Return the Trainer's callbacks, a public attribute that type checkers do not see."""
     return list(trainer.callbacks)  # type: ignore[union-attr]
 
 
 def resamples(loader: Any) -> bool:
-    """Whether it has a `WeightedRandomSampler`, which under DDP Lightning has wrapped."""
+    """Return whether the loader has a `WeightedRandomSampler`, even inside DDP's wrapper."""
     batcher = getattr(loader, "batch_sampler", None)
     sampler = getattr(loader if batcher is None else batcher, "sampler", None)
     sampler = getattr(getattr(sampler, "dataset", None), "_sampler", sampler)
@@ -37,15 +37,15 @@ def resamples(loader: Any) -> bool:
 
 
 def batches_done(trainer: Trainer, stage: str) -> int:
-    """Of the current run over the data. Above 0 at its start if it was resumed half-way."""
+    """Count the batches done in this epoch. An epoch that was resumed starts above 0."""
     loop = trainer.fit_loop.epoch_loop if stage == "train" else trainer._evaluation_loop
     return int(loop.batch_progress.current.completed)
 
 
 def batches_fetched(trainer: Trainer, stage: str) -> int | None:
-    """Of the current loader, by a step that takes `dataloader_iter`. None for any other step.
+    """Count the batches of this loader that steps have fetched from `dataloader_iter`.
 
-    Such a step fetches as many batches as it likes.
+    Such a step fetches as many batches as it likes. For any other step the result is None.
     """
     fetcher = (trainer.fit_loop if stage == "train" else trainer._evaluation_loop)._data_fetcher
     index = getattr(fetcher, "_batch_idx", None)
@@ -53,13 +53,13 @@ def batches_fetched(trainer: Trainer, stage: str) -> int | None:
 
 
 def in_step(pl_module: Module) -> bool:
-    """Whether a step is running, and not a hook around it that may call the model too."""
+    """Return whether a step is running, and not a hook around it that may call the model too."""
     steps = "training_step", "validation_step", "test_step", "predict_step"
     return pl_module._current_fx_name in steps
 
 
 def logger_step(trainer: Trainer, stage: str) -> int:
-    """The step at which this epoch's scalars will be logged, which `global_step` is not."""
+    """Return the step at which this epoch's scalars are logged, which is not `global_step`."""
     return int(trainer.fit_loop.epoch_loop._batches_that_stepped) - (stage == "train")
 
 
@@ -75,7 +75,7 @@ def log_as_it_is(pl_module: Model, name: str, value: Tensor, prog_bar: bool) -> 
         prog_bar=prog_bar,
         sync_dist=True,
         rank_zero_only=True,
-        reduce_fx="max",  # of one value; a mean would round it
+        reduce_fx="max",  # There is only one value, and a mean would round it.
         add_dataloader_idx=False,
     )
 
@@ -95,31 +95,31 @@ def unfollow_hooks(module: Module, key: int) -> None:
 
 
 def tree_map(function: Callable[[Any], Any], tree: Any) -> Any:
-    """torch's own knows Hugging Face's outputs, and torch.compile can trace it."""
+    """Map over a tree with torch's function, which compiles and knows Hugging Face's outputs."""
     return _pytree.tree_map(function, tree)
 
 
 def copy_on_write(tensor: Tensor, model: Module) -> Tensor | None:
-    """A clone that takes no memory until either side is written, or None if there can be none.
+    """Return a clone that takes no memory until either side is written, or None if it is unsafe.
 
-    torch has no public one, and under inference mode no version counter would show a change. A
-    write moves the written side to new memory, so nothing else may hold the memory: a CUDA graph,
-    for one, would go on writing to the old address.
+    torch has no public way to do this, and under inference mode no version counter would show a
+    change. A write moves the written side to new memory, so nothing else may hold the memory: a
+    CUDA graph, for one, would go on writing to the old address.
     """
     if tensor.device.type not in ("cpu", "cuda"):
         return None
     try:
         storage = tensor.untyped_storage()
-        # Its holders should be the tensor, that of which it is a view, and `storage` here.
+        # The only holders should be the tensor, its base if it is a view, and `storage` here.
         holders = torch._C._storage_Use_Count(storage._cdata) - (tensor._base is not None)
         alone = storage.resizable() and holders <= 2 and not _is_kept(tensor, model)
         return torch._lazy_clone(tensor.detach()) if alone else None
-    except RuntimeError:  # such as shared memory, or a DTensor
+    except RuntimeError:  # Shared memory and DTensors cannot be cloned in this way.
         return None
 
 
 def _is_kept(tensor: Tensor, model: Module) -> bool:
-    """Whether a module has this very tensor or its base, which is not counted as a holder."""
+    """Return whether a module keeps this tensor or its base, which the use count does not show."""
     own = {id(tensor), id(tensor if tensor._base is None else tensor._base)}
     for module in model.modules():
         for value in vars(module).values():
@@ -141,17 +141,17 @@ def end_copy_on_write(original: Tensor, clone: Tensor) -> None:
 
 
 def uncompiled(module: Module) -> Module:
-    """What `torch.compile` has wrapped, or else the module itself."""
+    """Return the module that `torch.compile` has wrapped, or else the module itself."""
     return getattr(module, "_orig_mod", module)
 
 
 def pause(scaler: TemperatureScaler, paused: bool) -> None:
-    """Training mode would not do in place of this switch, since a step may call `self.eval()`."""
+    """Switch the scaler off or on. Training mode would not do, as a step may call `eval()`."""
     vars(scaler)["_paused"] = paused
 
 
 def note_weights(scaler: TemperatureScaler, weights: Checksum) -> None:
-    """For `fold_into`, which is given a layer and cannot ask the callback."""
+    """Tell the scaler which weights its fit is for, so that `fold_into` can check the layer."""
     scaler._fitted_to = weights
 
 
@@ -182,7 +182,7 @@ def before_saving(trainer: Trainer, check: Callable[[Trainer, dict[str, Any]], N
 
 
 def is_worker(trainer: Trainer) -> bool:
-    """Whether this process was spawned or forked by the user's, which waits for its results."""
+    """Return whether this process was spawned or forked by the user's main process."""
     return hasattr(trainer.strategy.launcher, "_start_method")
 
 
@@ -198,5 +198,8 @@ class _WarnsOnArrival:
 
 
 def warn_in_main_process(trainer: Trainer, message: str) -> None:
-    """No hook runs there, and a notebook may not show a worker's output. `state` is sent back."""
+    """Make the main process warn when it unpickles the `trainer.state` that a worker sends back.
+
+    No hook runs in the main process, and a notebook may not show a worker's output.
+    """
     vars(trainer.state)["calibration_warning"] = _WarnsOnArrival(message)

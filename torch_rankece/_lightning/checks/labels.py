@@ -1,4 +1,4 @@
-"""What the rest of a batch says about its labels: masks, and a language model's inputs."""
+"""Check a batch's labels against its masks and against a language model's inputs."""
 
 from typing import Any
 
@@ -29,7 +29,7 @@ class LabelChecks:
         self._names: list[str] | None = None
 
     def find(self, step: StepData, batch: Any) -> dict[str, Tensor]:
-        """The batch's tensors that bear on its labels. The first batch says which there are."""
+        """Return the batch's masks and `input_ids`, under the names that the first batch had."""
         if self._names is None:
             found = find_tensors(batch, ("input_ids", *mask_names(self._stage)))
             apart = bool(found) and _is_encoder_decoder(self._model, step, batch)
@@ -37,7 +37,7 @@ class LabelChecks:
         return find_tensors(batch, self._names) if self._names else {}
 
     def resolved(self, step: StepData, found: dict[str, Tensor]) -> StepData:
-        """With `shifted` set if a causal model's labels are. Raises if their shift is wrong."""
+        """Mark a causal model's step whose labels are shifted, and raise if the shift is wrong."""
         return self._shift.resolved(self._options, step, found.get("input_ids"))
 
     def apply(
@@ -57,7 +57,7 @@ class LabelChecks:
 
 
 def _is_encoder_decoder(model: Module, step: StepData, batch: Any) -> bool:
-    """Its inputs and labels are different texts, even if they are padded to the same length."""
+    """Return whether the inputs and labels are different texts, as an encoder-decoder's are."""
     configs = (getattr(module, "config", None) for module in model.modules())
     return (
         "Seq2Seq" in step.kind.__name__

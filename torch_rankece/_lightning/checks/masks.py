@@ -22,7 +22,8 @@ _OF_POSITIONS = (
     *("completion_mask", "response_mask", "answer_mask", "assistant_masks"),
 )
 _OF_LABELS = ("loss_mask", "loss_masks", "valid_mask", "ignore_mask")
-_MAYBE_LABELS = ("mask", "masks", "label_mask", "labels_mask", "target_mask")  # in segmentation
+# In segmentation, a tensor with one of these names may be the labels themselves.
+_MAYBE_LABELS = ("mask", "masks", "label_mask", "labels_mask", "target_mask")
 
 
 def mask_names(stage: str) -> tuple[str, ...]:
@@ -30,7 +31,7 @@ def mask_names(stage: str) -> tuple[str, ...]:
 
 
 class MaskCheck:
-    """Counts the scored entries on each side of each mask, since some hide by 0 and some by 1.
+    """Count the scored entries on each side of each mask, since some hide by 0 and some by 1.
 
     The counts stay on the device until the epoch's end.
     """
@@ -43,7 +44,7 @@ class MaskCheck:
         for name in [name for name in self._names if name in found]:
             mask = _laid_out(name, found[name], options, batch)
             if mask is None or (name in _MAYBE_LABELS and not step.labels_from_batch):
-                # If it fitted earlier batches, then by chance.
+                # It is no mask of these labels, even if it fitted earlier batches by chance.
                 self._names.remove(name)
                 self._counts.pop(name, None)
                 continue
@@ -79,16 +80,16 @@ def without_left_padding(options: Options, step: StepData, batch: Batch, mask: A
         return batch._replace(target=batch.target.masked_fill(first, options.ignore_index))
     if batch.weight is not None:
         return batch._replace(weight=batch.weight.masked_fill(first, 0))
-    return batch  # the pads are counted as well, of which MaskCheck warns
+    return batch  # The pads are then scored too, and MaskCheck warns of that.
 
 
 def _shape_of_labels(options: Options, batch: Batch) -> tuple[int, ...]:
-    """Before `next_token` dropped the first."""
+    """Return the shape that the labels had before `next_token` dropped the first of each row."""
     return (batch.shape[0], batch.shape[1] + 1) if options.next_token else tuple(batch.shape)
 
 
 def _laid_out(name: str, mask: Tensor, options: Options, batch: Batch) -> Tensor | None:
-    """In the shape of the labels, followed by 1 or by `num_labels`. None if it does not fit."""
+    """Give a mask the labels' shape, then 1 or `num_labels`. Return None if it does not fit."""
     if mask.layout != torch.strided or mask.is_nested:
         return None
     shape = _shape_of_labels(options, batch)
@@ -106,14 +107,14 @@ def _laid_out(name: str, mask: Tensor, options: Options, batch: Batch) -> Tensor
 
 
 def _count(inside: Tensor, options: Options, step: StepData, batch: Batch) -> Tensor:
-    """The scored entries inside the mask, those outside, and those where it is not the label."""
+    """Count the scored entries inside the mask, outside it, and where it differs from the label."""
     batch = batch.flat() if batch.is_distribution else batch
     shape = (*batch.shape, options.columns if batch.target.ndim > 1 else 1)
     ignored, positive = batch.ignored(options), (batch.target != 0).reshape(shape)
     scored = torch.ones_like(positive) if ignored is None else ~ignored.reshape(shape)
     outside = ~inside
     if options.next_token or (step.shifted and len(batch.shape) == 2):
-        # The mask may stand where the predictions do or where their labels do. Edges say nothing.
+        # The mask may be aligned with the predictions or with the labels, so its edges are skipped.
         inside, outside = (x[:, :-1] & x[:, 1:] for x in (inside, outside))
         scored, positive = (x[:, : inside.shape[1]] for x in (scored, positive))
     sides = inside, outside, inside != positive

@@ -12,21 +12,22 @@ from torch import Tensor
 
 from ..._warnings import warn_once
 
-_BATCHES = 20  # of each epoch, which is enough to see mixing that is applied to some batches only
-_SHARE = 0.1  # of those, so that a single one that looks mixed by chance draws no warning
-_POINTS = 8  # along each dimension of a row
-_NEGLIGIBLE = 1e-4  # a ratio of squares, which leaves room for the rounding of bfloat16
+# So many batches of each epoch are checked, which also finds mixing that only some batches get.
+_BATCHES = 20
+_SHARE = 0.1  # This share of them must look mixed, since a single one may do so by chance.
+_POINTS = 8  # About so many values are sampled along each dimension of a row.
+_NEGLIGIBLE = 1e-4  # This ratio of squares leaves room for the rounding of bfloat16.
 
 
 class MixingCheck:
-    """Its verdicts stay on the device until the epoch's end."""
+    """Compare a batch's input with the model's, and read the verdicts only at the epoch's end."""
 
     def __init__(self) -> None:
         self._mixed: list[Tensor] = []
         self._before: tuple[torch.Size, Tensor] | None = None
 
     def start_batch(self, batch: Any) -> None:
-        """The step may mix in place, so this keeps a sample of the batch's largest input."""
+        """Copy a sample of the batch's largest input, since the step may mix it in place."""
         parts = batch.values() if isinstance(batch, Mapping) else batch
         self._before = None
         if len(self._mixed) < _BATCHES and isinstance(batch, Mapping | tuple | list):
@@ -55,7 +56,7 @@ class MixingCheck:
 def _has_rows_of_floats(x: Any) -> bool:
     if not isinstance(x, Tensor) or x.layout != torch.strided or x.is_nested:
         return False
-    large = x.ndim > 1 and len(x) > 1 and x.shape[1:].numel() >= 4  # fewer could agree by chance
+    large = x.ndim > 1 and len(x) > 1 and x.shape[1:].numel() >= 4  # Fewer may agree by chance.
     return large and x.is_floating_point() and not hasattr(x, "full_tensor")
 
 

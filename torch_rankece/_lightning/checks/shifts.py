@@ -11,7 +11,7 @@ from ..reading.outputs import StepData
 
 
 class ShiftCheck:
-    """Compares the label that is scored at t with the inputs at t + 1 and at a wrong offset.
+    """Compare the label that is scored at t with the inputs at t + 1 and at a wrong offset.
 
     The counts stay on the device until the epoch's end.
     """
@@ -22,7 +22,7 @@ class ShiftCheck:
         self._shifted_by_collator = False
 
     def resolved(self, options: Options, step: StepData, ids: Tensor | None) -> StepData:
-        """Hugging Face's outputs say by their class whether they predict the next token."""
+        """Mark the step as shifted, or raise, going by the class of a Hugging Face output."""
         if options.next_token and is_aligned(step.kind):
             raise ValueError(
                 f"A {step.kind.__name__} is aligned with its labels already. Leave next_token out."
@@ -61,7 +61,7 @@ class ShiftCheck:
             )
 
     def _look_for_shift(self, options: Options, step: StepData, ids: Tensor | None) -> None:
-        """Raises if the labels are not shifted. It waits for the device."""
+        """Raise unless the collator seems to have shifted the labels. This waits for the device."""
         if ids is not None and isinstance(target := step.target, Tensor):
             scored = target >= 0
             if options.ignore_index is not None:
@@ -69,7 +69,7 @@ class ShiftCheck:
             if (counts := _mismatches(target, scored, ids, 0)) is not None:
                 at_next, at_same = counts.tolist()
                 self._shifted_by_collator = _far_fewer(at_next, at_same)
-                if self._shifted_by_collator or at_next == at_same == 0:  # or no label tells
+                if self._shifted_by_collator or at_next == at_same == 0:  # Equal zeros say nothing.
                     return
         raise ValueError(
             f"A {step.kind.__name__} predicts the next token. If the labels equal the inputs, as "
@@ -88,7 +88,7 @@ def _names(kind: type) -> str:
 
 
 def _mismatches(target: Tensor, scored: Tensor, ids: Tensor, other: int) -> Tensor | None:
-    """How often label t is not input t + 1, and how often not input t + `other`."""
+    """Count the labels t that differ from input t + 1, and those that differ from t + `other`."""
     if not (target.ndim == ids.ndim == 2 and len(target) == len(ids)):
         return None
     length = min(target.shape[1], ids.shape[1] - max(other, 1))
@@ -100,5 +100,5 @@ def _mismatches(target: Tensor, scored: Tensor, ids: Tensor, other: int) -> Tens
 
 
 def _far_fewer(count: int, other: int) -> bool:
-    """Not none, since a label at the end of a packed text is not the next input."""
+    """Allow a few mismatches, since the label at the end of a packed text is not the next input."""
     return 10 * count < other

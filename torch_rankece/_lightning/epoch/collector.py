@@ -31,7 +31,7 @@ class Collector:
         self._robust, self._process_group = robust, process_group
         self._loaders: dict[str, list[LoaderSamples]] = {}
         self._mixing: MixingCheck | None = None
-        self._warned = Warned()  # of the batches
+        self._warned = Warned()  # This holds the warnings about the batches.
         self.capture = OutputCapture(reader)
 
     def forget(self, stage: str) -> None:
@@ -42,7 +42,7 @@ class Collector:
             stores = dict.fromkeys(store for part in self._parts for store in part.stores(stage))
             device = trainer.strategy.root_device
             empty = [Samples(self._reader.options, store, device) for store in stores]
-            self._warned.settled.clear()  # these batches may come from another source
+            self._warned.settled.clear()  # These batches may come from another source.
             with self._warned.active():
                 self._loaders[stage] = open_loaders(trainer, stage, empty)
             # A scaler gets logits, which do not show whether the inputs were mixed.
@@ -52,7 +52,7 @@ class Collector:
     def start_batch(self, trainer: Trainer, stage: str, batch: Any) -> None:
         if stage not in self._names.stages:
             return
-        if stage not in self._loaders:  # a resumed epoch has no on_train_epoch_start
+        if stage not in self._loaders:  # A resumed epoch has no on_train_epoch_start.
             self.start_epoch(trainer, stage)
         if self._reader.output_of is not None:
             mixing = self._mixing if stage == "train" else None
@@ -78,7 +78,7 @@ class Collector:
             self._add(loader, step, outputs, batch)
 
     def end_epoch(self, trainer: Trainer, stage: str) -> Iterator[Epoch]:
-        """Each loader that gave predictions. There are none in the sanity check."""
+        """Yield the epoch of each loader that gave predictions, except in the sanity check."""
         self.capture.detach()  # on_train_batch_start can end an epoch before its step
         loaders = self._loaders.pop(stage, [])
         if not loaders:
@@ -115,7 +115,7 @@ class Collector:
             )
 
     def _warn(self, stage: str, loaders: list[LoaderSamples], skipped: int) -> None:
-        """Of what an epoch has shown."""
+        """Warn of skipped batches, and of what the checks found over the whole epoch."""
         if self._reader.output_of is not None and skipped:
             warn_once(
                 f"skipped in {stage}",

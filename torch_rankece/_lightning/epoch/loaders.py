@@ -1,4 +1,4 @@
-"""What each loader of a Trainer's loop has brought, without repeated samples."""
+"""Keep the samples of each loader of a Trainer's loop, without the sampler's padding."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -20,18 +20,18 @@ class LoaderSamples:
     """One epoch of one loader on this rank."""
 
     empty: list[Samples[Any]]  # one for each store
-    padding: Padding | None  # None once it was dealt with
+    padding: Padding | None  # It is None if there is none, or once it has been dealt with.
     checks: LabelChecks
     batches: int = 0  # one for each step
     skipped: int = 0
     _fetched: int = 0
     _one_a_step: bool = True  # whether each step so far fetched one batch
-    _returned: int = 0  # rows
-    # By from_logits and shifted, which are only known once a step has returned.
+    _returned: int = 0  # the rows that the steps have returned, while padding is pending
+    # The key is (from_logits, shifted), which are only known once a step has returned.
     _samples: dict[tuple[bool, bool], list[Samples[Any]]] = field(default_factory=dict)
 
     def count_step(self, skipped: bool, fetched: int | None) -> None:
-        """`fetched` is the number of batches so far, if the step fetches its own."""
+        """Count a step. `fetched` is the number of batches so far, if steps fetch their own."""
         self.batches += 1
         self.skipped += skipped
         self._fetched = self.batches if fetched is None else fetched
@@ -40,7 +40,7 @@ class LoaderSamples:
             self.padding = None
 
     def add(self, step: StepData, given: Any, robust: bool) -> None:
-        """Take what the step that was last counted made of the batch `given`."""
+        """Check and keep the predictions of the step that was last counted, for batch `given`."""
         if step.labels_from_batch and not self._one_a_step:
             warn_once(
                 "labels of another batch",
@@ -71,7 +71,7 @@ class LoaderSamples:
             kept = [x.packed().merge([], [batch_extremes(options, batch)]) for x in kept]
         else:
             plain = batch
-            if batch.weight is not None and not robust:  # It also counts the entries of weight 0.
+            if batch.weight is not None and not robust:  # The report counts weights of 0 too.
                 plain = batch._replace(weight=None, kept=None)
                 plain = check_batch(options, plain) if checked else plain
             kept = [x.receive(batch if x.store.fits_weights else plain) for x in kept]
@@ -80,7 +80,7 @@ class LoaderSamples:
         self._samples[step.from_logits, step.shifted] = kept
 
     def warn(self) -> None:
-        """Of what the epoch as a whole has shown."""
+        """Warn of doubtful labels, and of padding that could not be removed."""
         self.checks.warn()
         if self.padding and self._returned and self._fetched > self.padding.batch:
             padding.warn_kept(
@@ -88,7 +88,7 @@ class LoaderSamples:
             )
 
     def pop_samples(self) -> list[Samples[Any]]:
-        """All its samples in each store, which it then no longer holds."""
+        """Return the merged samples of each store, and stop holding them."""
         merged = self.empty
         while self._samples:
             parts = [samples.packed() for samples in self._samples.popitem()[1]]
@@ -99,7 +99,7 @@ class LoaderSamples:
         return merged
 
     def _real_rows(self, step: StepData) -> int | None:
-        """How many of the step's rows come before the padding. None if it has none to remove."""
+        """Count the step's rows before the padding, or return None if none are to be removed."""
         if self.padding is None:
             return None
         last, real, size, total = self.padding
@@ -120,7 +120,7 @@ class LoaderSamples:
 
 
 def open_loaders(trainer: Trainer, stage: str, empty: list[Samples[Any]]) -> list[LoaderSamples]:
-    """One for each `dataloader_idx`, the same on every rank."""
+    """Return an empty `LoaderSamples` for each `dataloader_idx`, as many on every rank."""
 
     def opened(located: Padding | None) -> LoaderSamples:
         checks = LabelChecks(

@@ -34,10 +34,10 @@ class TrainerRanks:
 
 
 def gathered(values: Any) -> Any:
-    """A DTensor as a plain tensor of this rank's samples. Every rank that shares it must call."""
+    """Turn a DTensor into a plain tensor of this rank's samples. All its ranks must call this."""
     if not hasattr(values, "full_tensor"):
         return values
-    from torch.distributed.tensor import Replicate  # slow to import, and absent from some builds
+    from torch.distributed.tensor import Replicate  # It is slow to load, and may be absent.
 
     names = values.device_mesh.mesh_dim_names or [None] * values.device_mesh.ndim
     placements = [
@@ -49,7 +49,7 @@ def gathered(values: Any) -> Any:
 
 
 def _data_parallel_group(trainer: Trainer) -> Any:
-    """That of ModelParallelStrategy; else None, for all ranks."""
+    """Return ModelParallelStrategy's data-parallel group, or else None, which means all ranks."""
     mesh: Any = getattr(trainer.strategy, "device_mesh", None)
     if "data_parallel" in (getattr(mesh, "mesh_dim_names", None) or ()):
         return mesh["data_parallel"].get_group()

@@ -1,1 +1,1 @@
-"""The logged names, and the way of a figure to each logger."""
+"""Name the logged keys, and hand the diagrams to the loggers."""

@@ -19,7 +19,7 @@ def log_figure(trainer: Trainer, stage: str, name: str, figure: "Figure") -> Non
     file = f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[-200:]}_step_{step}.png"
     loggers: list[Any] = trainer.loggers or [None]
     for logger in loggers:
-        # By name, since each logger exists in both of Lightning's namespaces.
+        # Classes are compared by name, since each logger exists in both of Lightning's namespaces.
         kinds = {kind.__name__ for kind in type(logger).__mro__}
         if "TensorBoardLogger" in kinds:
             logger.experiment.add_figure(name, figure, global_step=step, close=False)

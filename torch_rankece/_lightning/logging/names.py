@@ -41,12 +41,12 @@ class Names:
         return repr((self._pattern, self.stages, self.keys))
 
     def name(self, stage: str, key: str, loader: int | None) -> str:
-        """`loader` is None if there is only one."""
+        """Return the name under which a key is logged. `loader` is None if there is only one."""
         suffix = "" if loader is None else f"/dataloader_idx_{loader}"
         return self._pattern.format(stage=stage, key=key) + suffix
 
     def shared_with(self, other: "Names") -> list[str]:
-        """The names that both would log."""
+        """Return the names that both callbacks would log."""
         mine, theirs = (
             {x.name(stage, key, None) for stage in x.stages for key in x.keys}
             for x in (self, other)
@@ -54,7 +54,7 @@ class Names:
         return sorted(mine & theirs)
 
     def scalars(self, values: dict[str, Tensor]) -> Iterator[Scalar]:
-        """The chosen keys, with one key for each class where there is a value for each."""
+        """Yield the chosen keys, splitting a vector into one key for each class."""
         for key in (key for key in self.keys if key in values):
             value, in_bar = values[key], key in self._in_bar
             if value.ndim == 0:
@@ -64,7 +64,11 @@ class Names:
                 yield from ((f"{key}_class_{name}", x, in_bar) for name, x in named)
 
     def group_scalars(self, columns: dict[str, Tensor]) -> Iterator[Scalar]:
-        """A key that `prog_bar` lists shows its overall value only, or groups would flood it."""
+        """Yield the chosen keys of each group.
+
+        A key that `prog_bar` lists shows only its overall value in the bar, which the groups would
+        flood. The adjusted p-value is the exception.
+        """
         for key in (key for key in self.keys if key in columns):
             in_bar = self._all_in_bar or (key == ADJUSTED and key in self._in_bar)
             named = zip(self._groups, columns[key].unbind(), strict=True)
@@ -72,7 +76,7 @@ class Names:
 
 
 def _logged_names(option: str, names: Sequence[Name]) -> list[str]:
-    """Loggers read "/" as a folder and refuse other signs, so those become "_"."""
+    """Replace each sign that a logger may refuse or read as a folder by "_", and refuse clashes."""
     given: dict[str, Name] = {}
     for name in names:
         logged = re.sub(r"[^\w.-]", "_", unicodedata.normalize("NFC", str(name)))

@@ -26,9 +26,8 @@ class Epoch:
     trainer: Trainer
     stage: str
     loader: int | None  # None if there is only one
-    samples: dict[Store, Samples[Any]]  # of all ranks
+    samples: dict[Store, Samples[Any]]  # These hold the samples of all ranks.
     names: Names
-    # What the parts have made of them so far. None if the predictions hold NaN.
     report: Evaluation | None = None
     groups: GroupEvaluation | None = None
 
@@ -36,11 +35,11 @@ class Epoch:
         return self.names.name(self.stage, key, self.loader)
 
     def log(self, values: dict[str, Tensor]) -> None:
-        """Log those that the user chose. A vector has a value for each class."""
+        """Log those values whose keys the user chose. A vector has a value for each class."""
         self._log(self.names.scalars(values))
 
     def log_groups(self, columns: dict[str, Tensor]) -> None:
-        """Likewise, with a value for each group."""
+        """Log those columns whose keys the user chose. A column has a value for each group."""
         self._log(self.names.group_scalars(columns))
 
     def log_figure(self, key: str, figure: Any) -> None:
@@ -49,7 +48,7 @@ class Epoch:
     def nan(
         self, keys: Iterable[str], samples: Samples[Any], size: int | None = None
     ) -> dict[str, Tensor]:
-        """The values of an epoch whose predictions hold NaN, of which it warns once."""
+        """Return NaN for each key, and warn once that the epoch's predictions hold NaN."""
         name = self.name(self.names.keys[0])
         warn_once(f"NaN in {name}", f"The predictions hold NaN, so {name} is NaN.")
         shape = () if size is None else (size,)
@@ -65,30 +64,30 @@ class Part:
     """One job of the callback. Every rank calls each method, and a part overrides what it needs."""
 
     def start(self, trainer: Trainer, stage: str) -> None:
-        """Before training, and before each validation, test and prediction."""
+        """Prepare for training, or for a validation, a test or a prediction."""
 
     def stores(self, stage: str) -> list[Store]:
-        """Where this stage's batches should be kept for it. Parts share equal stores."""
+        """Return the stores that this part needs in a stage. Parts share equal stores."""
         return []
 
     def before_step(self, trainer: Trainer, stage: str) -> None:
-        """In any stage, including "predict"."""
+        """Act before each step of any stage, including "predict"."""
 
     def after_step(self, trainer: Trainer, stage: str) -> None:
-        """Likewise."""
+        """Act after each step of any stage, including "predict"."""
 
     def complete(self, step: StepData, outputs: Any, batch: Any) -> StepData:
-        """Add what else it needs from a step's outputs or batch."""
+        """Return the step with whatever else this part needs from its outputs or its batch."""
         return step
 
     def finish(self, epoch: Epoch) -> None:
-        """Not called for the sanity check."""
+        """Act on one loader's finished epoch. The sanity check does not call this."""
 
     def after_validation(self, trainer: Trainer) -> None:
-        """When every callback has seen the end of the epoch, and before a checkpoint is saved."""
+        """Act after every callback has seen the epoch's end, and before a checkpoint is saved."""
 
     def teardown(self, trainer: Trainer) -> None:
-        """After a run that raised nothing."""
+        """Finish a run that raised nothing."""
 
     def abort(self) -> None:
-        """After an exception."""
+        """Clean up after an exception."""

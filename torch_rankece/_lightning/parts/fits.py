@@ -1,4 +1,4 @@
-"""The one check that a fit belongs to the weights beside it, whatever has moved either."""
+"""Check that a scaler's fit belongs to the weights of the model or checkpoint that holds it."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -35,8 +35,8 @@ class FitLog:
 
     def __init__(self) -> None:
         self._fits: list[_Fit] = []
-        self._untrained: Checksum | None = None  # the weights with which this run began
-        self._earlier = 0  # the fits of earlier runs
+        self._untrained: Checksum | None = None  # This run began with these weights.
+        self._earlier = 0  # So many of the fits come from earlier runs.
         self._warned = Warned()
 
     def add(self, weights: Checksum, scaler: TemperatureScaler, fit: dict[str, Tensor]) -> None:
@@ -62,7 +62,7 @@ class FitLog:
     def end_training(self, model: Module, scaler: TemperatureScaler, source: str) -> None:
         weights, untrained, self._untrained = Checksum.of(model), self._untrained, None
         if untrained is None or self.restore(weights, scaler) or untrained.matches(weights):
-            return  # the tuners end with the weights that they began with
+            return  # Lightning's tuners end with the weights that they began with.
         cause = f"No validation fitted {source} during this run."
         if len(self._fits) > self._earlier:
             cause = (
@@ -106,6 +106,6 @@ class FitLog:
         return next((fit for fit in reversed(self._fits) if fit.weights.matches(weights)), None)
 
     def _is_misplaced(self, weights: Checksum, state: Mapping[str, Any], prefix: str = "") -> bool:
-        """Of a fit from elsewhere nothing is known, and the identity is no fit."""
+        """Return whether the state holds a fit that this callback made for other weights."""
         held = [x for x in self._fits if x.is_in(state, prefix) and is_fit(**x.buffers)]
         return bool(held) and not any(fit.weights.matches(weights) for fit in held)

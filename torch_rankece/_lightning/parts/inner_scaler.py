@@ -18,7 +18,7 @@ from .scaler import ScalerPart
 
 
 class InnerScalerPart(ScalerPart):
-    """For a submodule, which must rest in training and validation, and work in the other stages."""
+    """Pause the model's scaler in training and validation, and check its use in other stages."""
 
     _keep = "Call trainer.save_checkpoint(path) to keep the calibrated model."
 
@@ -27,7 +27,7 @@ class InnerScalerPart(ScalerPart):
         self.source, self._gives_predictions = f"scaler={name!r}", gives_predictions
         self._in_step: TemperatureScaler | None = None
         self._calls = OutputCapture(StepReader(options, None, name, "scaler"), keep=False)
-        self._called: dict[str, bool] = {}  # in any step so far, by stage
+        self._called: dict[str, bool] = {}  # It says whether a stage has called the scaler yet.
 
     def scaler(self, model: Module) -> TemperatureScaler:
         if (found := find_scaler(model, self._given)) is not None:
@@ -79,7 +79,7 @@ class InnerScalerPart(ScalerPart):
         self._warn_if_never_called(epoch.stage)
 
     def after_validation(self, trainer: Trainer) -> None:
-        """Another callback may have swapped the buffers back since the fit."""
+        """Give the scaler its fit again, since another callback may have swapped the buffers."""
         if self._validated is not None and not trainer.sanity_checking:
             self._fits.restore(self._validated, self.scaler(trainer.lightning_module))
 
@@ -111,12 +111,12 @@ class InnerScalerPart(ScalerPart):
             self._fits.check_checkpoint(state_dict, f"{name}.", scaler, training)
 
     def _check_layout(self, scaler: TemperatureScaler, logits: Tensor, target: Tensor) -> None:
-        """The scaler must find the classes, labels or two columns where the callback does."""
+        """Raise unless the scaler finds the classes, labels or columns where the callback does."""
         options, class_dim = self._options, self._options.class_dim or 1
         if logits.ndim < 2 or not logits.numel():
             return
         same_dim = class_dim % logits.ndim == (scaler.class_dim or 1) % logits.ndim
-        one_hot = logits.shape == target.shape  # which the callback reads as separate logits
+        one_hot = logits.shape == target.shape  # The callback reads these as separate logits.
         columns = options.task == "binary" and not one_hot and logits.numel() > target.numel()
         if options.task == "multiclass":
             fits = same_dim or scaler.num_classes is None

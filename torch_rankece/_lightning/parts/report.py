@@ -15,7 +15,7 @@ class ReportPart(Part):
     def __init__(
         self, report: Report, store: Store, figures: bool, class_names: Sequence[Name] | None
     ) -> None:
-        if figures:  # a missing matplotlib should show now, not after the first epoch
+        if figures:  # A missing matplotlib should show now, and not after the first epoch.
             importlib.import_module("...plot", __package__)
         self._report, self._store = report, store
         self._figures, self._class_names = figures, class_names
@@ -41,5 +41,5 @@ class ReportPart(Part):
             epoch.log_figure(
                 "reliability", reliability(found, "uniform", new_axes(False), None, names)[0]
             )
-            if "rank_ece" in report.keys:  # its bands are for independent samples
+            if "rank_ece" in report.keys:  # The diagram's bands need independent samples.
                 epoch.log_figure("cumulative", cumulative(found, new_axes(False), None, names)[0])

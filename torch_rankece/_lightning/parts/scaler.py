@@ -18,7 +18,7 @@ from .fits import FitLog
 
 
 class ScalerPart(Part):
-    """For a scaler outside the model, which nothing applies."""
+    """Keep a scaler outside the model fitted. `InnerScalerPart` extends this to one inside."""
 
     source = "the scaler"
     _keep = f"Nothing applies it. {SHIP_WITH_CALIBRATE}"
@@ -26,7 +26,7 @@ class ScalerPart(Part):
     def __init__(self, given: Any, options: Options, shifts: bool) -> None:
         self._given, self._options, self._shifts = given, options, shifts
         self._fits = FitLog()
-        self._validated: Checksum | None = None  # the weights of the validation under way
+        self._validated: Checksum | None = None  # These weights are being validated.
 
     def scaler(self, model: Module) -> TemperatureScaler:
         return self._checked(self._given)

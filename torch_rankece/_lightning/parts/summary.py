@@ -33,7 +33,7 @@ class SummaryPart(Part):
         level: float,
         robust: bool,
     ) -> None:
-        """`store` is that of the report, or that of the groups if there are any."""
+        """Take as `store` that of the report, or that of the groups if there are any."""
         self._class_names, self._scaler, self._level = class_names, scaler, level
         self._stores = [x for x in (store, sample_store(options, of_callback=True)) if x]
         self._latest: dict[tuple[str, int | None], list[Samples[Any]]] = {}

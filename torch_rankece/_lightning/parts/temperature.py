@@ -10,7 +10,7 @@ from .scaler import ScalerPart
 
 
 def temperature_keys(options: Options, class_shifts: bool) -> tuple[str, ...]:
-    """Values for each label or class have no meaningful average, so they need `average=None`."""
+    """Return the fit's keys. Those with a value for each label or class need `average=None`."""
     if options.task == "multilabel" and options.average is not None:
         return LOSS_KEYS
     if class_shifts and options.average is not None:

@@ -19,16 +19,16 @@ class Captured(NamedTuple):
 
 
 class OutputCapture:
-    """Stands in for a module's `forward` from the start of a batch to its end, and only then.
+    """Stand in for a module's `forward` from the start of a batch to its end, and only then.
 
     A forward hook alone would miss `self.forward(x)`, would see DDP's call of the whole step, and
     is not noticed by code that was compiled before.
     """
 
     def __init__(self, reader: StepReader, keep: bool = True) -> None:
-        """Unless it is to `keep` the outputs, it only notes the calls."""
+        """Prepare to record the module's calls, and with `keep` their outputs too."""
         self._reader, self._keep = reader, keep
-        # Kept from batch to batch, since torch.compile would compile again for a new one.
+        # One recorder serves every batch, since torch.compile would compile again for a new one.
         self._recorder: _Recorder | None = None
 
     def attach(self, model: Module, with_inputs: bool) -> None:
@@ -40,12 +40,12 @@ class OutputCapture:
         recorder.start(with_inputs)
 
     def pause(self, paused: bool) -> None:
-        """Activation checkpointing runs the module again during the backward pass."""
+        """Stop or resume recording, as activation checkpointing reruns the module in backward."""
         if self._recorder is not None:
             self._recorder.paused = paused
 
     def detach(self) -> Captured:
-        """What the module got and gave since `attach`."""
+        """Stop recording, and return what the module got and gave since `attach`."""
         if self._recorder is None or self._recorder.done:
             return Captured([], [])
         return self._recorder.stop()
@@ -69,7 +69,7 @@ class _Recorder:
             self.replaced = vars(self.module).get("forward")
             if self.forward != self.module.forward:  # torch 2.6 recompiles for a new, equal method
                 self.forward = self.module.forward
-            functools.update_wrapper(self, self.forward, updated=())  # keeps the signature
+            functools.update_wrapper(self, self.forward, updated=())  # This keeps the signature.
             vars(self.module)["forward"] = self
         workarounds.follow_hooks(self.module, id(self), *self.hooks)
 
@@ -99,7 +99,7 @@ class _Recorder:
         self.hooked = isinstance(module.forward, _Recorder)
 
     def _leave(self, module: Module, args: Any, output: Any) -> None:
-        """After the module's own hooks, which may have replaced its output."""
+        """Record the output after the module's own hooks, which may have replaced it."""
         if self.hooked:
             self.hooked = False
             self._record(output)
@@ -114,7 +114,7 @@ class _Recorder:
         return workarounds.in_step(self.model) and not self.paused and not self.done
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A model that is copied or pickled during a batch gets its plain `forward`."""
+        """Give a model that is copied or pickled during a batch its plain `forward`."""
         return operator.getitem, ([self.forward], 0)
 
 
@@ -133,7 +133,7 @@ class _Hook:
 
 
 def _recorders(module: Module) -> list[_Recorder]:
-    """Those that stand in for its `forward`, the outermost first."""
+    """Return the recorders that stand in for the module's `forward`, the outermost first."""
     found, forward = [], vars(module).get("forward")
     while isinstance(forward, _Recorder):
         found.append(forward)

@@ -36,15 +36,15 @@ class StepData(NamedTuple):
     sample_weight: Any = None
     group: Tensor | None = None  # each row's index among the groups
     shifted: bool = False  # whether label t is the token after input t already
-    kind: type = object  # of what held the predictions
+    kind: type = object  # the type of the output that held the predictions
     labels_from_batch: bool = False
 
 
 class Call(NamedTuple):
     """One run of the submodule."""
 
-    kind: type  # of its output
-    output: Any  # or just the entry that holds the predictions
+    kind: type  # the type of its output
+    output: Any  # a snapshot of the output, or of only its entry with the predictions
 
 
 @dataclass(frozen=True)
@@ -68,12 +68,12 @@ class StepReader:
 
     @property
     def source(self) -> str:
-        """The submodule, as the user named it."""
+        """The option that named the submodule, with its value, as messages show it."""
         return f"{self.named_by}={self.output_of!r}"
 
     @property
     def entries_to_keep(self) -> tuple[str, ...] | None:
-        """Those of the submodule's output that may be read. None means all."""
+        """The names of the entries that may be read in the submodule's output, or None for all."""
         return None if self.extract is not None else self._prediction_names
 
     def submodule(self, model: Module) -> Module:
@@ -88,7 +88,7 @@ class StepReader:
             ) from error
 
     def read(self, stage: str, outputs: Any, calls: list[Call], batch: Any) -> StepData | None:
-        """None if the step skipped its batch."""
+        """Return the step's predictions and labels, or None if it skipped its batch."""
         kind, source = type(outputs), outputs
         if self.output_of is not None:
             if not calls and is_nothing(outputs):
@@ -143,7 +143,7 @@ class StepReader:
         return step
 
     def _without_groups(self, batch: Any) -> Any:
-        """`(x, y)` from such a batch as `(x, y, hospital)`."""
+        """Drop the groups from a batch such as `(x, y, hospital)`, which leaves `(x, y)`."""
         if isinstance(self.group_by, int) and isinstance(batch, tuple | list) and len(batch) == 3:
             return [part for index, part in enumerate(batch) if index != self.group_by % 3]
         return batch
@@ -152,7 +152,7 @@ class StepReader:
         try:
             pair = extract(source, batch)
         except (TypeError, AttributeError):
-            if source is None:  # it needs the outputs, and the step skipped this batch
+            if source is None:  # `extract` needs the outputs, and the step skipped this batch.
                 return None
             raise
         if pair is None or (source is None and _is_pair(pair) and pair[0] is None):
@@ -221,7 +221,7 @@ def rows_of(values: Any) -> int:
 
 
 def units(outputs: Any, batch: Any) -> dict[str, Any]:
-    """The `cluster` and `sample_weight` of the step, or else of the batch."""
+    """Return the `cluster` and `sample_weight` of the step's outputs, or else of the batch."""
     found: dict[str, Any] = {}
     for source in batch, outputs:
         found |= {
@@ -231,20 +231,20 @@ def units(outputs: Any, batch: Any) -> dict[str, Any]:
 
 
 def is_nothing(outputs: Any) -> bool:
-    """A step may return None, which Lightning can pass on as {}."""
+    """Return whether a step returned None, which Lightning can pass on as {}."""
     return outputs is None or (isinstance(outputs, dict) and not outputs)
 
 
 def find_entry(source: Any, names: tuple[str, ...]) -> tuple[str, Any]:
     for name in names:
         value = source.get(name) if isinstance(source, Mapping) else getattr(source, name, None)
-        if value is not None and not callable(value):  # a tensor has a method gt
+        if value is not None and not callable(value):  # A tensor has a method named "gt".
             return name, value
     return "", None
 
 
 def find_tensors(batch: Any, names: Sequence[str]) -> dict[str, Tensor]:
-    """In the batch, or in a part of it such as the `inputs` of `(inputs, labels)`."""
+    """Find tensors by name in the batch, or in a mapping such as that of `(inputs, labels)`."""
     parts = (
         [x for x in batch[:2] if isinstance(x, Mapping)]
         if type(batch) in (tuple, list)

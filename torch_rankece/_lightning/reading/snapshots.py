@@ -12,11 +12,12 @@ from torch import Tensor
 from .. import workarounds
 from .outputs import find_entry
 
-_COPIED_UP_TO = 2**20  # values; larger tensors share their memory until one side is written
+# A tensor with more values than this shares its memory with its snapshot until one is written.
+_COPIED_UP_TO = 2**20
 
 
 class Snapshots:
-    """Of the first of the entries `names` that an output has, or with None of all its tensors."""
+    """Copy the first of the entries `names` that an output has, or with None all its tensors."""
 
     def __init__(self, names: tuple[str, ...] | None, model: torch.nn.Module) -> None:
         self._names, self._model = names, model
@@ -31,14 +32,14 @@ class Snapshots:
         return output if value is None else {name: self._of_leaf(value)}
 
     def settle(self) -> None:
-        """Call it after the step. From then on a snapshot may alias what was returned."""
+        """End the protection after the step. From then on a snapshot may alias the output."""
         while self._shared:
             workarounds.end_copy_on_write(*self._shared.pop())
 
     def _of_leaf(self, value: Any) -> Any:
         if isinstance(value, Tensor):
             return self._of_tensor(value)
-        if torch.compiler.is_compiling():  # which cannot trace copy.copy
+        if torch.compiler.is_compiling():  # torch.compile cannot trace copy.copy.
             return value
         if isinstance(value, MutableMapping):
             twin = copy.copy(value)
