@@ -1,3 +1,3 @@
-"""The module that holds a fit, and the ways in which the fit reaches production."""
+"""The temperature scaler, which holds a fit, applies it, and can fold it into a layer."""
 
-from .scaler import TemperatureScaler as TemperatureScaler  # older pickles look for it here
+from .scaler import TemperatureScaler as TemperatureScaler  # Older pickles look for it here.

@@ -7,17 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-_VALUES = 256  # that are read of each parameter; a step of training moves nearly all
+_VALUES = 256  # About so many values are read of each parameter. Training moves nearly all.
 
 
 class Checksum:
-    """Taking one does not wait for the device. Sharded and quantised weights are left out."""
+    """A fingerprint of some weights, which is taken without waiting for the device.
+
+    Sharded and quantised weights are left out.
+    """
 
     def __init__(self, weights: Iterable[tuple[str, Any]]) -> None:
         readable = {name: x.detach() for name, x in weights if _is_readable(x)}
         self._shapes = {name: tuple(x.shape) for name, x in readable.items()}
         self._samples = {name: _sample(x) for name, x in readable.items()}
-        # By name and shape. A shard has another shape than the whole, so the two never meet.
+        # The key includes the shape, so that a shard is never compared with the whole weight.
         self._digests: dict[tuple[str, tuple[int, ...]], set[bytes]] = {}
 
     @classmethod
@@ -32,16 +35,16 @@ class Checksum:
         return self
 
     def matches(self, other: "Checksum") -> bool:
-        """Whether no weight that both have differs."""
+        """Return whether the two checksums agree on every weight that both have."""
         mine, theirs = self.read()._digests, other.read()._digests
         return all(theirs.get(key, own) & own for key, own in mine.items())
 
     def same_in(self, state_dict: Mapping[str, Any]) -> "Checksum":
-        """Of the same weights in a checkpoint."""
+        """Return the checksum of the weights that have the same names in a checkpoint."""
         return Checksum((name, state_dict.get(name)) for name in self._shapes)
 
     def includes(self, layer: nn.Module) -> bool:
-        """Whether the layer's weight is among these, under any name, if any has its shape."""
+        """Return whether the layer's weight is among these, or none of these has its shape."""
         (((_, shape), digests),) = Checksum([("", layer.weight)]).read()._digests.items()
         alike = [own for key, own in self.read()._digests.items() if key[1] == shape]
         return not alike or any(digests & own for own in alike)

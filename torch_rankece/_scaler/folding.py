@@ -17,7 +17,7 @@ _INSTEAD = "Or keep the scaler as the model's last module."
 
 
 def outputs_of(layer: Any) -> int:
-    """The number of a layer's outputs. Raises if it cannot take a fit."""
+    """Return the number of a layer's outputs, or raise if the layer cannot take a fit."""
     name = type(layer).__name__
     if ".quantized" in type(layer).__module__ or hasattr(layer, "weight_fake_quant"):
         raise _refusal(name, "quantised", "Fold first, and quantise afterwards.")
@@ -54,7 +54,7 @@ def _refusal(name: str, state: str, remedy: str) -> ValueError:
 
 
 def fold(layer: Any, temperature: Tensor, shift: Tensor) -> None:
-    """`temperature` and `shift` have one value, or one for each of the layer's outputs."""
+    """Give the layer new parameters that hold a fit of one value, or of one for each output."""
     if layer.bias is None and shift.any():
         raise ValueError(
             f"The fit has a shift, but this {type(layer).__name__} has no bias to take it. Keep "
@@ -77,10 +77,10 @@ def fold(layer: Any, temperature: Tensor, shift: Tensor) -> None:
 
 
 def _beside_weight(values: Tensor, layer: Any) -> Tensor:
-    """A value for each output, in a shape that broadcasts against the layer's weight."""
+    """Reshape a value for each output so that it broadcasts against the layer's weight."""
     ones = [1] * (layer.weight.ndim - 2)
     if not isinstance(layer, _TRANSPOSED) or len(values) == 1:
         return values.view(-1, 1, *ones)
-    # That weight is (inputs, outputs of the input's group, ...).
+    # A transposed convolution's weight has the shape (inputs, outputs of the input's group, ...).
     by_group = values.view(layer.groups, -1, *ones)
     return by_group.repeat_interleave(layer.in_channels // layer.groups, 0)

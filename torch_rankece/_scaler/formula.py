@@ -1,4 +1,4 @@
-"""logits / temperature + shift, in the Python that TorchScript and the exporters take."""
+"""Compute logits / temperature + shift, in code that TorchScript and the exporters accept."""
 
 import torch
 from torch import Tensor
@@ -23,7 +23,7 @@ def scaled(logits: Tensor, temperature: Tensor, shift: Tensor, class_dim: int | 
 
 
 def shift_of_columns(shift: Tensor, columns: int) -> Tensor:
-    """A lone shift goes to every column but the first of two, as on both it would cancel."""
+    """Give a single shift to every column, except the first of two, where it would cancel out."""
     if shift.dim() > 0:
         return shift
     # Asking whether `columns` is 2 would keep an export from leaving that dimension dynamic.

@@ -28,8 +28,10 @@ SHIP_WITH_CALIBRATE = (
 class TemperatureScaler(workarounds.BufferModule):
     """A module that holds a fitted temperature and shift, and applies them to logits.
 
-    Use it where the fit should stay a module of the model. `torch_rankece.calibrate(model, loader)`
-    is the simpler way to calibrate a model, and `fit_calibration` to calibrate predictions alone.
+    Use it where the fit should stay a module of the model, as when `CalibrationCallback` fits it
+    anew for each checkpoint. To ship a calibrated model that needs no scaler, load the chosen
+    checkpoint and call `torch_rankece.calibrate(model, loader)`. For predictions alone, use
+    `fit_calibration`.
 
     In eval mode it gives logits / temperature + shift, which is the temperature scaling of Guo et
     al. (2017) with the shift of Platt (1999). In training mode, in which a new scaler starts, it
@@ -135,7 +137,7 @@ class TemperatureScaler(workarounds.BufferModule):
                 "A temperature must be positive and finite, and a shift finite; got "
                 f"{temperature.tolist()!s:.200} and {shift.tolist()!s:.200}."
             )
-        with torch.inference_mode():  # which can also write buffers that were made under it
+        with torch.inference_mode():  # Buffers made in this mode can only be written in it.
             self.temperature.copy_(temperature.reshape(self.temperature.shape))
             self.shift.copy_(shift.reshape(self.shift.shape))
         self._note(temperature, shift)
@@ -166,9 +168,9 @@ class TemperatureScaler(workarounds.BufferModule):
         This method sees one layer and never the model. The model is not calibrated if anything
         but a softmax or a sigmoid changes the layer's output, as a cosine head, a soft cap or an
         adapter does. The fit is lost if a checkpoint is loaded over the layer, or if the model's
-        class ties the layer to its embedding again on loading. Prefer
-        `torch_rankece.calibrate(model, loader)`, which changes only weights that nothing shares,
-        and checks the model's output.
+        class ties the layer to its embedding again on loading. To ship a model, prefer
+        `torch_rankece.calibrate(model, loader)` on the checkpoint that is shipped. It changes only
+        weights that nothing shares, and checks the model's output.
 
         Args:
             layer: An `nn.Linear` or a convolution, whose outputs are the classes or labels. It
@@ -204,7 +206,7 @@ class TemperatureScaler(workarounds.BufferModule):
             )
 
     def extra_repr(self) -> str:
-        """The options, as `print(model)` shows them.
+        """Return the options, as `print(model)` shows them.
 
         Example:
             >>> TemperatureScaler(num_labels=3)
@@ -231,18 +233,18 @@ class TemperatureScaler(workarounds.BufferModule):
             )
 
     def _for_each_class(self, shift: Tensor) -> Tensor:
-        """A fit or a state without class shifts suits a scaler that has them."""
+        """Expand a single shift to one for each class, if this scaler has class shifts."""
         if self.num_classes is None or shift.ndim:
             return shift
         return shift_of_columns(shift, self.num_classes).expand(self.num_classes)
 
     def _note(self, temperature: Tensor, shift: Tensor) -> None:
-        # Kept beside the buffers, whose values cannot be read while a model is being exported.
+        # A flag is needed, since the buffers' values cannot be read while a model is exported.
         self._fitted = not temperature.is_meta and is_fit(temperature, shift)
         self._fitted_to, self._classes = None, None
 
     def _loading(self, buffers: dict[str, Tensor]) -> dict[str, Tensor]:
-        if len(buffers) < len(_IDENTITY):  # one shard of several, or an older checkpoint
+        if len(buffers) < len(_IDENTITY):  # This is one shard of several, or an older checkpoint.
             return buffers
         self._note(**buffers)
         return buffers | {"shift": self._for_each_class(buffers["shift"])}
@@ -262,7 +264,7 @@ class TemperatureScaler(workarounds.BufferModule):
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy is not paused, since nobody would resume it."""
+        """Return the state unpaused, since no callback would resume a copy."""
         return {**nn.Module.__getstate__(self), "_paused": False}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -280,14 +282,17 @@ def is_fit(temperature: Tensor, shift: Tensor) -> bool:
 
 
 def _notes() -> dict[str, Any]:
-    """The attributes that are no part of the stored state."""
+    """Return the initial values of the attributes that are not in the `state_dict`."""
     unknown = {"_fitted_to": None, "_classes": None}
     return {"_paused": False, "_fitted": False, "_warned": Warned()} | unknown
 
 
 @workarounds.run_while_tracing
 def _warn_of_training_mode(warned: Warned | None, traced: bool, with_gradients: bool) -> None:
-    """While compiling, which happens once, torch 2.6 can pass only constants."""
+    """Warn that a fit is not applied, if the call looks like a prediction or an export.
+
+    `warned` is None while compiling, which happens once, since torch 2.6 can pass only constants.
+    """
     if traced or workarounds.is_exporting() or not (with_gradients or workarounds.in_training()):
         (warned or Warned()).once(
             "training mode",

@@ -20,7 +20,7 @@ _TRAINERS = (
 
 
 def in_training() -> bool:
-    """A module is not told who calls it, and a Trainer need not have our callback."""
+    """Return whether a known training loop is on the call stack, with or without our callback."""
     frame: Any = sys._getframe()
     while frame := frame.f_back:
         if str(frame.f_globals.get("__name__")).startswith(_TRAINERS):
@@ -33,12 +33,12 @@ def is_tracing() -> bool:
 
 
 def is_exporting() -> bool:
-    """torch 2.6 cannot say whether `torch.export` is running."""
+    """Return whether the model is traced or exported. torch 2.6 can tell only of tracing."""
     return is_tracing() or bool(getattr(torch.compiler, "is_exporting", bool)())
 
 
 def run_while_tracing(function: F) -> F:
-    """Let torch.compile call it instead of tracing it, so that a warning breaks no graph.
+    """Let torch.compile call a function instead of tracing it, so that a warning breaks no graph.
 
     This is `torch.compiler.assume_constant_result`, without the second that its imports take.
     """
@@ -48,11 +48,11 @@ def run_while_tracing(function: F) -> F:
 
 @torch.jit.unused
 def replicated_like(logits: Tensor, buffer: Tensor) -> Tensor:
-    """Under tensor parallelism the logits are a DTensor, which does not mix with a plain one."""
+    """Make the buffer a DTensor if the logits are one, since the two kinds do not mix."""
     mesh = getattr(logits, "device_mesh", None)
     if mesh is None or hasattr(buffer, "device_mesh"):
         return buffer
-    from torch.distributed.tensor import DTensor  # slow to import, and absent from some builds
+    from torch.distributed.tensor import DTensor  # It is slow to load, and may be absent.
 
     return DTensor.from_local(buffer, mesh, run_check=False)
 
@@ -98,7 +98,7 @@ class BufferModule(nn.Module):
         )
 
     def _loading(self, buffers: dict[str, Tensor]) -> dict[str, Tensor]:
-        """What to load, given those of the buffers that a `state_dict` has."""
+        """Return the values to load, given those of the buffers that a `state_dict` has."""
         return buffers
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
@@ -114,11 +114,11 @@ class BufferModule(nn.Module):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        # Nor has it one to make a key optional, or to accept a stored buffer of another shape.
+        # torch has no public way to make a key optional, or to load a buffer of another shape.
         found = {x: state_dict[prefix + x] for x in self._constants if prefix + x in state_dict}
         if not found:
             for name, initial in self._constants.items():
-                if (buffer := self.get_buffer(name)).is_meta:  # it has no value to keep
+                if (buffer := self.get_buffer(name)).is_meta:  # It has no value to keep.
                     found[name] = torch.full(
                         buffer.shape, initial, dtype=buffer.dtype, device="cpu"
                     )
