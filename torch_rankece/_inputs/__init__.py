@@ -1,1 +1,1 @@
-"""What users pass: options, conversion, shapes and value checks."""
+"""Check and convert what users pass: the options, and each batch's shapes and values."""

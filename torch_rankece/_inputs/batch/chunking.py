@@ -10,12 +10,12 @@ from ..._budgets import chunk_values, is_large
 
 
 def blocks(x: Tensor, entry_dims: int, entries: int) -> Iterator[Tensor]:
-    """Successive views of at most so many entries, which lie along the first `entry_dims` of x.
+    """Yield views of at most `entries` entries each, which lie along the first `entry_dims` of x.
 
     Flattening those dimensions first would copy a tensor that was sliced or transposed.
     """
     inner = math.prod(x.shape[1:entry_dims])
-    if inner * len(x) <= entries:  # the usual case, for which `split` is slow
+    if inner * len(x) <= entries:  # `split` would be slow for this usual case.
         yield x
     elif inner <= entries:
         yield from x.split(entries // inner)
@@ -29,13 +29,13 @@ def floats(x: Tensor) -> Tensor:
 
 
 def flat_floats(x: Tensor, last_entry_dim: int) -> Tensor:
-    """With the entries in a line, in float32 or float64."""
+    """Flatten the entries into one dimension, as contiguous float32 or float64."""
     # Contiguous rows make softmax round the same way whatever the layout of the batch.
     return floats(x).flatten(0, last_entry_dim).contiguous()
 
 
 def reduce_rows(x: Tensor, reduce: Callable[[Tensor], Sequence[Tensor]]) -> Sequence[Tensor]:
-    """The results of `reduce`, which maps floats (m, C) to tensors of m rows, on a batch."""
+    """Apply `reduce`, which maps floats (m, C) to tensors of m rows, in chunks if x is large."""
     if not is_large(x):
         return reduce(x)
     n, start = math.prod(x.shape[:-1]), 0

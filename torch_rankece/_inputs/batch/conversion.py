@@ -17,7 +17,7 @@ _LABELS = (torch.int64, *_FLOATS)
 
 
 def convert(preds: Any, target: Any) -> tuple[Tensor, Tensor]:
-    """Both on the device of `preds`. They may alias the input, and may be narrow."""
+    """Return both as tensors on the device of `preds`. They may alias the input, and be narrow."""
     preds, target = as_tensor("preds", preds, np.float64), as_tensor("target", target)
     if preds.dtype not in _PREDS:
         if not preds.is_floating_point():
@@ -34,7 +34,7 @@ def convert(preds: Any, target: Any) -> tuple[Tensor, Tensor]:
 
 
 def wide_labels(target: Tensor) -> Tensor:
-    """In a dtype in which any `ignore_index` can be compared."""
+    """Return the labels in a dtype in which any `ignore_index` can be compared."""
     if target.dtype in _LABELS:
         return target
     return target.float() if target.is_floating_point() else target.long()
@@ -50,7 +50,7 @@ def has_float64(device: torch.device) -> bool:
 
 
 def to_device_of(values: Tensor, preds: Tensor) -> Tensor:
-    """On the device of `preds`."""
+    """Move the values to the device of `preds`, without waiting where that is safe."""
     if values.device == preds.device:
         return values
     if values.dtype == torch.float64 and not has_float64(preds.device):
@@ -59,9 +59,10 @@ def to_device_of(values: Tensor, preds: Tensor) -> Tensor:
 
 
 def _need_not_wait(values: Tensor, device: torch.device) -> bool:
-    """Pageable memory is read before the call returns, except by MPS, which reads it later.
+    """Return whether a copy of the values to the device may be non-blocking.
 
-    A copy towards the CPU must always wait, or its values would be read before they arrive.
+    Pageable memory is read before the call returns, except by MPS, which reads it later. A copy
+    towards the CPU must always wait, or its values would be read before they arrive.
     """
     return values.is_cpu and device.type != "mps" and not values.is_pinned()
 
@@ -69,13 +70,13 @@ def _need_not_wait(values: Tensor, device: torch.device) -> bool:
 def tensor_without_wait(
     numbers: Sequence[float], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """A tensor on the device, made without waiting for it."""
+    """Make a tensor on the device without waiting for the device, except on MPS."""
     values = torch.tensor(numbers, dtype=dtype, device="cpu")
     return values.to(device, non_blocking=device.type != "mps")
 
 
 def as_tensor(name: str, values: Any, untyped: type | None = None) -> Tensor:
-    """Python numbers, which have no dtype of their own, get `untyped`."""
+    """Return a plain, detached, dense tensor. Python numbers get the dtype `untyped`."""
     if not isinstance(values, Tensor):
         return _from_array(name, values, untyped)
     if values.requires_grad:
@@ -98,7 +99,7 @@ def _from_subclass(name: str, values: Tensor) -> Tensor:
             f"{name} is a DTensor. If each rank holds samples of its own, pass {name}.to_local(). "
             f"If the ranks share the samples, pass {name}.full_tensor()."
         )
-    # Such as MONAI's and torchvision's, whose metadata would follow every operation.
+    # The metadata of subclasses such as MONAI's and torchvision's would follow every operation.
     only_metadata = type(values).__torch_dispatch__ is Tensor.__torch_dispatch__
     return values.as_subclass(Tensor) if only_metadata else values
 
@@ -125,7 +126,7 @@ def _from_array(name: str, values: Any, untyped: type | None) -> Tensor:
 
 
 def _container_advice(name: str, values: Any) -> str:
-    """For a container that holds the numbers, but not as one array."""
+    """Return advice for a container that holds the numbers, but not as one array."""
     if name == "target" and isinstance(next(_leaves(values), None), str):
         return " For labels that are names, pass [class_names.index(x) for x in target]."
     if isinstance(values, Mapping):
@@ -163,7 +164,7 @@ def _leaves(values: Any) -> Iterator[Any]:
 
 
 def _shape(item: Any) -> tuple[int, ...]:
-    """Of an array, or along the first items of nested lists."""
+    """Return the shape of an array, or that of nested lists going by their first items."""
     if isinstance(item, list | tuple):
         return (len(item), *(_shape(item[0]) if item else ()))
     return tuple(getattr(item, "shape", ()))

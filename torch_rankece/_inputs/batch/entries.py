@@ -15,7 +15,7 @@ from .conversion import wide_labels, wide_weights
 
 
 class Batch(NamedTuple):
-    """A batch with its entries in a line. The tensors may alias the input.
+    """A batch whose entries are flattened into one dimension. The tensors may alias the input.
 
     `preds` and `target` are (n,) and (n,) for one binary column, (n, C) and (n,) for a distribution
     over classes, and (n, L) and (n, L) for labels. `preds` is then float32 or float64.
@@ -100,7 +100,7 @@ class Batch(NamedTuple):
         return (x._replace(kept=(kept,)) for x, kept in zip(chunks, self.kept, strict=True))
 
     def flat(self) -> "Batch":
-        """Return the batch with large labels copied into a line, for what needs them at once."""
+        """Return the batch with large labels copied flat, for code that needs them all at once."""
         if not self.has_large_labels:
             return self
         last = len(self.shape) - 1

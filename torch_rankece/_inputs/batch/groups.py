@@ -39,7 +39,7 @@ class GroupNames:
 
     @classmethod
     def read(cls, groups: Any, given: Any) -> tuple["GroupNames", Any]:
-        """The names that were `given`, or else the distinct entries; and the entries, read once."""
+        """Return the names, by default the sorted distinct entries, and the entries as read."""
         entries = read_groups(groups)
         if given is not None:
             return cls.of(given), entries
@@ -61,7 +61,10 @@ class GroupNames:
         return hashlib.sha256(ascii(list(self.names)).encode()).hexdigest()[:16]
 
     def indices(self, groups: Any, validate: bool) -> Tensor:
-        """int64, one a row. If not validated, an unknown group on a device gets len(self)."""
+        """Return each row's index among the names, as int64.
+
+        An unknown group raises, but on an accelerator and without `validate` it gets len(self).
+        """
         entries = read_groups(groups)
         self._warn_if_ambiguous(entries)
         if not isinstance(entries, Tensor):
@@ -79,14 +82,14 @@ class GroupNames:
         return index.masked_fill_(unknown, len(self))
 
     def _warn_if_ambiguous(self, entries: Tensor | Categorical) -> None:
-        """Of integers that are read as indices, but could be meant as names such as "2"."""
+        """Warn of integers that are read as indices, but could be meant as names such as "2"."""
         if not (code := self._ambiguous_code) or is_settled("codes"):
             return
         if isinstance(entries, Categorical) or entries.is_cpu:
             seen = _distinct(entries) if isinstance(entries, Tensor) else entries.distinct
             codes = [x for x in map(plain, seen) if not isinstance(x, str)]
             if any(str(x) not in self.names for x in codes):
-                settle("codes")  # so they can only be indices
+                settle("codes")  # An integer that is no name shows that these are indices.
                 return
             if not codes:
                 return
@@ -99,14 +102,14 @@ class GroupNames:
 
     @cached_property
     def _ambiguous_code(self) -> str | None:
-        """A name that is also the index of another."""
+        """The first name that is also the index of another name, or None."""
         indices = {str(i) for i in range(len(self))}
         return next(
             (str(x) for i, x in enumerate(self.names) if x in indices and x != str(i)), None
         )
 
     def _numbers(self) -> list[int]:
-        """The number that stands for each group: its name, or the index of a string."""
+        """Return the number that stands for each group: its name, or the index of a string."""
         return [i if isinstance(name, str) else int(name) for i, name in enumerate(self.names)]
 
     def _look_up(self, entries: Categorical) -> Tensor:
@@ -130,7 +133,7 @@ class GroupNames:
 
 
 def read_groups(groups: Any) -> Tensor | Categorical:
-    """In a line."""
+    """Read the groups as a flat sequence, with one for each row."""
     if isinstance(groups, Categorical):
         return groups
     entries = read_ids("groups", groups)
@@ -147,7 +150,7 @@ def read_groups(groups: Any) -> Tensor | Categorical:
 def _distinct(numbers: Tensor) -> list[float]:
     if len(numbers) and not numbers.is_floating_point():
         low, high = map(int, numbers.long().aminmax())
-        if high - low < 2**16:  # counting is then several times as fast as sorting
+        if high - low < 2**16:  # Counting is then several times as fast as sorting.
             present = (numbers.long() - low).bincount().nonzero()[:, 0] + low
             return present.to(numbers.dtype).tolist()
     return list(numbers.unique().tolist())

@@ -25,18 +25,18 @@ _SAME_EVERYWHERE = "Give each cluster the same id in every batch and on every ra
 
 
 class Categorical(NamedTuple):
-    """Entries that are Python objects, read once."""
+    """Ids that are Python objects, kept as their distinct values and a code for each entry."""
 
     distinct: list[Any]
-    codes: Tensor  # each entry's index into them
+    codes: Tensor  # each entry's index into `distinct`
 
 
 def read_ids(name: str, ids: Any) -> Tensor | Categorical:
-    """Numbers that have a dtype as a tensor, and anything else as categories."""
+    """Return numbers that have a dtype as a tensor, and any other ids as a `Categorical`."""
     if isinstance(ids, Tensor):
         return as_tensor(name, ids)
     if isinstance(ids, list) and ids and isinstance(ids[0], str):
-        with suppress(TypeError):  # an unhashable entry, which is named below
+        with suppress(TypeError):  # An unhashable entry gets its own error below.
             return _categorical(name, ids, (len(ids),))
     if np.ma.is_masked(ids):
         raise missing(name, "a masked value")
@@ -82,7 +82,7 @@ def _dates(name: str, array: np.ndarray) -> Categorical:
 
 
 def cluster_ids(cluster: Any) -> Tensor:
-    """Integers that are the same in every batch and process."""
+    """Return the clusters as int64 ids that are the same in every batch and process."""
     ids = read_ids("cluster", cluster)
     if isinstance(ids, Categorical):
         return ids.codes.new_tensor(_numbered(ids.distinct))[ids.codes]
@@ -117,7 +117,7 @@ def _numbered(distinct: list[Any]) -> list[int]:
 
 
 def _hash(name: str | bytes) -> int:
-    """Python's own hash of a string differs from process to process."""
+    """Hash a name to an int64 that, unlike Python's own hash, is the same in every process."""
     data = name.encode(errors="surrogatepass") if isinstance(name, str) else name
     return int.from_bytes(blake2b(data, digest_size=8).digest(), "little", signed=True)
 

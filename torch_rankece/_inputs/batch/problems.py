@@ -19,15 +19,15 @@ class BinaryProblems(NamedTuple):
     ignored: Tensor | None
     weight: Tensor | None = None
     cluster: Tensor | None = None
-    entries_per_row: int = 1  # of the batch; they are consecutive
-    kept: int | None = None  # as in the batch
+    entries_per_row: int = 1  # So many consecutive entries come from one row of the batch.
+    kept: int | None = None  # how many entries count, if a check on an accelerator has noted it
     group: Tensor | None = None  # (1, rows of the batch)
 
     def to(self, device: torch.device) -> "BinaryProblems":
         return BinaryProblems._make(x.to(device) if isinstance(x, Tensor) else x for x in self)
 
     def select(self, rows: slice) -> "BinaryProblems":
-        """A tensor of one row holds for all problems."""
+        """Return some of the problems. A tensor of one row holds for all, and stays whole."""
         return BinaryProblems._make(
             x[rows] if isinstance(x, Tensor) and len(x) > 1 else x for x in self
         )
@@ -63,7 +63,7 @@ def binary_problems(options: Options, batch: Batch) -> BinaryProblems:
 
 
 def _probabilities(options: Options, preds: Tensor) -> tuple[Tensor, ...]:
-    """Those of each row that the task scores, and in confidence mode the top class."""
+    """Return the probabilities that the task scores, and in confidence mode the top class."""
     probs = _softmax(preds) if options.from_logits else preds
     if options.task == "binary":
         return (probs[:, 1],)
@@ -85,8 +85,8 @@ def _softmax(logits: Tensor) -> Tensor:
 
 
 def top_class(probs: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's maximum, and the first class that attains it."""
+    """Return each row's maximum, and the first class that attains it."""
     if not probs.is_cpu or type(probs) is not Tensor:
         return probs.max(1)
-    top = torch.from_numpy(probs.numpy().argmax(1))  # vectorised, unlike torch's on a CPU
+    top = torch.from_numpy(probs.numpy().argmax(1))  # NumPy's is vectorised, unlike torch's.
     return probs.gather(1, top[:, None])[:, 0], top

@@ -16,8 +16,8 @@ from .chunking import flat_floats, floats
 from .conversion import convert, wide_labels
 from .entries import Batch
 
-NOT_ONE_HOT = 2**62  # the label of a row that should have been one-hot, for the check of values
-_EXACT_IN_FLOAT32 = 2**24  # classes
+NOT_ONE_HOT = 2**62  # A row that should be one-hot and is not gets this label, which is refused.
+_EXACT_IN_FLOAT32 = 2**24  # float32 holds the indices of so many classes exactly.
 
 
 def arrange(options: Options, preds: Any, target: Any) -> Batch:
@@ -53,7 +53,7 @@ def arrange(options: Options, preds: Any, target: Any) -> Batch:
 
 
 def _lay_out(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor, torch.Size]:
-    """Both with the shape of the entries, which comes third, and then any classes or labels."""
+    """Return `preds` and `target` with any classes or labels last, and the entries' shape."""
     dim = options.class_dim or 1
     given = preds.shape, target.shape
     if options.task != "binary" and preds.shape == target.shape == (0,):  # an empty list
@@ -76,7 +76,7 @@ def _lay_out(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor, T
     if target.ndim == preds.ndim:
         target = target.movedim(dim, -1)
         if options.task != "multilabel":
-            target = target.squeeze(-1)  # a column of class indices
+            target = target.squeeze(-1)  # Class indices may come as a column.
     preds = preds.movedim(dim, -1)
     return preds, target, preds.shape[:-1]
 
@@ -98,14 +98,14 @@ def _one_column(preds: torch.Size, target: torch.Size, dim: int) -> bool:
 
 
 def without(shape: torch.Size, dim: int, size: int) -> tuple[int, ...] | None:
-    """The shape without its dimension of classes, if that has this size."""
+    """Return the shape without its class dimension, or None if that does not have this size."""
     if len(shape) < 2 or shape[dim] != size:
         return None
     return shape[:-1] if dim == -1 else (shape[0], *shape[2:])
 
 
 def _unsqueezed(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    """A batch of one, from which `squeeze()` took the first dimension."""
+    """Restore the first dimension of a batch of one, which `squeeze()` may have removed."""
     if target.ndim == 0 or (options.task == "multilabel" and target.shape == (options.columns,)):
         target = target[None]
     if len(target) == 1 and not _fits(options, preds.shape, target.shape, options.class_dim or 1):
@@ -114,7 +114,7 @@ def _unsqueezed(options: Options, preds: Tensor, target: Tensor) -> tuple[Tensor
 
 
 def _classes_of(options: Options, one_hot: Tensor) -> Tensor:
-    """By sums and extremes of floats, which on a CPU take a fraction of the time of `argmax`."""
+    """Turn one-hot rows into classes, by sums and extremes, which on a CPU beat `argmax`."""
     x = floats(one_hot) if options.columns <= _EXACT_IN_FLOAT32 else one_hot.double()
     low, high = x.amin(-1), x.amax(-1)
     valid = (low == 0) & (high == 1) & (x.sign().sum(-1) == 1)
@@ -141,7 +141,7 @@ def _mismatch(options: Options, preds: torch.Size, target: torch.Size, dim: int)
 
 
 def _remedies(options: Options, preds: torch.Size, target: torch.Size, dim: int) -> Iterator[str]:
-    """Each change after which the shapes would fit."""
+    """Yield a sentence for each change after which the shapes would fit."""
     if len(preds) < 2:
         return
     if _fits(options, preds, target, -dim):

@@ -22,7 +22,7 @@ USE_ROBUST = (
 
 
 def is_robust(robust: bool, cluster: Any, sample_weight: Any) -> bool:
-    """For the functions, in which clusters and weights imply it."""
+    """Return whether a function takes the robust path, which clusters and weights imply."""
     check_flag("robust", robust)
     return robust or cluster is not None or sample_weight is not None
 
@@ -65,12 +65,12 @@ def arrange_with_units(
 
 
 def _check_class_weights(options: Options, weight: Tensor, target: Tensor, batch: Batch) -> None:
-    """A loss takes a weight for each class, which is easily passed here too."""
+    """Raise or warn if `sample_weight` looks like the class weights that a loss takes."""
     classes = batch.preds.shape[-1] if batch.is_distribution else options.columns
     if weight.ndim != 1 or classes == 1:
         return
     if len(weight) != classes:
-        settle("class weights")  # so a last batch of as many rows as classes is no cause for doubt
+        settle("class weights")  # A later batch with as many rows as classes then draws no warning.
         return
     remedy = (
         "If they are weights for the classes, as a loss takes them, pass "
@@ -87,7 +87,7 @@ def _check_class_weights(options: Options, weight: Tensor, target: Tensor, batch
 
 
 def _entry_weights(options: Options, target: Tensor, batch: Batch) -> str:
-    """An expression for each entry's weight, from `weights` for the classes."""
+    """Return the code, for a message, that turns class `weights` into each entry's weight."""
     dim, classes = options.class_dim or 1, batch.preds.shape[-1]
     if options.task == "multilabel":
         spread = f"[:{', None' * (target.ndim - 2)}]" if dim == 1 and target.ndim > 2 else ""
@@ -100,7 +100,7 @@ def _entry_weights(options: Options, target: Tensor, batch: Batch) -> str:
 
 
 def _spread(name: str, values: Tensor, options: Options, batch: Batch) -> Tensor:
-    """One value for each entry, from one for each row or for each entry."""
+    """Return a value for each entry, given one for each row or for each entry."""
     rows, entries = batch.shape[0], _given_shape(options, batch)
     if values.numel() == rows and values.shape[:1] in ((), (rows,)):
         values = values.reshape(rows, *[1] * (len(entries) - 1)).expand(entries)
@@ -113,7 +113,7 @@ def _spread(name: str, values: Tensor, options: Options, batch: Batch) -> Tensor
 
 
 def _given_shape(options: Options, batch: Batch) -> tuple[int, ...]:
-    """Of the entries, before `next_token` shifted them."""
+    """Return the shape that the entries had before `next_token` shifted them."""
     return (batch.shape[0], batch.shape[1] + 1) if options.next_token else tuple(batch.shape)
 
 

@@ -9,7 +9,7 @@ _MIXED = (
     "A batch that was mixed, as by mixup or CutMix, has no hard label: measure on unmixed data, "
     "such as the validation set."
 )
-_HALF_PRECISION = 0.02  # a few steps of bfloat16 above 1
+_HALF_PRECISION = 0.02  # This is a few steps of bfloat16 above 1.
 
 
 def bad_label(options: Options, low: float, high: float, last: int) -> str:
@@ -120,7 +120,7 @@ def _missing_label(options: Options, label: float) -> str:
 
 
 def _relabelled(options: Options, labels: str) -> str:
-    """An expression for new labels, in which the ignored ones stay ignored."""
+    """Return the code, for a message, that relabels and keeps the ignored labels ignored."""
     if (ignored := options.ignore_index) is None:
         return labels
     return f"({labels}).long().masked_fill(target == {ignored}, -100) and ignore_index=-100"

@@ -1,4 +1,4 @@
-"""Two models' predictions for the same samples."""
+"""Arrange and check two models' predictions for the same samples."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,7 +12,7 @@ from ..batch.units import arrange_with_units
 from ..options.shared import Options
 from .values import check_batch
 
-_MANY = 100  # predictions; fewer logits could all pass for probabilities by chance
+_MANY = 100  # Fewer logits than this could all pass for probabilities by chance.
 
 
 def paired_batches(
@@ -22,7 +22,7 @@ def paired_batches(
     cluster: Any,
     sample_weight: Any,
 ) -> tuple[Batch, Batch]:
-    """Arranged and checked, on the first model's device."""
+    """Return both models' batches, arranged and checked, on the first model's device."""
     first, second = (
         as_tensor(f"preds_{name}", x, float) for name, x in zip("ab", preds, strict=True)
     )
@@ -38,13 +38,13 @@ def paired_batches(
 
 
 def _check_both(options: Options, batches: dict[str, Batch]) -> None:
-    """`from_logits` holds for both, so it is no remedy where only one has logits."""
+    """Check both batches, and say so if only one holds logits, as `from_logits` covers both."""
     errors = {name: _error_as_probabilities(options, batch) for name, batch in batches.items()}
     odd = [name for name, error in errors.items() if error]
     if len(odd) == 1:
         (name,), (other,) = odd, batches.keys() - odd
         batch = batches[name]
-        check_batch(replace(options, from_logits=True), batch)  # for any other fault
+        check_batch(replace(options, from_logits=True), batch)  # Any other fault raises first.
         over_classes = batch.preds.ndim > batch.target.ndim
         convert = f"softmax({options.class_dim or 1})" if over_classes else "sigmoid()"
         if not options.from_logits:

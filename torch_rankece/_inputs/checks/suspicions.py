@@ -8,13 +8,13 @@ from ..batch.entries import Batch
 from ..options.shared import Options
 
 ROW_SUM_WITHIN = 0.05
-_CORNER = 16  # entries along each dimension, for one-hot labels
-_SAMPLE = 256  # logits that are read to tell them from probabilities
-_MANY = 32  # values, which seldom look like probabilities or one-hot labels by chance
+_CORNER = 16  # So many entries along each dimension are read to recognise one-hot labels.
+_SAMPLE = 256  # About so many logits are read to tell them from probabilities.
+_MANY = 32  # So many values seldom look like probabilities or one-hot labels by chance.
 
 
 def evidence(options: Options, batch: Batch) -> dict[str, Tensor]:
-    """Flags for `warn_of_evidence`, which are read along with the batch's extremes."""
+    """Return flags for `warn_of_evidence`, which are read along with the batch's extremes."""
     if len(batch.shape) < 2:
         return {}
     if _may_be_one_hot(options, batch):
@@ -33,7 +33,7 @@ def warn_of_evidence(options: Options, batch: Batch, found: dict[str, float]) ->
 
 
 def warn_of_shapes(options: Options, batch: Batch) -> None:
-    """What can be said of a batch whose values may not be read."""
+    """Warn of what the shapes alone suggest, for a batch whose values may not be read."""
     if _may_be_one_hot(options, batch) and batch.shape[options.class_dim or 1] == 2:
         _warn_of_one_hot(options, batch)
     if _may_be_stacked(options, batch) and options.class_dim is None and len(batch.shape) > 2:
@@ -41,7 +41,7 @@ def warn_of_shapes(options: Options, batch: Batch) -> None:
 
 
 def logit_sample(options: Options, batch: Batch) -> Tensor | None:
-    """A flat view of a few logits, in whole rows, unless an earlier batch has settled it."""
+    """Return a flat sample of the logits, or None if there are none or they need no check."""
     preds = batch.preds
     if not options.from_logits or is_settled("probabilities") or preds.numel() == 0:
         return None
@@ -57,7 +57,7 @@ def logit_sample(options: Options, batch: Batch) -> Tensor | None:
 
 
 def warn_of_probabilities(batch: Batch, sample: np.ndarray) -> None:
-    """Given the values of `logit_sample`."""
+    """Warn if the values that `logit_sample` chose look like probabilities."""
     if not 0 <= sample.min() <= sample.max() <= 1:
         settle("probabilities")
     elif _look_like_probabilities(batch, sample):
@@ -80,7 +80,7 @@ def _look_like_probabilities(batch: Batch, sample: np.ndarray) -> bool:
 
 
 def _may_be_one_hot(options: Options, batch: Batch) -> bool:
-    """Whether binary entries could also be the columns of fewer samples."""
+    """Return whether binary entries could also be the one-hot columns of fewer samples."""
     several = len(batch.shape) > 1 and batch.shape[options.class_dim or 1] > 1
     return (
         several and options.task == "binary" and not batch.is_distribution and len(batch.preds) > 0
@@ -113,7 +113,7 @@ def _warn_of_one_hot(options: Options, batch: Batch) -> None:
 
 
 def _may_be_stacked(options: Options, batch: Batch) -> bool:
-    """Whether preds (N, C, C, ...) could be C heads, each against one-hot labels (N, C, ...)."""
+    """Return whether preds (N, C, C, ...) could be C heads against one-hot labels (N, C, ...)."""
     if len(batch.shape) < 2 or options.class_dim == -1 or batch.preds.ndim == batch.target.ndim:
         return False
     return batch.shape[1] == batch.preds.shape[-1]

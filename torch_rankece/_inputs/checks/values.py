@@ -18,8 +18,8 @@ from ..options.shared import Options
 from . import advice, suspicions
 from .suspicions import ROW_SUM_WITHIN
 
-_CLAMPED_WITHIN = 1e-4  # what adding up many float32 probabilities can be off by
-# The extremes, in their stored order. Minima are negated, so that all are maxima.
+_CLAMPED_WITHIN = 1e-4  # A sum of many float32 probabilities can be off by this much.
+# The extremes are stored in this order. Minima are negated, so that all are maxima.
 _SIGNS = {
     "pred_min": -1,
     "pred_max": 1,
@@ -33,7 +33,7 @@ EXTREMES_LENGTH = len(_SIGNS)
 
 
 class NaNPredictionsError(ValueError):
-    """The one kind of bad input that the callback survives."""
+    """The predictions hold NaN, which is the one kind of bad input that the callback survives."""
 
 
 class UnknownGroupError(ValueError):
@@ -75,7 +75,7 @@ def check_batch(options: Options, batch: Batch, groups: int | None = None) -> Ba
 
 
 def _is_plainly_good(options: Options, batch: Batch) -> bool:
-    """A short cut for a line of probabilities on the CPU, where NumPy's calls cost a fifth."""
+    """Pass valid, flat probabilities on the CPU by a short cut, as NumPy's calls cost a fifth."""
     preds, target = batch.preds, batch.target
     line = len(batch.shape) == 1 == preds.ndim and batch.shape[0] > 0 and batch.weight is None
     plain = type(preds) is type(target) is Tensor and preds.is_cpu and target.dtype == torch.int64
@@ -83,7 +83,7 @@ def _is_plainly_good(options: Options, batch: Batch) -> bool:
         return False
     try:
         z, y = preds.numpy(), target.numpy()
-    except RuntimeError:  # such as a lazily negated tensor
+    except RuntimeError:  # NumPy cannot view a lazily negated tensor, for example.
         return False
     return bool(
         z[z.argmin()] >= 0 and z[z.argmax()] <= 1 and y[y.argmin()] >= 0 and y[y.argmax()] <= 1
@@ -93,7 +93,7 @@ def _is_plainly_good(options: Options, batch: Batch) -> bool:
 def _read(
     seen: dict[str, Tensor], sample: Tensor | None, preds: Tensor
 ) -> tuple[dict[str, float], np.ndarray | None]:
-    """The scalars and the sample, in one transfer from an accelerator."""
+    """Read the scalars and the sample, in one transfer from an accelerator that has float64."""
     if preds.is_cpu or not has_float64(preds.device) or not seen:
         values = {name: value.item() for name, value in seen.items()}
         return values, None if sample is None else sample.cpu().double().numpy(force=True)
@@ -183,7 +183,7 @@ def _of_chunk(options: Options, batch: Batch, checking: bool) -> dict[str, Tenso
 
 
 def _range(x: Tensor) -> tuple[Tensor, Tensor]:
-    """`aminmax` would copy a transposed tensor."""
+    """Return the minimum and the maximum, without the copy that `aminmax` makes of a transpose."""
     return x.aminmax() if x.is_contiguous() else (x.amin(), x.amax())
 
 

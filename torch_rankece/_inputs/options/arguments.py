@@ -10,7 +10,7 @@ _MAX_RESAMPLES = 10_000_000
 
 
 class UnknownKeywordError(TypeError, ValueError):
-    """Python raises the first for an unknown keyword, and torchmetrics the second."""
+    """An unknown keyword, which is a TypeError in Python and a ValueError in torchmetrics."""
 
 
 def where_taken(*names: str) -> str:

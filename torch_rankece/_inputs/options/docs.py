@@ -39,16 +39,16 @@ _OPTIONS = {
     "process_group": "The ranks to combine; by default all.",
     "sync_on_compute": "Whether `compute` combines the ranks, which is the default.",
 }
-# The entry for `**options` in a docstring's "Args", which is the last one, with its further lines.
+# This matches the entry for `**options`, the last in a docstring's "Args", with its further lines.
 _ENTRY = re.compile(r"^( +)(preds, target, )?\*\*options:.*\n(?:\1 +\S.*\n)*", re.MULTILINE)
 
 
 def with_option_docs(item: Documented) -> Documented:
-    """Replace that entry by one for each option that the signature's `Unpack[...]` declares.
+    """Replace a docstring's `**options` entry by one for each option in its `Unpack[...]`.
 
     An entry that says "without `name`" leaves that option out.
     """
-    if not (item.__doc__ and (entry := _ENTRY.search(item.__doc__))):  # as under python -OO
+    if not (item.__doc__ and (entry := _ENTRY.search(item.__doc__))):  # -OO drops docstrings.
         return item
     function = item.__init__ if inspect.isclass(item) else item
     (declared,) = get_args(function.__annotations__["options"])

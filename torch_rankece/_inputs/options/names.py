@@ -14,7 +14,7 @@ GroupName = Name | date  # A date is named by its ISO text.
 
 
 def is_band(value: Any) -> bool:
-    """One of `pandas.cut`, by name, so that pandas need not be installed."""
+    """Return whether this is an interval of `pandas.cut`, without importing pandas."""
     return type(value).__name__ == "Interval"
 
 
@@ -51,7 +51,7 @@ def plain(value: Any) -> Any:
 
 
 def name_list(option: str, given: Any) -> tuple[Name, ...]:
-    """Distinct names, in the order given: all strings, or all integers or booleans."""
+    """Check that names are distinct, and all strings or all integers, and return them in order."""
     ordered = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping | Set)
     if not ordered or getattr(given, "shape", None) == ():
         raise ValueError(f"{option} must be a list of names, in a fixed order; got {given!r:.200}.")
@@ -69,7 +69,7 @@ def name_list(option: str, given: Any) -> tuple[Name, ...]:
 def class_names_of(options: Options, given: Any) -> tuple[Name, ...] | None:
     if given is None:
         return None
-    if isinstance(given, Mapping):  # such as id2label, whose keys JSON may have made strings
+    if isinstance(given, Mapping):  # The keys of an id2label from JSON may be strings.
         by_index = {str(plain(key)): name for key, name in given.items()}
         if by_index.keys() != {str(index) for index in range(len(given))}:
             raise ValueError(

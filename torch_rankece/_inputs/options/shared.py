@@ -29,7 +29,7 @@ class SharedOptions(TypedDict, total=False):
 
 
 class StateOptions(SharedOptions, total=False):
-    """Those of a class or the callback, which keep samples."""
+    """The options of a metric class or the callback, which keep samples between batches."""
 
     resolution: int | None
 
@@ -53,7 +53,7 @@ class Options:
         check_choice("task", self.task, get_args(Task))
         check_choice("mode", self.mode, get_args(Mode))
         check_choice("average", self.average, ("macro", "none", None))
-        if self.average == "none":  # these two spellings are torchmetrics'
+        if self.average == "none":  # This spelling and num_classes=2 below are torchmetrics'.
             object.__setattr__(self, "average", None)
         if self.task == "binary" and self.num_classes == 2:
             object.__setattr__(self, "num_classes", None)
@@ -91,9 +91,10 @@ class Options:
         declared: type = SharedOptions,
         shifts: bool = False,
     ) -> "Options":
-        """Ours among the keywords that `caller` was given, all of which it must have `declared`.
+        """Build the options from the keywords that `caller` got, and refuse any not `declared`.
 
-        With class `shifts`, it has a value for each class in either mode.
+        With class `shifts` a result has a value for each class in either mode, so `average=None`
+        draws no warning.
         """
         check_keywords(caller, given, declared.__annotations__)
         options = cls(**{name: given[name] for name in given if name in cls.__annotations__})
