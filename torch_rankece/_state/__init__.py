@@ -1,1 +1,1 @@
-"""What is kept: the samples, their stores and the stored format."""
+"""Keep the samples seen so far, in stores that can be merged, saved and loaded."""

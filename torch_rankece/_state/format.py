@@ -19,7 +19,7 @@ ENTRIES = ("version", "layout", "data", "extremes")
 
 
 def layout(options: Options, store: Store) -> str:
-    """Equal for states that can be merged or loaded into one another."""
+    """Return a text that is equal for states that can be merged or loaded into one another."""
     task = options.mode if options.task == "multiclass" else options.task
     return f"{task} {options.columns} {store.layout}"
 

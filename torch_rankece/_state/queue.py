@@ -1,4 +1,4 @@
-"""Small batches wait as copies and are packed together: their cost is all in the number of calls.
+"""Queue copies of small batches and add them together, as their cost is in the number of calls.
 
 A queue is a list in which preds and target alternate.
 """
@@ -11,7 +11,7 @@ from .._inputs.batch.entries import Batch
 
 
 def fits_queue(queue: list[Tensor], batch: Batch) -> bool:
-    """Whether the batch can be joined to those that wait. Joining would copy a large one."""
+    """Return whether the batch can be joined to those that wait. A large one would be copied."""
     if not queue or batch.preds.numel() >= QUEUED_VALUES:
         return False
     first, preds = queue[0], batch.preds
@@ -20,7 +20,7 @@ def fits_queue(queue: list[Tensor], batch: Batch) -> bool:
 
 
 def enqueued(queue: list[Tensor], batch: Batch) -> list[Tensor] | None:
-    """The queue with a copy of the batch, if there is room and no `kept` would be lost."""
+    """Return the queue with a copy of the batch, or None if it is full or `kept` would be lost."""
     batches = len(queue) // 2 + 1
     if (
         batch.kept is None
@@ -32,7 +32,7 @@ def enqueued(queue: list[Tensor], batch: Batch) -> list[Tensor] | None:
 
 
 def as_batch(queue: list[Tensor], last: Batch | None = None) -> Batch:
-    """The queue as one batch, followed by `last`."""
+    """Join the queued batches, followed by `last`, into one batch."""
     if last is not None:
         return as_batch([*queue, last.preds, last.target]) if queue else last
     if len(queue) == 2:

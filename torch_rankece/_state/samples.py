@@ -34,25 +34,28 @@ def tally_store(options: Options, resolution: int | None) -> TallyStore:
 
 
 class Samples(NamedTuple, Generic[S]):
-    """Its lists are replaced, never changed, since `MetricCollection` shares them."""
+    """The samples seen so far, as a store's data and a queue of batches still to be added.
+
+    The lists are replaced and never changed, since `MetricCollection` shares them.
+    """
 
     options: Options
     store: S
-    device: torch.device  # of the results
+    device: torch.device  # the device of the results
     on_cpu: bool = False
     data: list[Tensor] = []  # noqa: RUF012
     unchecked: list[Tensor] = []  # noqa: RUF012  the extremes of values still to check, if any
     waiting: list[Tensor] = []  # noqa: RUF012
-    entries_per_row: int = 1  # the most that a batch had
+    entries_per_row: int = 1  # the most entries in a row of any batch
 
     @property
     def compute_device(self) -> torch.device:
-        """Where the data is kept and the statistics run."""
+        """The device on which the data is kept and the statistics run."""
         return torch.device("cpu") if self.on_cpu or not has_float64(self.device) else self.device
 
     def receive(self, batch: Batch) -> "Samples[S]":
-        """Take an accepted batch, now or later. Only this may change a table in place."""
-        if self.store.keeps_units:  # which a queue does not
+        """Add or queue an accepted batch. Only this method may change a table in place."""
+        if self.store.keeps_units:  # A queue would lose the rows, clusters and weights.
             return self.packed(batch.preds.device).add(batch, in_place=True)
         samples = self if fits_queue(self.waiting, batch) else self.packed(batch.preds.device)
         if queue := enqueued(samples.waiting, batch):
@@ -61,7 +64,7 @@ class Samples(NamedTuple, Generic[S]):
         return rest.add(as_batch(samples.waiting, batch), in_place=True)
 
     def packed(self, device: torch.device | None = None) -> "Samples[S]":
-        """With no batch left waiting, and on the compute device. The methods below need this."""
+        """Add the queued batches and move to the compute device, as the methods below need."""
         samples = self._replace(device=device or self.device, waiting=[])
         if self.data and self.data[0].device != samples.compute_device:
             samples = samples.emptied().merge(self.data, self.unchecked)
@@ -80,7 +83,7 @@ class Samples(NamedTuple, Generic[S]):
         return self._replace(entries_per_row=entries) if entries > self.entries_per_row else self
 
     def independent(self, remedy: str = USE_ROBUST) -> "Samples[S]":
-        """For a test or an interval that takes every entry to be independent."""
+        """Warn if a row holds several entries, for a statistic that needs independent ones."""
         if self.entries_per_row > 1:
             warn_once(
                 "dependence",
@@ -100,7 +103,7 @@ class Samples(NamedTuple, Generic[S]):
         return self._replace(data=[], unchecked=[], waiting=[])
 
     def as_tensor(self) -> tuple[Tensor, Tensor]:
-        """The data as one new tensor, and the unchecked extremes."""
+        """Return the data as one new tensor, and the extremes that are still unchecked."""
         extremes = (
             self.unchecked[0].clone() if self.unchecked else empty_extremes(self.compute_device)
         )

@@ -1,1 +1,1 @@
-"""A file for each way to keep samples."""
+"""The stores, each of which is one way to keep samples."""

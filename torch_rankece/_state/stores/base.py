@@ -1,4 +1,4 @@
-"""What every store does."""
+"""The interface that every store implements."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
@@ -42,36 +42,36 @@ class Store(ABC):
     @property
     @abstractmethod
     def layout(self) -> str:
-        """Equal for stores whose data can be merged."""
+        """A text that is equal for stores whose data can be merged."""
 
     @abstractmethod
     def add_batch(
         self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
     ) -> Data:
-        """The data with the batch added, on `device`."""
+        """Return the data with the batch added, on `device`."""
 
     @abstractmethod
     def merge(self, data: Data, other: Data) -> Data: ...
 
     @abstractmethod
     def as_tensor(self, data: Data, device: torch.device) -> Tensor:
-        """The data as one new tensor."""
+        """Return the data as one new tensor."""
 
     @abstractmethod
     def can_hold(self, state: Tensor) -> bool:
-        """Whether a stored tensor has this store's shape and dtype."""
+        """Return whether a stored tensor has this store's shape and dtype."""
 
     @abstractmethod
     def combine(self, state: Tensor, ranks: Collectives) -> Data:
-        """The data of all ranks. Every rank must take the same steps, whatever it holds."""
+        """Return the data of all ranks. Every rank must take the same steps, whatever it holds."""
 
     @abstractmethod
     def checksum(self, state: Tensor) -> Tensor:
-        """An int64 that is equal for the same samples in any order, and 0 for none."""
+        """Return an int64 that is equal for the same samples in any order, and 0 for none."""
 
     @abstractmethod
     def frequencies(self, state: Tensor) -> Tensor:
-        """How often each outcome that the store tells apart occurs, in one of the problems."""
+        """Count each outcome that the store tells apart, in one of the problems."""
 
 
 class ProblemStore(Store):
@@ -82,7 +82,7 @@ class ProblemStore(Store):
     ) -> Data:
         for chunk in batch.sample_chunks(options):
             data = self.add(data, binary_problems(options, chunk).to(device), in_place)
-            in_place = True  # whatever it was, the data is now a copy
+            in_place = True  # After the first chunk, the data is ours to change.
         return data
 
     @abstractmethod

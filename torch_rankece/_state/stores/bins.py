@@ -14,14 +14,14 @@ from .table import TableStore
 
 @dataclass(frozen=True)
 class BinStore(TableStore):
-    """The count, Σ r and Σ r² of each bin: all that binned ECE needs."""
+    """Keep the count, Σ r and Σ r² of each bin, where r = y - z. Binned ECE needs no more."""
 
     edges: tuple[float, ...] | None  # None for equal widths
     dtype = torch.float64
 
     @classmethod
     def of(cls, num_problems: int, rule: int | tuple[float, ...]) -> "BinStore":
-        """From a number of bins, or their edges."""
+        """Make the store from a number of equally wide bins, or from the bins' edges."""
         return (
             cls(num_problems, rule, None)
             if isinstance(rule, int)
@@ -36,7 +36,7 @@ class BinStore(TableStore):
         return f"bins={self.cells}:{digest[:16]}"
 
     def checksum(self, state: Tensor) -> Tensor:
-        return weighted_checksum((state * 2**12).round().long())  # hides the order of adding
+        return weighted_checksum((state * 2**12).round().long())  # Rounding hides the sum's order.
 
     def frequencies(self, state: Tensor) -> Tensor:
         return state[0, state[0].count_nonzero(1).argmax()]
@@ -59,21 +59,21 @@ class BinStore(TableStore):
 
 
 def widened_edges(edges: Tensor) -> Tensor:
-    """What float32 predictions on these float64 edges become when widened, if that is below them.
+    """Lower each float64 edge to its float32 rounding, if that is below it.
 
-    Such a prediction stays on its edge. One like 0.5, under an edge that was put just above it, is
-    no rounded number and stays below.
+    A float32 prediction on an edge then stays on it when it is widened. A short decimal such as
+    0.5, under an edge that was put just above it, is no rounded number and stays below.
     """
     widened = edges.float().double()
     return widened.where((widened < edges) & (widened.round(decimals=6) != widened), edges)
 
 
 def _uniform_bin(z: Tensor, bins: int) -> Tensor:
-    """The bin [j/K, (j+1)/K) of each prediction, with the edges rounded to its precision."""
+    """Return each prediction's bin [j/K, (j+1)/K), with the edges rounded to its precision."""
     nearest = (z.double() * bins).round_()
-    # A tensor divisor, because CUDA divides by a number by multiplying with its reciprocal.
+    # The divisor is a tensor, since CUDA divides by a number by multiplying with its reciprocal.
     edge = nearest / nearest.new_full((1,), bins)
     below = z < edge.to(z.dtype)
     if z.dtype == torch.float64:
-        below &= z != edge.float()  # a float32 on the edge stays on it when widened
+        below &= z != edge.float()  # A float32 on the edge stays on it when it is widened.
     return nearest.sub_(below.double()).clamp_(max=bins - 1).long()

@@ -20,11 +20,11 @@ from .hashing import splitmix64
 _KEY_OF = {value: key for key, value in FLOAT_OF_KEY.items()}
 # Short pieces are joined, so that small batches cost neither list length nor tensor headers.
 _JOIN_PIECES, _JOIN_BELOW = 16, 2**18
-_SUBSAMPLE = 2**12  # samples, which are plenty to tell a repeat from chance
+_SUBSAMPLE = 2**12  # So many samples are plenty to tell a repeat from chance.
 
 
 class ExactStore(TallyStore):
-    """Keeps a list of key tensors of shape (problems, samples). Never changes one in place."""
+    """Keep a list of key tensors of shape (problems, samples), and never change one in place."""
 
     layout = "keys"
 
@@ -36,7 +36,7 @@ class ExactStore(TallyStore):
 
     def merge(self, data: Data, other: Data) -> Data:
         data = data + other
-        if other and other[0].is_cuda:  # now, rather than at the end of the epoch
+        if other and other[0].is_cuda:  # Too many samples raise now, not at the epoch's end.
             check_sortable(sum(piece.shape[1] for piece in data), other[0].device)
         tail = data[-_JOIN_PIECES:]
         if len(tail) == _JOIN_PIECES and all(piece.numel() < _JOIN_BELOW for piece in tail):
@@ -79,16 +79,16 @@ class ExactStore(TallyStore):
 
 
 def pack(batch: BinaryProblems) -> Tensor:
-    """Keys for a batch. Ignored entries get the largest integer, which sorts last."""
+    """Return a batch's keys. Ignored entries get the largest integer, which sorts last."""
     dtype = _KEY_OF[batch.z.dtype]
-    keys = (batch.z.view(dtype) << 1).bitwise_or_(batch.y)  # the shift drops the sign of -0.0
+    keys = (batch.z.view(dtype) << 1).bitwise_or_(batch.y)  # The shift drops the sign of -0.0.
     if batch.ignored is not None:
         keys.masked_fill_(batch.ignored, torch.iinfo(dtype).max)
     return keys.contiguous()
 
 
 def _without(keys: Tensor, ignored: Tensor, kept: int | None) -> Tensor:
-    """The keys without the ignored columns, where dropping those needs no wait for the device."""
+    """Drop the ignored columns of the keys, if that needs no wait for the device."""
     if keys.is_cpu:
         return keys[:, (~ignored).nonzero()[:, 0]]
     if kept is None or kept == len(ignored):
@@ -98,7 +98,7 @@ def _without(keys: Tensor, ignored: Tensor, kept: int | None) -> Tensor:
 
 
 def widen(keys: Tensor) -> Tensor:
-    """The float64 keys of the same samples."""
+    """Return the keys that the same samples would have as float64 predictions."""
     if keys.dtype == torch.int64:
         return keys
     z = (keys >> 1).view(torch.float32).double()

@@ -23,21 +23,21 @@ from .table import SumStore, writable
 from .weights import check_weights
 
 FOLDS, CELLS = 1024, 250
-MAX_PROBLEMS = 768  # under 3 GiB
+MAX_PROBLEMS = 768  # The table then stays under 3 GiB.
 
 
 class TableViews(NamedTuple):
     """Views of a table of shape (2, problems, FOLDS + 3, CELLS). w is a weight, and r = y - z."""
 
     weight: Tensor  # Σ w, (problems, FOLDS, CELLS)
-    residual: Tensor  # Σ w r, likewise
+    residual: Tensor  # Σ w r, (problems, FOLDS, CELLS)
     prediction: Tensor  # Σ w z, (problems, CELLS)
-    square: Tensor  # Σ w r², likewise
-    entries: Tensor  # their number, likewise
-    binned: Tensor  # Σ w r of each bin of the ECE, likewise
-    rows_without_id: Tensor  # rows without an id, (problems,)
-    entries_with_id: Tensor  # entries with an id, likewise
-    bad_weights: Tensor  # likewise
+    square: Tensor  # Σ w r², (problems, CELLS)
+    entries: Tensor  # the number of entries, (problems, CELLS)
+    binned: Tensor  # Σ w r of each bin of the ECE, (problems, CELLS)
+    rows_without_id: Tensor  # the number of rows without a cluster id, (problems,)
+    entries_with_id: Tensor  # the number of entries with a cluster id, (problems,)
+    bad_weights: Tensor  # the number of negative or non-finite weights, (problems,)
 
     @classmethod
     def of(cls, table: Tensor) -> "TableViews":
@@ -57,7 +57,7 @@ class TableViews(NamedTuple):
 
 
 def _counters(table: Tensor) -> tuple[Tensor, ...]:
-    """The last three of `TableViews`, which are all that an update needs."""
+    """Return the last three fields of `TableViews`, which are all that an update needs."""
     return table[0, :, -1, :3].unbind(1)
 
 
@@ -77,7 +77,7 @@ class FoldStore(SumStore):
     def add_batch(
         self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
     ) -> Data:
-        """If the table has more problems than the batch, they are those of each group."""
+        """Add a batch. If the table has more problems than the batch, each group has its own."""
         table, problems = writable(self, data, in_place, device), options.num_problems
         if batch.preds.numel() == 0:
             return [table]
@@ -129,7 +129,7 @@ class FoldStore(SumStore):
             cell, bin_ = (i.add_(group, alpha=(FOLDS + 3) * CELLS) for i in (cell, bin_))
         place, wr = torch.add(cell, fold, alpha=CELLS), w * r
         first, second = table.view(2, len(z), -1)
-        for half, row, index, values in (  # as in `TableViews`
+        for half, row, index, values in (  # `TableViews` describes this layout.
             (first, 0, place, w),
             (second, 0, place, wr),
             (first, FOLDS, cell, w * z),
@@ -160,7 +160,7 @@ class FoldStore(SumStore):
         return entries[entries.count_nonzero(1).argmax()]
 
     def fold_sums(self, data: Data) -> Iterator[FoldSums]:
-        """Each problem's sums."""
+        """Yield each problem's sums, divided by its total weight, and its counts."""
         views = TableViews.of(data[0])
         totals = views.weight.sum((1, 2))
         check_weights(*torch.stack([views.bad_weights.amax(), totals.amax()]).tolist())
@@ -187,7 +187,7 @@ def _kept_by_row(x: BinaryProblems) -> Tensor:
 
 
 def _round_robin(rows_without_id: Tensor, used: Tensor, group: Tensor | None) -> Tensor:
-    """Each row's fold, in turn within its group. Going by content would put tied rows together."""
+    """Deal each group's rows to the folds in turn. Going by content would join tied rows."""
     if group is None:
         turn = rows_without_id.long() + used.cumsum(1).sub_(used.byte())
     else:
@@ -207,9 +207,9 @@ def _count(counters: Tensor, by_row: Tensor, group: Tensor | None) -> None:
 
 
 def _rotated(table: Tensor, by: Tensor) -> Tensor:
-    """A copy whose turns begin at fold `by`, so that two states do not crowd the first folds.
+    """Copy a table with its folds rotated by `by`, so that states do not crowd the first folds.
 
-    With any id in it, the folds must stay where they are.
+    A problem that holds any cluster id is not rotated, since an id must keep its fold.
     """
     by = by * (TableViews.of(table).entries_with_id == 0)
     fold = torch.arange(FOLDS + 3, device=table.device)

@@ -11,16 +11,16 @@ from .base import Data, TallyStore
 from .hashing import weighted_checksum
 from .table import TableStore
 
-_STEPS = 2**20  # in which a prediction's place inside its grid cell is counted
+_STEPS = 2**20  # A prediction's place inside its grid cell is counted in so many steps.
 
 
 def grid_cell(z: Tensor, cells: int) -> Tensor:
-    """Of float64 predictions, as float64."""
+    """Return the cell of each float64 prediction, as a float64 index."""
     return z.sqrt().asin_().mul_(2 * cells / math.pi).floor_().clamp_(max=cells - 1)
 
 
 class GridStore(TableStore, TallyStore):
-    """The count, the positives and the summed positions of the predictions in each grid cell.
+    """Keep each grid cell's count, its positives and the summed positions of its predictions.
 
     Cells are equally wide in arcsin √z, so each is the same small fraction of a label's standard
     deviation. A cell stands for the mean of its predictions. Its midpoint would not do: rounding
@@ -57,7 +57,7 @@ class GridStore(TableStore, TallyStore):
             raise OverflowError(f"A grid cell can hold fewer than {2**63 // _STEPS:,} samples.")
         for rows in row_batches(self.num_problems, self.cells, table.device):
             used = table[0, rows] > 0
-            order = (~used).byte().argsort(dim=1, stable=True)  # empty cells go last
+            order = (~used).byte().argsort(dim=1, stable=True)  # Empty cells go last.
             cell = order[:, : max(int(used.sum(1).max()), 1)]
             count, positives, places = table[:, rows].gather(2, cell.expand(3, -1, -1))
             value = torch.lerp(*self._bounds(cell.double()), places.double() / count / _STEPS)

@@ -23,12 +23,12 @@ from .folds import MAX_PROBLEMS, FoldStore, TableViews
 from .grid import GridStore
 from .table import check_cells
 
-_DENOMINATOR = 1024  # group g is kept as the key of the prediction g / 1024
+_DENOMINATOR = 1024  # Group g is kept as the key of the prediction g / 1024.
 # Groups are evaluated together while they fill this share of their padded rows. Up to so many slots
 # of padding are free, as they cost less than another pass.
 _FILL, _SMALL = 0.8, 2**15
 
-# Some groups, a store with the problems of each, and its data. The groups vary fastest.
+# A subset is some groups, a store with the problems of each, and its data. Groups vary fastest.
 Subset = tuple[list[int], Store, Data]
 
 
@@ -52,7 +52,7 @@ def grouped_store(ungrouped: Store, groups: GroupNames) -> "GroupedStore":
 class GroupedStore(Store):
     groups: GroupNames
     ungrouped: Store
-    inner: Store  # which holds the data
+    inner: Store  # the store that holds the data
     keeps_units = True
 
     @property
@@ -61,14 +61,14 @@ class GroupedStore(Store):
 
     @abstractmethod
     def subsets(self, data: Data) -> Iterator[Subset]:
-        """Every group once, the unknown one too."""
+        """Yield subsets that together hold every group once, including the unknown one."""
 
     @abstractmethod
     def pooled(self, data: Data) -> Data:
-        """The data of the store without groups."""
+        """Return the data of all groups together, as the store without groups keeps it."""
 
     def weights(self, data: Data) -> Tensor | None:
-        """Each named group's total weight, if entries can have any."""
+        """Return each named group's total weight, or None if the store keeps no weights."""
         if not isinstance(self.inner, FoldStore):
             return None
         totals = TableViews.of(data[0]).weight.sum((1, 2))
@@ -131,12 +131,12 @@ class _GroupedKeys(GroupedStore, ProblemStore):
         return [keys[:-1] for keys in data]
 
     def subsets(self, data: Data) -> Iterator[Subset]:
-        """Groups of similar size go together, since each is padded to the largest among them."""
+        """Yield groups of similar size together, since each is padded to the largest of them."""
         keys = join(data)
         padding, groups = torch.iinfo(keys.dtype).max, len(self.groups) + 1
         z = (keys[-1] >> 1).view(torch.float32 if keys.dtype == torch.int32 else torch.float64)
         group = (z * _DENOMINATOR).nan_to_num_(groups).clamp_(max=groups).short()  # ignored go last
-        if keys.is_cpu:  # where NumPy's sort of 16-bit integers is the faster
+        if keys.is_cpu:  # NumPy sorts 16-bit integers faster than torch.
             order = torch.from_numpy(group.numpy().argsort(kind="stable"))
         else:
             order = group.argsort()
@@ -157,7 +157,7 @@ class _GroupedKeys(GroupedStore, ProblemStore):
 
 
 def _similar(sizes: list[int]) -> Iterator[list[int]]:
-    """Lists of indices, each with its largest size first, that need little padding to that size."""
+    """Yield lists of indices whose sizes need little padding to the first, which is the largest."""
     chosen: list[int] = []
     total = 0
     for index in sorted(range(len(sizes)), key=lambda i: -sizes[i]):

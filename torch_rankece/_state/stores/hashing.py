@@ -7,7 +7,7 @@ from ..._tally.chunks import chunk_bounds
 
 
 def splitmix64(x: Tensor) -> Tensor:
-    """SplitMix64: a bijection of int64 in which each bit depends on every bit of x."""
+    """Apply SplitMix64, a bijection of int64 in which each bit depends on every bit of x."""
     x = x + _signed(0x9E3779B97F4A7C15)
     x = (x ^ _shifted(x, 30)) * _signed(0xBF58476D1CE4E5B9)
     x = (x ^ _shifted(x, 27)) * _signed(0x94D049BB133111EB)
@@ -15,7 +15,7 @@ def splitmix64(x: Tensor) -> Tensor:
 
 
 def weighted_checksum(numbers: Tensor) -> Tensor:
-    """Σ number · splitmix64(its place), modulo 2⁶⁴."""
+    """Return Σ number · splitmix64(its index), modulo 2⁶⁴."""
     flat, device = numbers.flatten(), numbers.device
     total = flat.new_zeros(())
     for start, stop in chunk_bounds(1, len(flat), device):
@@ -28,5 +28,5 @@ def _signed(bits: int) -> int:
 
 
 def _shifted(x: Tensor, bits: int) -> Tensor:
-    """Without the sign, which >> would drag along."""
+    """Shift right and fill with zeros, where >> would repeat the sign bit."""
     return (x >> bits) & ((1 << (64 - bits)) - 1)

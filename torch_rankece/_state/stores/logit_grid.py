@@ -15,16 +15,16 @@ from .softmax_loss import MASKED_FROM
 from .table import SumStore, writable
 from .weights import entry_weights
 
-CELLS, _CELLS_PER_UNIT = 2048, 64  # which reaches logits of ±4 million
+CELLS, _CELLS_PER_UNIT = 2048, 64  # The grid reaches logits of ±4 million.
 # After the grid come the entries that are certain and right, those that are certain and wrong, and
 # the bad weights.
 CERTAIN, IMPOSSIBLE, BAD_WEIGHT = CELLS, CELLS + 1, CELLS + 2
 _COLUMNS = CELLS + 3
-MAX_LABELS = 24_000  # under 3 GiB
+MAX_LABELS = 24_000  # The table then stays under 3 GiB.
 
 
 class LogitSums(NamedTuple):
-    """Each is (problems, 2, columns), for the labels 0 and 1. w is a weight and x a logit."""
+    """Sums of shape (problems, 2, columns), for the labels 0 and 1. w is a weight and x a logit."""
 
     entries: Tensor
     weight: Tensor  # Σ w
@@ -78,7 +78,7 @@ def _add(state: Tensor, options: Options, chunk: Batch) -> None:
 
 
 def _logits(options: Options, chunk: Batch, device: torch.device) -> Tensor:
-    """In float64, of the shape of the labels. NaN is ignored or raises later, so it becomes 0."""
+    """Return a float64 logit for each label. NaN is ignored or raises later, so it becomes 0."""
     preds = chunk.preds.to(device).double()
     if preds.ndim > chunk.target.ndim:
         x = (preds if options.from_logits else preds.clamp(min=0).log()).diff()[:, 0]

@@ -24,18 +24,18 @@ from .weights import entry_weights
 # three int64 totals. Each later one holds a weight (float64), a key, a label, and float32 logits.
 # For the summary, its group and its unit stand after those.
 _TOTAL_WORDS, _KEY, _LABEL, _LOGITS, _TAGS = 6, 2, 3, 4, 2
-_LEFT_OUT = 2**30  # the key of a row that does not count, which is above all others
-_MASK = -1e30  # stands for every masked logit, and unlike -inf gives 0 when it is multiplied by 0
+_LEFT_OUT = 2**30  # A row that does not count gets this key, which is above all others.
+_MASK = -1e30  # This stands for every masked logit, and unlike -inf gives 0 when multiplied by 0.
 
 
 class Rows(NamedTuple):
-    logits: Tensor  # less their maximum
+    logits: Tensor  # each row's logits less their maximum
     label: Tensor
     weight: Tensor  # 0 for a row that is left out
 
 
 def totals(data: Data) -> Tensor:
-    """Of all entries, kept or not: how many count, have an impossible label, have a bad weight."""
+    """Count the entries that count, the impossible labels and the bad weights, kept or not."""
     words = torch.stack([piece[0, :_TOTAL_WORDS] for piece in data])
     return words.view(torch.int64).sum(0)
 
@@ -43,13 +43,13 @@ def totals(data: Data) -> Tensor:
 @dataclass(frozen=True)
 class LogitSampleStore(Store):
     classes: int
-    limit: int  # rows
+    limit: int  # the most rows that a sample has
     tagged: bool = False  # whether it keeps each row's group and unit
     keeps_units = True
 
     @property
     def fits_weights(self) -> bool:
-        """The summary's trials use weights only where its report does."""
+        """Whether it serves a fit. A tagged store serves the summary, and follows its report."""
         return not self.tagged
 
     @property
@@ -67,7 +67,7 @@ class LogitSampleStore(Store):
         return Rows(logits, rows[:, _LABEL].long(), weight)
 
     def tags(self, piece: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's group and unit."""
+        """Return each row's group and unit."""
         return piece[1:, -2], piece[1:, -1]
 
     def add_batch(
@@ -109,7 +109,7 @@ class LogitSampleStore(Store):
         return shaped and state.dtype == torch.int32
 
     def combine(self, state: Tensor, ranks: Collectives) -> Data:
-        """The keys go first, so that a rank sends only those of its rows that will stay."""
+        """Gather the keys first, so that each rank sends only those of its rows that will stay."""
         if ranks.total(state.new_full((1,), len(state) - 1, dtype=torch.int64)) > self.limit:
             keys = state[1:, _KEY].contiguous()
             last = (
@@ -227,7 +227,7 @@ def _absorb(table: Tensor, pieces: Data) -> None:
 
 
 def _row_hashes(piece: Tensor) -> Tensor:
-    """Of the rows that count, from the label and the first two logits, which tell ranks apart."""
+    """Hash each row that counts by its label and first two logits, which tell ranks apart."""
     words = piece[1:, _LABEL : _LOGITS + 2][piece[1:, _KEY] < _LEFT_OUT].long()
     factors = splitmix64(torch.arange(words.shape[1], device=words.device))
     return splitmix64((words * factors).sum(1))

@@ -11,13 +11,13 @@ from ..._inputs.batch.problems import BinaryProblems
 from ..._inputs.options.arguments import check_integer
 from .base import Collectives, Data, ProblemStore, Store, of_entries, spans
 
-MAX_CELLS = 2**24  # bins or grid values of one problem
-MAX_TOTAL_CELLS = 2**27  # of all problems together: 3 GiB
+MAX_CELLS = 2**24  # One problem may have so many bins or grid cells.
+MAX_TOTAL_CELLS = 2**27  # All problems together may have so many, which take 3 GiB.
 
 
 def check_cells(name: str, cells: int, num_problems: int, least: int, groups: int = 0) -> None:
     check_integer(name, cells, least, MAX_CELLS)
-    rows = num_problems * (groups + 1)  # one more group takes the unknown ones
+    rows = num_problems * (groups + 1)  # One more group takes the unknown ones.
     if int(cells) * rows > MAX_TOTAL_CELLS:
         counts = {"classes": num_problems, "groups": groups}
         each = " in each of ".join(f"{n:,} {kind}" for kind, n in counts.items() if n > 1)
@@ -44,7 +44,7 @@ def writable(store: Store, data: Data, in_place: bool, device: torch.device) -> 
 
 
 class SumStore(Store):
-    """Keeps one tensor of a fixed shape, which adds up across batches and ranks."""
+    """Keep one tensor of a fixed shape, which adds up across batches and ranks."""
 
     dtype: ClassVar[torch.dtype] = torch.float64
 
@@ -69,7 +69,7 @@ class SumStore(Store):
 
 @dataclass(frozen=True)
 class TableStore(SumStore, ProblemStore):
-    """Keeps three sums for each problem and cell.
+    """Keep three sums for each problem and cell, of which the first is a count.
 
     If it has more problems than a batch, they are those of each group, which vary fastest.
     """
@@ -82,7 +82,7 @@ class TableStore(SumStore, ProblemStore):
 
     @abstractmethod
     def _entries(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each sample's cell, and what it adds to the second and third sum. The first counts."""
+        """Return each sample's cell, and what the sample adds to the second and the third sum."""
 
     def add(self, data: Data, batch: BinaryProblems, in_place: bool) -> Data:
         table = writable(self, data, in_place, batch.z.device)

@@ -11,7 +11,7 @@ from ..._inputs.options.shared import Options
 def entry_weights(
     options: Options, batch: Batch, device: torch.device
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """In float64: each weight, 1 for each entry that counts, and 1 for each bad weight."""
+    """Return each entry's weight, whether it counts, and whether its weight is bad, as float64."""
     ignored = batch.ignored(options)
     counted = torch.ones(batch.target.shape, dtype=torch.float64, device=device)
     if ignored is not None:
@@ -24,7 +24,7 @@ def entry_weights(
 
 
 def check_weights(bad: float, total: float) -> None:
-    """What an unvalidated update left to be found in the state."""
+    """Raise if an unvalidated update let bad weights into the state, or if their sum overflowed."""
     if bad:
         raise bad_weight(f"held {bad:,.0f} negative or non-finite values")
     if total == torch.inf:
