@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
-# What lies between a user's call and a warning.
+# Frames of these packages can lie between a user's call and a warning.
 _BETWEEN = (__package__, "torchmetrics", "torch")
 _LIGHTNING = ("lightning", "pytorch_lightning")
 
@@ -38,7 +38,7 @@ def warn(message: str) -> None:
 
 
 def listed(items: list[Any], most: int = 20) -> str:
-    """For a message, which must not end in the middle of a number or a name."""
+    """Format a list for a message, cutting a long one between items and counting the rest."""
     return f"{items[:most]} and {len(items) - most:,} more" if len(items) > most else str(items)
 
 
@@ -63,7 +63,7 @@ class Warned:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Within this, the functions below go to this object."""
+        """Make `warn_once`, `settle` and `is_settled` use this object inside the block."""
         token = ACTIVE.set(self)
         try:
             yield
@@ -79,7 +79,7 @@ def warn_once(topic: str, message: str) -> None:
 
 
 def settle(topic: str) -> None:
-    """Do not warn of this, since a batch has shown that all is well."""
+    """Suppress the warning on this topic, since a batch has shown that all is well."""
     (ACTIVE.get() or Warned()).settled.add(topic)
 
 

@@ -57,6 +57,10 @@ def calibrate(
     the real fit in it. If that fails, or anything else raises, the model is bit for bit as it was.
     Under `torch.distributed` every rank must make the call, and all get the same weights.
 
+    The methods are those of Guo et al. (2017), Platt (1999) and Berta, Holzmüller, Jordan and Bach
+    (2025). The rule that chooses among them is this package's own (docs/methods/fits.md), and so is
+    the search for the layer (docs/guide/fix.md).
+
     Args:
         model: Any module that returns logits, as a tensor or under the name "logits".
         loader: Any iterable of batches. A batch is a tuple `(input, target, ...)`, or a mapping
@@ -116,7 +120,7 @@ def _check_arguments(model: object, loader: object, step: object) -> None:
 
 
 class _Warned(Warned):
-    """Logits that look like probabilities stop the call, since the fit would be shipped."""
+    """Warnings in which logits that look like probabilities raise, as the fit would be shipped."""
 
     def once(self, topic: str, message: str) -> None:
         if topic == "probabilities" and topic not in self.settled:

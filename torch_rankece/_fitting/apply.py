@@ -13,7 +13,7 @@ from . import certain
 from .methods import Map
 from .record import Record
 
-_CLAMPED_WITHIN = 1e-4  # what adding up many float32 probabilities can be off by
+_CLAMPED_WITHIN = 1e-4  # A sum of many float32 probabilities can be off by this much.
 
 
 def apply(record: Record, preds: Any) -> Tensor:

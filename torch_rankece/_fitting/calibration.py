@@ -19,6 +19,9 @@ class Calibration:
     changed, and has no training mode. If `folded_into` names a layer, the model's outputs are
     calibrated already, and the result must not be applied to them again.
 
+    The methods are those of Guo et al. (2017), Platt (1999) and Berta, Holzmüller, Jordan and Bach
+    (2025). The rule that chooses among them is this package's own (docs/methods/fits.md).
+
     Example:
         >>> from torch_rankece.functional import fit_calibration
         >>> preds, target = [0.1, 0.9] * 500, [0, 1, 0, 1, 0, 1, 1, 0] * 125  # 75% are right

@@ -1,4 +1,4 @@
-"""From a sample of predictions to the record of its calibration."""
+"""Turn a sample of predictions into the record of its calibration."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial

@@ -66,7 +66,7 @@ class Logits(NamedTuple):
         )
 
     def allows(self, method: Method) -> bool:
-        """Where every label is the same, a shift would learn only to give that answer."""
+        """Refuse a matrix outside `MATRIX_CLASSES`, and any shift if all labels are the same."""
         if method == "matrix" and self.classes not in MATRIX_CLASSES:
             return False
         return method in WITHOUT_SHIFTS or bool((self.label != self.label[0]).any())

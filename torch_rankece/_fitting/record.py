@@ -17,7 +17,7 @@ _FIGURES = {"log_loss", "multiscale_ece", "ece", "accuracy"}
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Record:
-    """The tensors are float64, on the CPU. The fields' names are those of the stored format."""
+    """The contents of a `Calibration`, named as in the stored format, with float64 on the CPU."""
 
     task: Task
     from_logits: bool
@@ -41,7 +41,7 @@ def to_dict(record: Record) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """JSON has no NaN, so None stands for a figure that could not be computed."""
+    """Return a value as plain JSON, with None for a figure that is NaN."""
     if isinstance(value, dict):
         return {key: None if math.isnan(x) else x for key, x in value.items()}
     if isinstance(value, Tensor):

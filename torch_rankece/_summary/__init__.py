@@ -1,1 +1,1 @@
-"""From an evaluation to findings, advice and words."""
+"""Turn an evaluation into findings, advice and words."""

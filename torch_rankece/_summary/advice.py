@@ -51,7 +51,7 @@ class Case:
 
     @property
     def matters(self) -> bool:
-        """Whether that error is more than slight."""
+        """Whether the error of all the data, or of a class, is more than slight."""
         by_class = any(x.matters for x in self.classes) or any(map(_is_far, self.biased))
         large = not self.overall.is_small or _is_worthwhile(self._shared)
         return by_class or self.overall.matters or (self.found and large)

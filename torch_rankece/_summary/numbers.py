@@ -4,14 +4,14 @@ import math
 
 
 def points(x: float) -> str:
-    """Two digits, and no more than two decimals."""
+    """Format a number of points with two digits, and no more than two decimals."""
     if x >= 9.95 or x < 0.005:
         return f"{x:.0f}"
     return f"{x:.1f}" if x >= 0.095 else f"{x:.2f}"
 
 
 def at_most(x: float) -> str:
-    """Rounded up, so that "below" stays true."""
+    """Format an upper bound in points, rounded up so that "below" stays true."""
     steps = 1 if x > 9.9 else 10 if x > 0.09 else 100
     return points(max(math.ceil(x * steps), 1) / steps)
 
@@ -22,19 +22,19 @@ def at_least(x: float) -> str:
 
 
 def size(x: float) -> str:
-    """An error that is not 0 is never printed as 0."""
+    """Format an error in points, so that one that is not 0 is never printed as 0."""
     return "under 0.01" if 0 < x < 0.005 else points(x)
 
 
 def percent(share: float, more_digits: int = 0) -> str:
-    """With two digits of the distance from 0% or from 100%, whichever is nearer."""
+    """Format a share with two digits of its distance from the nearer of 0% and 100%."""
     nearer = 100 * min(share, 1 - share)
     decimals = 0 if nearer <= 0 else min(max(1 - math.floor(math.log10(nearer)), 0), 4)
     return f"{100 * share:.{decimals + more_digits}f}%"
 
 
 def percents(a: float, b: float) -> tuple[str, str]:
-    """With enough digits to show their difference."""
+    """Format two shares with enough digits to show their difference."""
     found = ((percent(a, more), percent(b, more)) for more in range(8))
     return next(
         (x for x in found if float(x[0][:-1]) != float(x[1][:-1])), (percent(a), percent(b))

@@ -22,7 +22,7 @@ _LAST_CELL = 10.0  # The outermost cells of the robust report begin at this logi
 
 
 class _Cells(NamedTuple):
-    """Each but `prediction` has the shape (problems, 2, cells), for the labels 0 and 1."""
+    """Sums by cell, of the shape (problems, 2, cells) for the two labels, except `prediction`."""
 
     logit: Tensor
     deviation: Tensor  # Without it, the two labels of a single cell would look separable.
