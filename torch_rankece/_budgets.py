@@ -17,7 +17,7 @@ _LARGE_ON_CPU = 2**20  # Splitting fewer values than this does not make a CPU fa
 _BYTES_A_LOGIT, _BYTES_A_SAMPLE = 16, 112
 # The softmax loss holds seven copies of each logit, and each entry's 44 log-partitions.
 _SOFTMAX_COPIES, _SOFTMAX_BYTES_AN_ENTRY = 7, 320
-_SOFTMAX_BYTES_ON_CPU = 2**21  # This is about the size of a core's cache.
+_SOFTMAX_BYTES_ON_CPU = 2**23  # This fits in a cache, and holds a few rows of a vocabulary.
 _NEWTON_ON_CPU = 2**17  # These logits take 512 KiB, which leaves room in the cache for copies.
 _NEWTON_ROWS = 512  # With fewer rows, the matrix product of a Newton step is slow.
 

@@ -317,6 +317,18 @@ def test_a_vocabulary_may_hold_ignored_nan_masks_and_a_certain_answer():
     assert found == pytest.approx(exact_fit(logits[rows], y[rows])[0], rel=1e-3)
 
 
+def test_a_vocabularys_state_means_what_it_does_on_other_devices(monkeypatch):
+    (logits, y), states = drawn(30, 20_000, 2), []
+    logits[0], y[0], logits[1, 7:] = math.nan, -100, torch.finfo(torch.float32).min
+    logits[2, y[2]], y[1] = math.inf, 0
+    for least in 0, math.inf:
+        monkeypatch.setattr("torch_rankece._state.stores.binned_partitions._FEWEST_CLASSES", least)
+        metric = TemperatureFit(**FOUR | {"num_classes": 20_000}, ignore_index=-100)
+        metric.persistent(True)
+        states.append(feed(metric, logits, y, 10).state_dict())
+    torch.testing.assert_close(*states, rtol=1e-5, atol=1e-3)
+
+
 @pytest.mark.parametrize("value", [0.9, 0.7, 0.3, 0.123])
 def test_equal_predictions_are_not_separated_by_their_rounding(value):
     with pytest.warns(UserWarning, match="all equal"):

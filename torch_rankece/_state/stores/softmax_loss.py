@@ -17,6 +17,7 @@ from ..._budgets import softmax_values
 from ..._inputs.batch.conversion import tensor_without_wait
 from ..._inputs.batch.entries import Batch
 from ..._inputs.options.shared import Options
+from . import binned_partitions
 from .base import Data
 from .hashing import weighted_checksum
 from .table import SumStore, writable
@@ -28,11 +29,11 @@ LOG2_TEMPERATURES = tuple(5.5 - i / _PER_OCTAVE for i in range(_OCTAVES * _PER_O
 # answer that they do not list, and older models mask with -10,000.
 MASKED_FROM = 9000.0
 _LOSS_CELLS = 1024
-_FEW_CLASSES = 32  # below which sums over the classes are faster with the entries last
+_FEW_CLASSES = 32  # With fewer, sums over the classes are faster with the entries last.
 
 
 class SoftmaxSums(NamedTuple):
-    """Views of the state. w is an entry's weight."""
+    """Names for the parts of the state, in which w is an entry's weight."""
 
     log_partition: Tensor  # Σ w log Σ exp(d / T), at each of the temperatures
     weight: Tensor  # Σ w
@@ -76,7 +77,7 @@ class SoftmaxLossStore(SumStore):
 
 
 def below_top(options: Options, preds: Tensor) -> Tensor:
-    """d, as a new tensor."""
+    """Return d, each row's logits less their maximum, as a new tensor."""
     largest = torch.finfo(preds.dtype).max  # +inf would give NaN
     d = preds.clamp(max=largest) if options.from_logits else preds.clamp(min=0).log_()
     return d.sub_(d.amax(1, keepdim=True)).nan_to_num_(0)  # NaN is ignored, or raises later
@@ -109,10 +110,12 @@ def _add(state: Tensor, options: Options, chunk: Batch) -> None:
 
 
 def log_partitions(d: Tensor) -> Tensor:
-    """log Σ exp(d / T), as (temperatures, entries).
+    """Return log Σ exp(d / T), as (temperatures, entries).
 
     Halving T squares the exponentials, so only the first octave needs `exp`.
     """
+    if binned_partitions.suits(d):
+        return binned_partitions.log_partitions(d, LOG2_TEMPERATURES)
     d, classes = (d.T.contiguous(), 1) if d.shape[1] < _FEW_CLASSES else (d, 2)
     inverse = [2**-x for x in LOG2_TEMPERATURES[:_PER_OCTAVE]]
     terms = tensor_without_wait(inverse, d.dtype, d.device)[:, None, None] * d
