@@ -109,7 +109,7 @@ class Settings:
             measure = with_group_findings(measure) if self.figures else measure
             store = measure.store(options, self.resolution)
             if self.figures or self.summary or keys & {*PER_GROUP_KEYS, *OVERALL_KEYS}:
-                parts.append(GroupPart(self.group_by, measure, store, options, self.figures))
+                parts.append(GroupPart(self.group_by, measure, store, self.figures))
         if self.summary:
             if names.stages == ("train",):
                 raise ValueError("summary=True needs 'val' or 'test' among stages.")

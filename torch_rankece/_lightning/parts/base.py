@@ -7,8 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._measures.evaluation import Evaluation
-from ..._measures.group_report import GroupEvaluation
 from ..._state.samples import Samples
 from ..._state.stores.base import Store
 from ..._warnings import warn_once
@@ -28,8 +26,6 @@ class Epoch:
     loader: int | None  # None if there is only one
     samples: dict[Store, Samples[Any]]  # These hold the samples of all ranks.
     names: Names
-    report: Evaluation | None = None
-    groups: GroupEvaluation | None = None
 
     def name(self, key: str) -> str:
         return self.names.name(self.stage, key, self.loader)

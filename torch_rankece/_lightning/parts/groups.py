@@ -3,7 +3,6 @@
 from typing import Any
 
 from ..._inputs.checks.values import NaNPredictionsError
-from ..._inputs.options.shared import Options
 from ..._measures.group_report import OVERALL_KEYS, PER_GROUP_KEYS, GroupMeasure
 from ..._state.stores.base import Store
 from ..reading.outputs import StepData, find_entry
@@ -16,7 +15,6 @@ class GroupPart(Part):
         group_by: str | int,
         measure: GroupMeasure,
         store: Store,
-        options: Options,
         figures: bool,
     ) -> None:
         if isinstance(group_by, bool) or not isinstance(group_by, str | int):
