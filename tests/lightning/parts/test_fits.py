@@ -167,6 +167,13 @@ def test_a_scaler_outside_the_model_is_fitted_and_not_applied():
         trainer(outside(TemperatureScaler(), class_shifts=True)).validate(model, loader())
 
 
+def test_the_callback_gives_the_scaler_that_it_fits():
+    scaler, model, named = TemperatureScaler(), Scaled(), scaling()
+    assert outside(scaler).scaler is scaler and named.scaler is None
+    trainer(named).validate(model, loader())
+    assert named.scaler is model.scaler and named.scaler.temperature != 1
+
+
 def test_folding_into_other_weights_than_were_validated_warns_and_its_advice_works():
     scaler, model = TemperatureScaler(), LossOnly()
     run, head = trainer(outside(scaler)), model.network[0]
