@@ -187,7 +187,7 @@ def of_report(
         rows = x["n"].clamp(min=1) / x["gain_inflation"].clamp(min=1)
         return x["gain"] - 2 / rows, rows
 
-    x = {key: value.nan_to_num(0) for key, value in evaluation.results.values.items()}
+    x = {key: value.cpu().nan_to_num(0) for key, value in evaluation.results.values.items()}
     (gain, rows), loss = held_out(x), float(x["log_loss"].sum()) or math.inf
     shared = Trial(float(gain.clamp(min=0).sum()) / loss, _pooled((gain * rows)[:, None].tolist()))
     if x["infinite"].any():
@@ -196,13 +196,16 @@ def of_report(
         shared = shared._replace(loss="understated")
     if by_group is None:
         return Trials(shared)
-    own = {key: value.nan_to_num(0) for key, value in by_group.results.values.items()}
+    own = {key: value.cpu().nan_to_num(0) for key, value in by_group.results.values.items()}
     rarer = (own["n"] * own["seen"].minimum(1 - own["seen"])).mean(1).round().tolist()
     large = [i for i, group in enumerate(groups) if group.valid and rarer[i] >= ENOUGH_OF_EACH]
     if not large:
         return Trials(shared)
-    weight = own["n"] if by_group.weights is None else by_group.weights[:, None] * (own["n"] > 0)
+    given = by_group.weights
+    weight = own["n"] if given is None else given.cpu()[:, None] * (own["n"] > 0)
     (own_gain, own_rows), beyond = held_out(own), gain.clamp(min=0)
     lead = (weight / weight.sum(0)).nan_to_num(0) * (own_gain.clamp(min=0) - beyond)
-    evidence = ((own_gain - beyond) * own_rows)[large].view(-1, 1).tolist()
+    # What a shared fit gains varies between groups by chance, which cancels only in their sum.
+    nats = ((own_gain - beyond) * own_rows)[large]
+    evidence = nats.where(beyond == 0, nats.mean(0)).view(-1, 1).tolist()
     return Trials(shared, Trial(float(lead[large].sum()) / loss, _pooled(evidence)))
