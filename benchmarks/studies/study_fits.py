@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from benchmarks.markdown_table import Table
 from benchmarks.real_data import DataSet, data_sets, halves, log_loss, rows_of
@@ -20,7 +19,6 @@ from torch_rankece.functional import fit_calibration
 
 METHODS = "none", "shift", "temperature", "temperature_shift", "matrix"
 SIZES = 200, 1000, None
-Apply = Callable[[Tensor], Tensor]
 
 
 def ours(data: DataSet, method: str = "auto") -> Any:

@@ -1,15 +1,14 @@
 """The one pass over a loader, which keeps a bounded sample of the model's logits."""
 
 import copy
-from collections.abc import Generator, Iterable, Mapping, Sized
-from contextlib import suppress
+from collections.abc import Generator, Iterable, Mapping
 from typing import Any
 
 from torch import Tensor, nn
 from torch.utils.data import WeightedRandomSampler
 from tqdm import tqdm
 
-from .._distributed.padding import unpadded, warn_kept
+from .._distributed.padding import loader_length, unpadded, warn_kept
 from .._fitting.fit import Form
 from .._fitting.sample import FitStore
 from .._inputs.batch.entries import Batch
@@ -32,9 +31,7 @@ def batches(loader: Iterable[Any], is_shared: bool, shows_progress: bool) -> Bat
             "The loader has a WeightedRandomSampler, which changes the classes' shares. The fit "
             "then suits that mix, and not your data. Leave the sampler out of this loader."
         )
-    total = None
-    with suppress(TypeError, NotImplementedError):
-        total = len(loader) if isinstance(loader, Sized) else None
+    total = loader_length(loader)
     pairs = unpadded(loader) if is_shared else ((batch, slice(None)) for batch in loader)
     yield from tqdm(
         pairs, "Calibrating", total, leave=False, disable=None if shows_progress else True

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-_TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
-_FLOATS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
+from .._scaler.folding import TRANSPOSED, WEIGHT_DTYPES
 
 
 class Affine(NamedTuple):
@@ -56,7 +55,7 @@ def changeable(model: nn.Module) -> dict[nn.Module, str]:
 def _is_plain(parameter: Tensor) -> bool:
     """Return whether a parameter holds dense floats, and is no wrapper around other tensors."""
     is_dense = parameter.layout == torch.strided and not hasattr(parameter, "__tensor_flatten__")
-    return is_dense and parameter.dtype in _FLOATS and not parameter.is_meta
+    return is_dense and parameter.dtype in WEIGHT_DTYPES and not parameter.is_meta
 
 
 def _address(parameter: Tensor) -> int:
@@ -67,7 +66,7 @@ def _address(parameter: Tensor) -> int:
 def is_quantised(module: nn.Module) -> bool:
     by_class = ".quantized" in type(module).__module__ or hasattr(module, "weight_fake_quant")
     return by_class or any(
-        x.dtype not in _FLOATS or type(x).__module__.startswith(("torchao", "bitsandbytes"))
+        x.dtype not in WEIGHT_DTYPES or type(x).__module__.startswith(("torchao", "bitsandbytes"))
         for x in module.parameters(recurse=False)
     )
 
@@ -83,7 +82,7 @@ def has_outputs(module: nn.Module, outputs: int) -> bool:
 
 
 def _output_dim(module: nn.Module, parameter: Tensor, outputs: int) -> int | None:
-    dim = 1 if isinstance(module, _TRANSPOSED) and parameter.ndim > 1 else 0
+    dim = 1 if isinstance(module, TRANSPOSED) and parameter.ndim > 1 else 0
     return dim if parameter.ndim and parameter.shape[dim] == outputs else None
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._fitting.methods import Method
+from .._fitting.methods import WITHOUT_SHIFTS, Method
 from .._inputs.batch.entries import Batch
 from .._inputs.options.shared import Options
 from .._state.stores.softmax_loss import MASKED_FROM
@@ -97,7 +97,7 @@ class Prober:
         return self._agree(_excerpt(self._rerun()), affine)
 
     def _methods(self, layer: Layer, module: nn.Module, wanted: Sequence[Method]) -> list[Method]:
-        methods: list[Method] = ["none", "temperature"]
+        methods = list(WITHOUT_SHIFTS)
         if set(wanted) <= set(methods) or not layers.has_bias(module, self._outputs):
             return methods
         # The first output moves below all the logits, which shows a ReLU after the layer.

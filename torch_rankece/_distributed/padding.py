@@ -219,3 +219,11 @@ def _is_sharded(sampler: Any) -> bool:
 def _is_a(value: Any, *names: str) -> bool:
     """Check an object's class and bases by name, so that accelerate need not be installed."""
     return any(kind.__name__ in names for kind in type(value).__mro__)
+
+
+def loader_length(loader: Any) -> int | None:
+    """Return the number of a loader's batches, or None if it does not know them."""
+    try:
+        return len(loader)
+    except (TypeError, NotImplementedError):
+        return None

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from .._inputs.batch.conversion import as_tensor
 from .._inputs.checks.suspicions import ROW_SUM_WITHIN
+from .._inputs.checks.values import CLAMPED_WITHIN
 from .._state.stores.softmax_loss import MASKED_FROM
 from . import certain
 from .methods import Map
 from .record import Record
-
-_CLAMPED_WITHIN = 1e-4  # A sum of many float32 probabilities can be off by this much.
 
 
 def apply(record: Record, preds: Any) -> Tensor:
@@ -72,7 +71,7 @@ def _class_dim(record: Record, preds: Tensor) -> int | None:
 
 
 def _check_probabilities(preds: Tensor, is_distribution: bool) -> None:
-    wrong = ((preds < -_CLAMPED_WITHIN) | (preds > 1 + _CLAMPED_WITHIN)).any()
+    wrong = ((preds < -CLAMPED_WITHIN) | (preds > 1 + CLAMPED_WITHIN)).any()
     if is_distribution:
         wrong |= ((preds.sum(-1) - 1).abs() > ROW_SUM_WITHIN).any()
     if wrong:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._state.stores.hashing import splitmix64
 from . import methods
 from .methods import Map, Method
-from .problems import Problem
+from .problems import Problem, weight_shares
 
 FOLDS = 5
 # A simpler method wins if its held-out loss is within this many standard errors of the best. The
@@ -62,13 +62,13 @@ def choose(
     never chosen.
     """
     allowed = methods.by_simplicity(filter(problem.allows, candidates), problem.classes) or ["none"]
-    weight = problem.weight / problem.weight.amax()
+    share = weight_shares(problem)
     raw = problem.losses(Map.identity(problem.classes))
     unit = torch.arange(len(raw), device=raw.device) if unit is None else _numbered(unit)
     indices = _folds(raw, unit)
     if len(indices) == 1:
         fitted = problem.fit(allowed[:1])[allowed[0]]
-        score = _score(raw, problem.losses(fitted), weight, unit)
+        score = _score(raw, problem.losses(fitted), share, unit)
         return Choice(allowed[0], fitted, {allowed[0]: score}, [(indices[0], fitted)])
 
     tried = list(dict.fromkeys(["none", *allowed, *filter(problem.allows, also_tried)]))
@@ -81,14 +81,14 @@ def choose(
             folds[method].append((index, fitted))
             parts[method].append(held_out.losses(fitted))
     losses = {method: _in_order(folds[method], parts[method]) for method in tried}
-    scores = {method: _score(raw, losses[method], weight, unit) for method in tried}
+    scores = {method: _score(raw, losses[method], share, unit) for method in tried}
 
     best = losses[min(allowed, key=lambda method: scores[method].loss)]
-    behind = ((method, _score(losses[method], best, weight, unit)) for method in allowed)
+    behind = ((method, _score(losses[method], best, share, unit)) for method in allowed)
     method = next(method for method, by in behind if _is_about_as_good(by))
 
     best_tried = min(tried, key=lambda method: scores[method].loss)
-    lead = _score(losses[method], losses[best_tried], weight, unit)
+    lead = _score(losses[method], losses[best_tried], share, unit)
     is_better = lead.gain > max(_CLEARLY_AHEAD * lead.error, _WORTH_A_MENTION * lead.loss)
     better = best_tried if is_better and best_tried in also_tried else None
     return Choice(method, problem.fit([method])[method], scores, folds[method], better)
@@ -128,9 +128,8 @@ def _in_order(folds: list[tuple[Tensor, Map]], parts: list[Tensor]) -> Tensor:
     return torch.cat(parts)[torch.cat([index for index, _ in folds]).argsort()]
 
 
-def _score(before: Tensor, after: Tensor, weight: Tensor, unit: Tensor) -> Score:
+def _score(before: Tensor, after: Tensor, share: Tensor, unit: Tensor) -> Score:
     """Compare two losses of the same rows. The standard error takes the units to be independent."""
-    share = weight / weight.sum()
     gain = share @ (before - after)
     residuals = _unit_sums(share * (before - after - gain), unit)
     variance = residuals.square().sum() * len(residuals) / max(len(residuals) - 1, 1)

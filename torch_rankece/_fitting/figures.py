@@ -12,7 +12,7 @@ from .._measures.calibration_report import ReportMeasure
 from .._measures.robust_report import RobustMeasure
 from .._warnings import CalibrationWarning
 from .methods import Map
-from .problems import Logits, Problem
+from .problems import Logits, Problem, weight_shares
 
 # This gives a value for each row of a problem, from a function of some rows and their map.
 EachRow = Callable[[Callable[[Problem, Map], Tensor]], Tensor]
@@ -22,8 +22,7 @@ def figures(
     options: Options, problem: Problem, unit: Tensor | None, each_row: EachRow
 ) -> dict[str, float]:
     """Measure the rows as the reports would. `unit` is None for independent, unweighted rows."""
-    share = problem.weight / problem.weight.amax()
-    share /= share.sum()
+    share = weight_shares(problem)
     right = each_row(lambda rows, fitted: rows.right(fitted))
     if options.top_class or not isinstance(problem, Logits):
         pairs = [(each_row(lambda rows, fitted: rows.confidence(fitted)), right)]

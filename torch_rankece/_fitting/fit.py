@@ -16,7 +16,7 @@ from .._warnings import listed, warn
 from .choice import Choice, choose
 from .figures import averaged, figures
 from .methods import MATRIX_CLASSES, WITHOUT_SHIFTS, Map, Method, most_general, requested
-from .problems import Logits, Problem
+from .problems import Logits, Problem, weight_shares
 from .record import Record
 from .sample import FitStore, Sampled, is_wide
 
@@ -125,8 +125,8 @@ def _fit(
     identity = Map.identity(problem.classes)
     before = measured(lambda value: value(problem, identity))
     if isinstance(problem, Logits) and problem.certain_and_wrong:
-        losses, w = problem.losses(identity._replace(floor=problem.floor())), problem.weight
-        before["log_loss"] = float(losses @ (w / w.amax()) / (w / w.amax()).sum())
+        losses = problem.losses(identity._replace(floor=problem.floor()))
+        before["log_loss"] = float(weight_shares(problem) @ losses)
     after = before if choice.method == "none" else measured(partial(choice.held_out, problem))
     return _Fitted(problem, choice, before, after)
 

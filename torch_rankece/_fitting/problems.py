@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import BSpline, make_interp_spline
 from torch import Tensor
 
 from .._budgets import newton_rows
@@ -40,6 +41,12 @@ class Problem(Protocol):
 
     def confidence(self, fitted: Map) -> Tensor:
         """Return the probability of each row's answer after the map."""
+
+
+def weight_shares(problem: Problem) -> Tensor:
+    """Return the rows' weights as shares that add up to 1."""
+    weight = problem.weight / problem.weight.amax()  # This keeps the sum from overflowing.
+    return weight / weight.sum()
 
 
 class Logits(NamedTuple):
@@ -142,7 +149,12 @@ class Partitions(NamedTuple):
         return (-self._log_partition(fitted.slope)).exp()
 
     def _log_partition(self, slope: float) -> Tensor:
-        nodes = -np.array(LOG2_TEMPERATURES)
-        spline = make_interp_spline(nodes, np.eye(len(nodes)), k=7)
-        shares = torch.from_numpy(spline(math.log2(slope))).to(self.weight.device)
+        shares = torch.from_numpy(_node_spline()(math.log2(slope))).to(self.weight.device)
         return (self.log_partition.double() @ shares).clamp(min=0)
+
+
+@cache
+def _node_spline() -> BSpline:
+    """Return the spline in log2 of the slope that gives each stored temperature's share."""
+    nodes = -np.array(LOG2_TEMPERATURES)
+    return make_interp_spline(nodes, np.eye(len(nodes)), k=7)

@@ -94,7 +94,7 @@ def _as_rows(options: Options, chunk: Batch, wide: bool) -> Batch:
     elif chunk.is_distribution:
         logits = chunk.preds if options.from_logits else certain.log(chunk.preds)
     else:
-        logits = two_classes(chunk.preds, options.from_logits).flatten(0, -2)
+        logits = _two_classes(chunk.preds, options.from_logits).flatten(0, -2)
     if options.task == "multilabel":
         group = torch.arange(options.columns, device=label.device).repeat(len(label))
         cluster = cluster[:, None].expand_as(label).flatten()
@@ -102,7 +102,7 @@ def _as_rows(options: Options, chunk: Batch, wide: bool) -> Batch:
     return Batch(logits, label, (len(label),), weight, cluster, None, group)
 
 
-def two_classes(preds: Tensor, from_logits: bool) -> Tensor:
+def _two_classes(preds: Tensor, from_logits: bool) -> Tensor:
     """Turn binary predictions into the logits of two classes, in a new last dimension."""
     if from_logits:
         return torch.stack([torch.zeros_like(preds), preds], -1)

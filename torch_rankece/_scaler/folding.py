@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-_TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
-_KINDS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, *_TRANSPOSED)
-_FLOATS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
+TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+_KINDS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, *TRANSPOSED)
+WEIGHT_DTYPES = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
 USE_CALIBRATE = (
     "Or call torch_rankece.calibrate(model, loader), which finds the layer and a fit that the "
     "model can hold, and checks the result."
@@ -40,11 +40,11 @@ def outputs_of(layer: Any) -> int:
     if isinstance(weight, nn.UninitializedParameter) or weight.is_meta:
         raise _refusal(name, "not initialised", "Load or train them first.")
     outputs: int = layer.out_features if isinstance(layer, nn.Linear) else layer.out_channels
-    rows = layer.in_channels if isinstance(layer, _TRANSPOSED) else outputs
+    rows = layer.in_channels if isinstance(layer, TRANSPOSED) else outputs
     whole = weight.ndim > 1 and len(weight) == rows and own.keys() >= set(held)
     if hasattr(weight, "full_tensor") or (type(weight) in (nn.Parameter, Tensor) and not whole):
         raise _refusal(name, "sharded", "Load the whole model in one process, and fold there.")
-    if type(weight) is not nn.Parameter or weight.dtype not in _FLOATS:
+    if type(weight) is not nn.Parameter or weight.dtype not in WEIGHT_DTYPES:
         raise _refusal(name, "quantised", "Fold first, and quantise afterwards.")
     return outputs
 
@@ -79,7 +79,7 @@ def fold(layer: Any, temperature: Tensor, shift: Tensor) -> None:
 def _beside_weight(values: Tensor, layer: Any) -> Tensor:
     """Reshape a value for each output so that it broadcasts against the layer's weight."""
     ones = [1] * (layer.weight.ndim - 2)
-    if not isinstance(layer, _TRANSPOSED) or len(values) == 1:
+    if not isinstance(layer, TRANSPOSED) or len(values) == 1:
         return values.view(-1, 1, *ones)
     # A transposed convolution's weight has the shape (inputs, outputs of the input's group, ...).
     by_group = values.view(layer.groups, -1, *ones)

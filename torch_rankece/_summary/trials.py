@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._fitting.choice import Choice, choose
 from .._fitting.methods import MATRIX_CLASSES, METHODS, Map, Method, most_general
-from .._fitting.problems import Logits, Problem
+from .._fitting.problems import Logits, Problem, weight_shares
 from .._fitting.sample import FitStore, Sampled
 from .._inputs.options.shared import Options
 from .._measures.evaluation import Evaluation
@@ -88,8 +88,7 @@ def of_sample(sampled: Sampled, clustered: bool, groups: list[Finding] | None) -
     if groups is None:
         return Trials(shared)
     (problem, unit), choice, identity = parts[0], choices[0], Map.identity(parts[0][0].classes)
-    weight = problem.weight / problem.weight.amax()
-    weight, right = weight / weight.sum(), problem.right(identity).double()
+    weight, right = weight_shares(problem), problem.right(identity).double()
     if choice.map.shift.any():
         after = choice.held_out(problem, lambda rows, fitted: rows.right(fitted)).double()
         shared = shared._replace(accuracy=(float(weight @ right), float(weight @ after)))
@@ -107,7 +106,7 @@ def of_sample(sampled: Sampled, clustered: bool, groups: list[Finding] | None) -
 
 def _squared_move(problem: Problem, choice: Choice) -> float:
     move = problem.confidence(choice.map) - problem.confidence(Map.identity(problem.classes))
-    return float(problem.weight @ move**2 / problem.weight.sum())
+    return float(weight_shares(problem) @ move**2)
 
 
 def _evidence(choice: Choice, beyond: float = 0) -> list[float]:

@@ -18,7 +18,7 @@ from ..options.shared import Options
 from . import advice, suspicions
 from .suspicions import ROW_SUM_WITHIN
 
-_CLAMPED_WITHIN = 1e-4  # A sum of many float32 probabilities can be off by this much.
+CLAMPED_WITHIN = 1e-4  # A sum of many float32 probabilities can be off by this much.
 # The extremes are stored in this order. Minima are negated, so that all are maxima.
 _SIGNS = {
     "pred_min": -1,
@@ -198,8 +198,8 @@ def _check(options: Options, seen: dict[str, float]) -> None:
     no_softmax = not seen.get("top_logit_min", 0) > -math.inf  # NaN, or a row of only -inf
     if no_softmax or math.isnan(high) or math.isnan(seen.get("logit_max", 0)):
         raise NaNPredictionsError(advice.nan_prediction(options))
-    if low < -_CLAMPED_WITHIN or high > 1 + _CLAMPED_WITHIN:
-        raise ValueError(advice.out_of_range(low if low < -_CLAMPED_WITHIN else high))
+    if low < -CLAMPED_WITHIN or high > 1 + CLAMPED_WITHIN:
+        raise ValueError(advice.out_of_range(low if low < -CLAMPED_WITHIN else high))
     low, high = seen.get("sum_min", 1), seen.get("sum_max", 1)
     if low < 1 - ROW_SUM_WITHIN or high > 1 + ROW_SUM_WITHIN:
         raise ValueError(advice.bad_row_sum(options, low if low < 1 - ROW_SUM_WITHIN else high))

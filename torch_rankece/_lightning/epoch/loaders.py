@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..._distributed import padding
-from ..._distributed.padding import Padding
+from ..._distributed.padding import Padding, loader_length
 from ..._inputs.batch.units import arrange_with_units
 from ..._inputs.checks.values import NaNPredictionsError, batch_extremes, check_batch
 from ..._state.samples import Samples
@@ -143,7 +143,7 @@ def open_loaders(trainer: Trainer, stage: str, empty: list[Samples[Any]]) -> lis
         )
     if len(loaders) == 1 or mode == "sequential":
         return [opened(padding.locate(loader)) for loader in loaders]
-    if mode == "max_size_cycle" and len({_length(loader) for loader in loaders}) > 1:
+    if mode == "max_size_cycle" and len({loader_length(loader) for loader in loaders}) > 1:
         warn_once(
             "cycled loaders",
             "max_size_cycle repeats the samples of the shorter loaders, and repeated samples "
@@ -153,10 +153,3 @@ def open_loaders(trainer: Trainer, stage: str, empty: list[Samples[Any]]) -> lis
     if any(map(padding.is_padded, loaders)):
         padding.warn_kept("several loaders make up each batch")
     return [opened(None)]
-
-
-def _length(loader: Any) -> int | None:
-    try:
-        return len(loader)
-    except (TypeError, NotImplementedError):
-        return None
