@@ -8,6 +8,7 @@ import dataclasses
 import inspect
 import io
 import lzma
+import pickle
 import sys
 import typing
 from functools import partial
@@ -43,6 +44,7 @@ METRICS = {
     "diagnosis": torch_rankece.CalibrationDiagnosis,
     "temperature": torch_rankece.TemperatureFit,
 }
+METHODS = "none", "shift", "temperature", "temperature_shift", "matrix"
 GROUP_NAMES = ["north", "south/east"]
 GROUP_STATES = {"keys": {}, "grid": {"resolution": 16}, "folds": {"robust": True}}
 GROUP_TASKS = {name: TASKS[name] | {"average": "macro"} for name in TASKS}
@@ -211,6 +213,50 @@ def logged_with(name, task, data):
     return found | model.state_dict()
 
 
+def calibrations(inputs):
+    """Yield a name, a fit and its predictions, for every method, task and form of prediction."""
+    for task, options in TASKS.items():
+        probs, target = inputs[task][1]
+        multiclass = "num_classes" in options
+        certain = probs.clone()
+        certain[:3] = torch.eye(3) if probs.ndim > 1 else torch.tensor([0, 1, 1])
+        forms = {
+            "probabilities": (probs, {}),
+            "certainties": (certain, {}),
+            "logits": (probs.log() if multiclass else probs.logit(), {"from_logits": True}),
+        }
+        if task == "binary":
+            columns = torch.stack([1 - probs, probs], 1)
+            forms["two columns"] = columns, {}
+            forms["two columns of logits"] = columns.log(), {"from_logits": True}
+        for form, (preds, more) in forms.items():
+            for method in METHODS if multiclass else METHODS[:-1]:
+                fit = functional.fit_calibration(preds, target, method=method, **options, **more)
+                yield (task, form, method), fit, preds
+
+
+def model_with_a_scaler():
+    """A model whose scaler the callback has fitted, so that it knows the weights' checksum."""
+    net = torch.nn.Sequential(torch.nn.Linear(3, 3), torch_rankece.TemperatureScaler())
+
+    class Model(pl.LightningModule):
+        def validation_step(self, batch):
+            return {"logits": self.net(batch[0])}
+
+    model, x = Model(), 4 * torch.randn(200, 3)
+    model.net, y = net, torch.multinomial((net(x) / 2).softmax(1), 1)[:, 0]
+    callback = torch_rankece.CalibrationCallback(**TASKS["confidence"], scaler="net.1")
+    trainer = pl.Trainer(callbacks=[callback], **QUIET)
+    trainer.validate(model, DataLoader([(x, y)], batch_size=None), verbose=False)
+    return net.eval(), x
+
+
+def pickled(value, dump):
+    """As a tensor, so that the release's file loads with `weights_only=True`."""
+    dump(value, buffer := io.BytesIO())
+    return torch.frombuffer(bytearray(buffer.getvalue()), dtype=torch.uint8)
+
+
 def load(path):
     """The robust report's states are mostly zeros, so releases that hold any are compressed."""
     stored = lzma.decompress(path.read_bytes()) if path.suffix == ".xz" else path.read_bytes()
@@ -234,14 +280,11 @@ if __name__ == "__main__":
         scaler, logits = torch_rankece.TemperatureScaler(**options).eval(), torch.randn(shape)
         scaler.set(fit)
         scalers[name] = dict(scaler.state_dict()), logits, scaler(logits)
-    calibrations = {}
-    for task, options in TASKS.items():
-        preds, target = inputs[task][1]
-        for method in "temperature", "matrix" if "num_classes" in options else "temperature_shift":
-            fit = functional.fit_calibration(preds, target, method=method, **options)
-            calibrations[task, method] = fit.to_dict(), preds, fit(preds)
+    fits, (net, x) = list(calibrations(inputs)), model_with_a_scaler()
     release = {
-        "calibrations": calibrations,
+        "calibrations": {name: (fit.to_dict(), preds, fit(preds)) for name, fit, preds in fits},
+        "pickled calibrations": {name: pickled(fit, pickle.dump) for name, fit, _ in fits},
+        "pickled model": (pickled(net, torch.save), x, net(x).detach()),
         "defaults": shared_defaults(),
         "scalers": scalers,
         "groups": {task: group_value(task, inputs[f"{task} in groups"][1]) for task in TASKS},

@@ -1,10 +1,13 @@
 """Programs and stored states of earlier releases keep working. `record.py` wrote the files."""
 
+import io
+import pickle
 import pkgutil
 import re
 from pathlib import Path
 
 import pytest
+import torch
 
 from tests.releases import record
 from tests.support import assert_same
@@ -97,6 +100,18 @@ def test_stored_scalers_load_scale_and_are_written_alike(release):
 def test_stored_calibrations_load_and_give_the_same_predictions(release):
     for stored, preds, calibrated in release.get("calibrations", {}).values():
         assert_same(Calibration.from_dict(stored)(preds), calibrated)
+
+
+def test_pickles_load_and_give_the_same_predictions(release):
+    for name, stored in release.get("pickled calibrations", {}).items():
+        _, preds, calibrated = release["calibrations"][name]
+        assert_same(pickle.loads(stored.numpy().tobytes())(preds), calibrated)
+    if "pickled model" in release:
+        stored, x, scaled = release["pickled model"]
+        model = torch.load(io.BytesIO(stored.numpy().tobytes()), weights_only=False)
+        assert_same(model(x), scaled, rtol=1e-5)
+        model[1].fold_into(model[0])  # This reads the pickled checksum, and warns if it differs.
+        torch.testing.assert_close(model(x), scaled)
 
 
 def test_values(release):
