@@ -24,6 +24,7 @@ lint: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Warnings are errors, so a broken link or reference fails it.
 docs: .venv/docs.installed

@@ -29,16 +29,20 @@ from torch_rankece import (
     calibrate,
     functional,
 )
-from torch_rankece._inputs.batch.conversion import to_device_of
+from torch_rankece._inputs.conversion import to_device_of
+from torch_rankece._state import exact as counting
+from torch_rankece._state import exact as sorting
 from torch_rankece._state import samples
-from torch_rankece._state.stores.exact import ExactStore
-from torch_rankece._stats.estimates import intervals, multiscale
-from torch_rankece._stats.estimates.binned_ece import bin_sums, binned_ece
-from torch_rankece._stats.estimates.rank_ece import rank_ece
-from torch_rankece._stats.hypothesis_tests import classical, components, paper, unlikely_labels
-from torch_rankece._stats.kernels import skce
-from torch_rankece._stats.kernels.bandwidth import median_distance
-from torch_rankece._tally import counting, sorting
+from torch_rankece._state.exact import ExactStore
+from torch_rankece._stats import adaptive as unlikely_labels
+from torch_rankece._stats import calibration_test as classical
+from torch_rankece._stats import calibration_test as paper
+from torch_rankece._stats import components, skce
+from torch_rankece._stats import multiscale_ece as multiscale
+from torch_rankece._stats import rank_ece as intervals
+from torch_rankece._stats.binned_ece import bin_sums, binned_ece_of
+from torch_rankece._stats.rank_ece import rank_ece_of
+from torch_rankece._stats.skce import median_distance
 
 MAKERS = [
     CalibrationReport,
@@ -93,18 +97,18 @@ def test_the_statistics_never_wait(device, rows, ties):
     keys = sorting.sort(torch.empty(rows, 100, dtype=torch.int32, device=device))
     tally = replace(counting.count_ties(keys, width=100), max_repeated=ties)
     results = [
-        rank_ece(tally),
-        paper.asymptotic(tally),
-        paper.finite(tally),
+        rank_ece_of(tally),
+        paper.asymptotic_test(tally),
+        paper.finite_test(tally),
         *classical.kuiper(tally),
         *classical.spiegelhalter(tally),
         components.approximate(components.components(tally)),
         unlikely_labels.log_chernoff_bound(tally),
-        *intervals.rank_ece_interval(tally, 0.95, "asymptotic"),
+        *intervals.rank_ece_ends(tally, 0.95, "asymptotic"),
         *multiscale.multiscale(tally, 0.95),
-        binned_ece(bin_sums(tally, 15), "l2"),
-        binned_ece(bin_sums(tally, (0, 0.5, 1)), "max"),
-        binned_ece(bin_sums(tally, "sqrt", "quantile"), "squared", debias=True),
+        binned_ece_of(bin_sums(tally, 15), "l2"),
+        binned_ece_of(bin_sums(tally, (0, 0.5, 1)), "max"),
+        binned_ece_of(bin_sums(tally, "sqrt", "quantile"), "squared", debias=True),
     ]
     if rows == 1:
         results.append(skce.Quadratic(tally, "laplace", median_distance(tally)).estimate)

@@ -130,12 +130,6 @@ def test_an_installed_copy_runs_an_example_outside_the_checkout(source, tmp_path
     assert "epoch 4: rankECE" in output and str(site) in output
 
 
-def test_imports_point_one_way():
-    command = "import sys; from importlinter.cli import lint_imports; "
-    command += f"sys.exit(lint_imports({str(ROOT / 'pyproject.toml')!r}, no_cache=True))"
-    assert "0 broken" in python("-c", command)
-
-
 def test_the_tests_mirror_the_package():
     def folders(root):
         found = {path.parent.relative_to(root) for path in root.rglob("*.py")}

@@ -8,12 +8,12 @@ import typing as _typing
 
 from . import functional
 from ._distributed.padding import unpadded
-from ._fitting.calibration import Calibration
+from ._fit.calibration import Calibration
 from ._scaler import TemperatureScaler
 from ._warnings import CalibrationWarning
 
 if _typing.TYPE_CHECKING:
-    from ._calibrate.calibrate import calibrate
+    from ._fit.calibrate import calibrate
     from ._lightning.callback import CalibrationCallback
     from ._metrics import (
         SKCE,
@@ -56,7 +56,7 @@ def __getattr__(name: str) -> object:
     # Lightning and torchmetrics take seconds to import, so each is loaded when first needed.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    modules = {"CalibrationCallback": "._lightning.callback", "calibrate": "._calibrate.calibrate"}
+    modules = {"CalibrationCallback": "._lightning.callback", "calibrate": "._fit.calibrate"}
     return getattr(_importlib.import_module(modules.get(name, "._metrics"), __name__), name)
 
 

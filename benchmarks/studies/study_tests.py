@@ -11,7 +11,7 @@ from torch import Tensor
 from benchmarks.markdown_table import Table
 from benchmarks.studies.scenarios import ALTERNATIVES, CURVES, NULLS, PREDICTIONS, Model, effort_for
 from benchmarks.studies.study_robust import robust_power
-from torch_rankece._measures.calibration_test import TestMethod
+from torch_rankece._stats.calibration_test import TestMethod
 from torch_rankece.functional import calibration_test, rank_ece, rank_ece_interval, skce_test
 
 ALPHAS = (0.05, 0.01, 0.001)

@@ -14,7 +14,7 @@ from benchmarks.performance.counter import Counter
 from tests import ranks
 from tests.lightning.models import TASK, Model, logged, trainer
 from tests.lightning.scaled_models import check_training_and_checkpoints
-from tests.stats.fits.test_class_shifts import FIVE, assert_same_fit, biased, loss_of
+from tests.scaler.test_class_shifts import FIVE, assert_same_fit, biased, loss_of
 from tests.support import assert_same, binary, multiclass, without_the_call
 from torch_rankece import (
     CalibrationCallback,
@@ -78,7 +78,7 @@ def on_ranks_class_shifts_beyond_the_limit(rank, world):
     (logits, y), fresh = biased(20_000), biased(20_000, seed=1)
     full, order = fit_temperature(logits, y, **FIVE), y.argsort().tensor_split(world)[rank]
     with pytest.MonkeyPatch.context() as patch, pytest.warns(UserWarning, match="uniform sample"):
-        patch.setattr("torch_rankece._measures.temperature.MAX_LOGITS", 5 * 3000)
+        patch.setattr("torch_rankece._scaler.fit_temperature.MAX_LOGITS", 5 * 3000)
         fit = fed(TemperatureFit(**FIVE), [(logits[order], y[order])]).compute()
     assert fit["n"] == 20_000 and loss_of(fit, *fresh) < 1.01 * loss_of(full, *fresh)
     shifts = [None] * world

@@ -10,7 +10,7 @@ import torch_rankece
 from tests.lightning.models import TASK, Visits, our_warnings, trainer, visits
 from tests.support import ROOT, arguments_of, binary
 from torch_rankece import CalibrationCallback, GroupReport, RankECE, RobustReport, functional, plot
-from torch_rankece._inputs.options.arguments import UNIT_NAMES, where_taken
+from torch_rankece._inputs.options import UNIT_NAMES, where_taken
 
 Z, Y = binary(400)
 FUNCTIONS = {

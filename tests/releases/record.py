@@ -21,7 +21,7 @@ from torchmetrics import ClasswiseWrapper
 
 import torch_rankece
 from torch_rankece import functional, plot
-from torch_rankece._inputs.options.shared import Options
+from torch_rankece._inputs.options import Options
 
 TASKS = {
     "binary": {},

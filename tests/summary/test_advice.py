@@ -11,7 +11,7 @@ from benchmarks.real_data import data_sets, log_loss
 from benchmarks.studies import study_summary as study
 from benchmarks.studies.study_summary import follow, shares, summary
 from tests.lightning.models import TASK, LossOnly, trainer
-from tests.lightning.parts.test_scaler import Passing
+from tests.lightning.test_scaler import Passing
 from tests.support import SHARED, needs_shared
 from torch_rankece import CalibrationCallback, TemperatureScaler, calibrate
 from torch_rankece._summary import numbers

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from torch_rankece._inputs.options.shared import Options
-from torch_rankece._stats.estimates.direction import Direction
+from torch_rankece._inputs.options import Options
 from torch_rankece._summary.advice import Case, Setting
-from torch_rankece._summary.findings import Counts, Finding
+from torch_rankece._summary.findings import Counts, Direction, Finding
 from torch_rankece._summary.trials import Share, Trial, Trials
 from torch_rankece._summary.wording import text
 

@@ -1,5 +1,7 @@
 """Combine the samples of all ranks. Every rank takes the same steps, whatever it holds."""
 
+import math
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +11,8 @@ from torch import Tensor
 from torchmetrics.utilities.distributed import gather_all_tensors
 
 from .._state.samples import S, Samples
+from .._warnings import warn_once
 from .backend import is_initialized, sending_device
-from .repeats import equal_ranks, negative_log_likelihood, repeats
 
 Gather = Callable[..., list[Tensor]]
 
@@ -56,7 +58,9 @@ class _Exchange:
                 .to(header.device)
             )
             unlikeliness = self._total_and_headers(tensor.new_zeros(1), own.view(torch.int32))[1]
-            self._repeats = repeats(equal, unlikeliness.view(torch.float32).flatten().tolist())
+            self._repeats = repeated_ranks(
+                equal, unlikeliness.view(torch.float32).flatten().tolist()
+            )
         return self._total_and_headers(tensor, header)[0] if self._repeats else total
 
     def _total_and_headers(self, tensor: Tensor, header: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,3 +80,51 @@ class _Exchange:
             total.zero_()
         dist.all_reduce(message, group=self._group)
         return total.view_as(tensor), headers.view_as(slots).int()
+
+
+# This bounds the chance of dropping an independent rank. It is small, as a run has many syncs.
+_CHANCE = 1e-6
+
+
+def equal_ranks(checksums: list[int]) -> list[list[int]]:
+    """Return the sets of two or more ranks with equal checksums, leaving out empty ranks."""
+    ranks = defaultdict(list)
+    for rank, checksum in enumerate(checksums):
+        ranks[checksum].append(rank)
+    return [same for checksum, same in ranks.items() if checksum and len(same) > 1]
+
+
+def negative_log_likelihood(frequencies: Tensor) -> Tensor:
+    """Return -log of the highest chance that any law gives these counts of independent draws."""
+    k = frequencies.cpu().double()
+    n = k.sum()
+    log_likelihood = (n + 1).lgamma() - (k + 1).lgamma().sum() + k.xlogy(k / n.clamp(min=1)).sum()
+    return -log_likelihood
+
+
+def repeated_ranks(equal: list[list[int]], unlikeliness: list[float]) -> set[int]:
+    """Return the ranks to leave out of a sync, and warn if there are any.
+
+    They are all but the first of each set in `equal` whose agreement chance cannot explain.
+    `unlikeliness` holds the `negative_log_likelihood` of each rank's samples.
+    """
+    found = set()
+    for first, *others in equal:
+        choices = math.log(math.comb(len(unlikeliness), len(others) + 1))
+        if choices - len(others) * unlikeliness[first] < math.log(_CHANCE):
+            found.update(others)
+    if found:
+        everyone = len(found) == len(unlikeliness) - 1
+        # This advice holds only if all ranks agree. Otherwise not syncing would lose samples.
+        gathered = (
+            " If they were gathered already, as by gather_for_metrics or for compute_metrics, give "
+            "the metric sync_on_compute=False; with the callback, let the step return only its "
+            "own rank's."
+        )
+        warn_once(
+            "identical ranks",
+            f"{'Every rank' if everyone else 'Several ranks'} saw the same samples, which are "
+            "counted once. Shard the data, or pass the data-parallel process_group."
+            f"{gathered if everyone else ''}",
+        )
+    return found

@@ -3,25 +3,19 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._inputs.batch.groups import GroupNames
-from .._inputs.options.arguments import check_flag
-from .._inputs.options.names import class_names_of
-from .._inputs.options.shared import Options
-from .._measures.binned_ece import Bins
-from .._measures.evaluation import ADJUSTED
-from .._measures.group_report import OVERALL_KEYS, PER_GROUP_KEYS, GroupMeasure, report_type
-from .._measures.temperature import TemperatureMeasure
-from .._scaler import TemperatureScaler
-from .._summary.statistics import with_group_findings
-from .logging.names import Names
-from .parts.base import Part
-from .parts.groups import GroupPart
-from .parts.inner_scaler import InnerScalerPart
-from .parts.report import ReportPart
-from .parts.scaler import ScalerPart
-from .parts.summary import SummaryPart
-from .parts.temperature import TemperaturePart, temperature_keys
-from .reading.outputs import Extract, StepReader
+from .._inputs.ids import GroupNames, class_names_of
+from .._inputs.options import Options, check_flag
+from .._reports.evaluation import ADJUSTED
+from .._reports.group_report import OVERALL_KEYS, PER_GROUP_KEYS, GroupMeasure, report_type
+from .._scaler.fit_temperature import TemperatureMeasure
+from .._scaler.scaler import TemperatureScaler
+from .._stats.binned_ece import Bins
+from .._summary.findings import with_group_findings
+from .logging import Names
+from .parts import GroupPart, Part, ReportPart
+from .reading.reader import Extract, StepReader
+from .scaler_parts import InnerScalerPart, ScalerPart, TemperaturePart, temperature_keys
+from .summary_part import SummaryPart
 
 
 @dataclass(frozen=True, kw_only=True)

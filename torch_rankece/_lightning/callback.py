@@ -9,18 +9,17 @@ import pytorch_lightning
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs.options.docs import with_option_docs
-from .._inputs.options.shared import Options, StateOptions
-from .._measures.binned_ece import Bins
-from .._scaler import TemperatureScaler
+from .._inputs.options import Options, StateOptions, with_option_docs
+from .._scaler.scaler import TemperatureScaler
+from .._stats.binned_ece import Bins
 from .._warnings import Warned, warn
 from . import workarounds
 from .assembly import Settings
-from .epoch.collector import Collector
-from .logging.names import Stage
-from .parts.inner_scaler import find_scaler
-from .reading.outputs import Extract
-from .types import Model, Trainer
+from .epoch import EpochCollector
+from .logging import Stage
+from .reading.reader import Extract
+from .scaler_parts import find_scaler
+from .workarounds import Model, Trainer
 
 
 # Each of Lightning's two namespaces accepts only its own Callback.
@@ -135,7 +134,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
     def _assemble(self, settings: Settings) -> None:
         self._settings, self._parts = settings, settings.parts(self._names)
         reader, group = settings.reader(), self._process_group
-        self._collector = Collector(reader, self._names, self._parts, settings.robust, group)
+        self._collector = EpochCollector(reader, self._names, self._parts, settings.robust, group)
 
     def _locate_scaler(self, model: Model) -> None:
         """Refer to a scaler inside the model by its name, which a reloaded model has too."""
@@ -155,7 +154,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
     @property
     def state_key(self) -> str:
         """The key by which Lightning tells several of these callbacks in one Trainer apart."""
-        return f"CalibrationCallback{self._names}"
+        return "CalibrationCallback"
 
     def setup(self, trainer: Trainer, pl_module: Model, stage: str) -> None:
         callbacks = workarounds.callbacks(trainer)

@@ -4,16 +4,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import lightning.pytorch
+import pytorch_lightning
 import torch
 from torch import Tensor
 from torch.nn import Module
 from torch.utils import _pytree
 from torch.utils.data import WeightedRandomSampler
 
-from .._scaler import TemperatureScaler
 from .._scaler.checksum import Checksum
+from .._scaler.scaler import TemperatureScaler
 from .._warnings import warn
-from .types import Model, Trainer
+
+Trainer = lightning.pytorch.Trainer | pytorch_lightning.Trainer
+Model = lightning.pytorch.LightningModule | pytorch_lightning.LightningModule
 
 
 def loaders(trainer: Trainer, stage: str) -> tuple[list[Any], str]:

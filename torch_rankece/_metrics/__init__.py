@@ -1,13 +1,13 @@
 """These `torchmetrics.Metric` classes accumulate the statistics batch by batch."""
 
-from .binned_ece import BinnedECE as BinnedECE
-from .calibration_diagnosis import CalibrationDiagnosis as CalibrationDiagnosis
-from .calibration_report import CalibrationReport as CalibrationReport
-from .calibration_test import CalibrationTest as CalibrationTest
-from .group_report import GroupReport as GroupReport
-from .multiscale_ece import MultiscaleECE as MultiscaleECE
-from .rank_ece import RankECE as RankECE
-from .robust_report import RobustReport as RobustReport
-from .skce import SKCE as SKCE
-from .smooth_ece import SmoothECE as SmoothECE
-from .temperature_fit import TemperatureFit as TemperatureFit
+from .reports import CalibrationReport as CalibrationReport
+from .reports import GroupReport as GroupReport
+from .reports import RobustReport as RobustReport
+from .statistics import SKCE as SKCE
+from .statistics import BinnedECE as BinnedECE
+from .statistics import CalibrationDiagnosis as CalibrationDiagnosis
+from .statistics import CalibrationTest as CalibrationTest
+from .statistics import MultiscaleECE as MultiscaleECE
+from .statistics import RankECE as RankECE
+from .statistics import SmoothECE as SmoothECE
+from .statistics import TemperatureFit as TemperatureFit

@@ -10,15 +10,21 @@ from torchmetrics.utilities.exceptions import TorchMetricsUserError
 from typing_extensions import Unpack
 
 from .._distributed import sync
-from .._inputs.batch.entries import Batch
-from .._inputs.batch.shapes import arrange
-from .._inputs.checks.values import validated
-from .._inputs.options.arguments import UNIT_NAMES, check_keywords
-from .._inputs.options.shared import Options, StateOptions
-from .._measures.measure import Measure
-from .._state import format as stored
-from .._state.queue import enqueued, fits_queue
-from .._state.samples import Samples
+from .._inputs.batch import Batch
+from .._inputs.options import UNIT_NAMES, Options, StateOptions, check_keywords
+from .._inputs.shapes import arrange
+from .._inputs.values import validated
+from .._state.samples import (
+    ENTRIES,
+    Samples,
+    check_layout,
+    enqueued,
+    fits_queue,
+    read_state,
+    state_layout,
+    write_state,
+)
+from .._stats.measure import Measure
 from .workarounds import (
     ListStateMetric,
     MarkedList,
@@ -73,7 +79,7 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
         settings = f"{own.from_logits} {own.ignore_index} {own.validate_args} {self.compute_on_cpu}"
         if own.class_dim == -1 or own.next_token:  # Older checkpoints' names lack these two.
             settings += f" {own.class_dim} {own.next_token}"
-        settings = f"{stored.layout(own, self._store)}|{settings}"
+        settings = f"{state_layout(own, self._store)}|{settings}"
         self._names = _StateNames._make(f"{state}|{settings}" for state in _STATES)
         for name in self._names:
             self.add_state(name, default=[], dist_reduce_fx="cat")
@@ -144,7 +150,7 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
         """Return this rank's state, which is left out unless `persistent(True)` was called."""
         result = {} if destination is None else destination
         if self._persistent[self._names.data]:
-            entries: dict[str, Any] = stored.write(self._packed_samples())
+            entries: dict[str, Any] = write_state(self._packed_samples())
             if in_distributed_checkpoint():
                 # Such a checkpoint loads a tensor in place, at a fixed size, but replaces a tuple.
                 entries["data"] = (entries["data"],)
@@ -209,7 +215,7 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
     def _merge_states(self, states: dict[str, Any]) -> None:
         samples = self._packed_samples()
         if "version" in states:
-            self._set_samples(stored.read(_unwrapped(states), samples))
+            self._set_samples(read_state(_unwrapped(states), samples))
             return
         found = {name.split("|")[0]: name for name in states if "|" in name}
         if found.keys() != set(_STATES):
@@ -217,17 +223,17 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
                 f"Expected the state of a torch_rankece metric; got the keys {list(states)}. "
                 "A state_dict is empty unless persistent(True) was called."
             )
-        stored.check_layout(found["data"].split("|")[1], samples)
+        check_layout(found["data"].split("|")[1], samples)
         data, unchecked, waiting = (states[found[state]] for state in _STATES)
         samples = samples.merge([x.clone() for x in data], unchecked)
         self._set_samples(samples._replace(waiting=waiting).packed())
 
     def _load_states(self, state_dict: dict[str, Any], prefix: str) -> None:
-        names = [name for name in stored.ENTRIES if prefix + name in state_dict]
+        names = [name for name in ENTRIES if prefix + name in state_dict]
         if names:
             entries = {name: state_dict.pop(prefix + name) for name in names}
             empty = self._local_samples().emptied()._replace(entries_per_row=1)
-            self._set_samples(stored.read(_unwrapped(entries), empty))
+            self._set_samples(read_state(_unwrapped(entries), empty))
             self._warned.reset()
             self._note_update()
 

@@ -15,8 +15,8 @@ from torch._compile import _disable_dynamo
 from torch.nn import Module
 from torchmetrics import Metric
 
-from .._inputs.batch.conversion import has_float64
-from .._state.format import ENTRIES
+from .._inputs.conversion import has_float64
+from .._state.samples import ENTRIES
 from .._warnings import ACTIVE, Warned
 
 P = ParamSpec("P")

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+from .._fit.layers import TRANSPOSED, WEIGHT_DTYPES
+
 _KINDS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, *TRANSPOSED)
-WEIGHT_DTYPES = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
 USE_CALIBRATE = (
     "Or call torch_rankece.calibrate(model, loader), which finds the layer and a fit that the "
     "model can hold, and checks the result."

@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from .._inputs.batch.conversion import as_tensor
-from .._inputs.options.arguments import check_integer
-from .._inputs.options.shared import ClassDim, Options
-from .._measures.scaler_fit import classes_of
-from .._state.stores.table import MAX_CELLS
+from .._inputs.conversion import as_tensor
+from .._inputs.options import ClassDim, Options, check_integer
+from .._state.store import MAX_CELLS
 from .._warnings import Warned, warn
 from . import folding, workarounds
 from .checksum import Checksum
+from .fit_temperature import classes_of
 from .formula import scaled, shift_of_columns
 
 torch.fx.wrap("scaled")  # FX cannot trace through it, since it looks at the logits' shape

@@ -1,1 +1,1 @@
-"""Keep the samples seen so far, in stores that can be merged, saved and loaded."""
+"""Keep the samples seen so far, in stores that can be merged and saved, and give their tally."""

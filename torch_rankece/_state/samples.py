@@ -1,27 +1,23 @@
 """Everything seen so far. Functions, metrics and the callback all keep their batches in this."""
 
-from typing import Generic, TypeVar
+from collections.abc import Mapping
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 from typing_extensions import NamedTuple
 
 from .._autocast import without_autocast
-from .._inputs.batch.conversion import has_float64
-from .._inputs.batch.entries import Batch
-from .._inputs.batch.units import ONLY_INDEPENDENT, USE_ROBUST
-from .._inputs.checks.values import (
-    batch_extremes,
-    check_extremes,
-    empty_extremes,
-)
-from .._inputs.options.shared import Options
+from .._budgets import QUEUED_BATCHES, QUEUED_VALUES
+from .._inputs.batch import Batch
+from .._inputs.conversion import has_float64
+from .._inputs.options import Options
+from .._inputs.shapes import ONLY_INDEPENDENT, USE_ROBUST
+from .._inputs.values import EXTREMES_LENGTH, batch_extremes, check_extremes, empty_extremes
 from .._warnings import warn_once
-from .queue import as_batch, enqueued, fits_queue
-from .stores.base import Store, TallyStore
-from .stores.exact import ExactStore
-from .stores.grid import GridStore
-from .stores.table import check_cells
+from .exact import ExactStore
+from .store import Store, TallyStore, check_cells
+from .tables import GridStore
 
 S = TypeVar("S", bound=Store, covariant=True)
 
@@ -120,3 +116,88 @@ class Samples(NamedTuple, Generic[S]):
 
 def _combined_extremes(extremes: list[Tensor]) -> list[Tensor]:
     return [torch.stack(extremes).amax(0)] if len(extremes) > 1 else extremes
+
+
+# Queue copies of small batches and add them together, as their cost is in the number of calls.
+#
+# A queue is a list in which preds and target alternate.
+
+
+def fits_queue(queue: list[Tensor], batch: Batch) -> bool:
+    """Return whether the batch can be joined to those that wait. A large one would be copied."""
+    if not queue or batch.preds.numel() >= QUEUED_VALUES:
+        return False
+    first, preds = queue[0], batch.preds
+    same_types = first.dtype == preds.dtype and queue[1].dtype == batch.target.dtype
+    return same_types and first.ndim == preds.ndim and first.device == preds.device
+
+
+def enqueued(queue: list[Tensor], batch: Batch) -> list[Tensor] | None:
+    """Return the queue with a copy of the batch, or None if it is full or `kept` would be lost."""
+    batches = len(queue) // 2 + 1
+    if (
+        batch.kept is None
+        and batches < QUEUED_BATCHES
+        and batches * batch.preds.numel() < QUEUED_VALUES
+    ):
+        return [*queue, batch.preds.clone(), batch.target.clone()]
+    return None
+
+
+def as_batch(queue: list[Tensor], last: Batch | None = None) -> Batch:
+    """Join the queued batches, followed by `last`, into one batch."""
+    if last is not None:
+        return as_batch([*queue, last.preds, last.target]) if queue else last
+    if len(queue) == 2:
+        return Batch(queue[0], queue[1])
+    return Batch(torch.cat(queue[::2]), torch.cat(queue[1::2]))
+
+
+# The state as it stands in a `state_dict`. See docs/reference/state-format.md.
+#
+# Every release must read what earlier ones wrote: a change here needs a new version and a
+# migration.
+
+
+VERSION = 1
+ENTRIES = ("version", "layout", "data", "extremes")
+
+
+def state_layout(options: Options, store: Store) -> str:
+    """Return a text that is equal for states that can be merged or loaded into one another."""
+    task = options.mode if options.task == "multiclass" else options.task
+    return f"{task} {options.columns} {store.layout}"
+
+
+def write_state(samples: Samples[Store]) -> dict[str, Tensor]:
+    text = state_layout(samples.options, samples.store).encode()
+    version = torch.tensor(VERSION, dtype=torch.int64, device="cpu")
+    name = torch.tensor(list(text), dtype=torch.uint8, device="cpu")
+    return dict(zip(ENTRIES, (version, name, *samples.as_tensor()), strict=True))
+
+
+def read_state(entries: Mapping[str, Any], into: Samples[S]) -> Samples[S]:
+    """Add a copy of a stored state to `into`."""
+    if "version" in entries and int(entries["version"]) != VERSION:
+        raise ValueError(
+            f"The state has format version {int(entries['version'])}, but this release reads "
+            f"version {VERSION}. Upgrade torch_rankece."
+        )
+    if missing := [name for name in ENTRIES if not isinstance(entries.get(name), Tensor)]:
+        raise ValueError(f"The state is incomplete: it lacks the tensors {missing}.")
+    check_layout(bytes(entries["layout"].int().tolist()).decode(errors="replace"), into)
+    data, extremes = entries["data"], entries["extremes"]
+    if not into.store.can_hold(data) or extremes.shape != (EXTREMES_LENGTH,):
+        raise ValueError(
+            f"The state is damaged: its data is {data.dtype} of shape {tuple(data.shape)} and its "
+            f"extremes have shape {tuple(extremes.shape)}. Was it cast along with the weights?"
+        )
+    return into.merge([data.detach().clone()], [extremes.detach().float().clone()])
+
+
+def check_layout(found: str, into: Samples[Store]) -> None:
+    if found != (own := state_layout(into.options, into.store)):
+        raise ValueError(
+            f"The state was kept as {found!r}, but this metric keeps {own!r}. Create the metric "
+            "with the same task, classes, mode, resolution and fixed bins."
+        )

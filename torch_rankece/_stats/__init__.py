@@ -1,1 +1,1 @@
-"""These modules hold the formulas of the estimates, tests and fits."""
+"""A module for each statistic: its formula, then its measure, then its public function."""

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from .._inputs.options.names import Name
-from .._inputs.options.shared import Options
+from .._inputs.ids import Name
+from .._inputs.options import Options
 from .findings import MIN_SAMPLES, SLIGHT, Finding, are_close
 from .trials import Share, Trial, Trials
 

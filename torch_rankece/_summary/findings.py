@@ -1,5 +1,6 @@
 """What the data says of a model, a class or a group, before it is put into words or drawn."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,15 +9,108 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .._inputs.options.names import Name
-from .._measures.evaluation import Evaluation
-from .._measures.group_report import GroupEvaluation
-from .._measures.multiscale_ece import MULTISCALE_KEYS
-from .._measures.results import Results
-from .._measures.validity import enough_units
-from .._stats.estimates.direction import Direction, Scores, direction
-from .._stats.hypothesis_tests.holm import holm
-from .statistics import class_cutoff
+from .._inputs.ids import Name
+from .._inputs.options import Options
+from .._reports.evaluation import Evaluation, Report
+from .._reports.group_report import GroupEvaluation, GroupMeasure
+from .._state.buckets import BucketSums
+from .._state.chunks import at, dot
+from .._state.tally import Tally, Window
+from .._stats.components import temperature_score
+from .._stats.measure import Results, Statistics
+from .._stats.multiscale_ece import MULTISCALE_KEYS
+from .._stats.null import holm
+from .._stats.validity import enough_units
+from .sums import of_sums
+
+# Find which way predictions are off: in their level, in their confidence, or both.
+#
+# Two scores say so. Σ (z - y) is positive if the predictions are too high, and Σ (z - y) logit z if
+# they are too extreme. A binary model can have the second without the first.
+
+
+_SIGNIFICANT = 2.24  # So many standard deviations leave 5% over both sides of both scores.
+_BY_CHANCE = 2  # This is a little above the mean of the larger of two squared normal scores.
+_FAIR_SHARE = 1 / 4  # A common direction must explain this share of all problems' evidence.
+# A score this much smaller than the other is a side effect of that, however significant it is.
+_LEVEL_BESIDE_CONFIDENCE, _CONFIDENCE_BESIDE_LEVEL = 0.5, 0.3
+
+
+class Scores(NamedTuple):
+    """These are the two scores and their covariances, for one problem or summed over several."""
+
+    level: float
+    confidence: float
+    level_variance: float
+    confidence_variance: float
+    covariance: float
+
+    def standardised(self) -> tuple[float, float, float]:
+        """Return the two scores divided by their standard deviations, and their correlation."""
+        a, b = (math.sqrt(max(x, 1e-300)) for x in (self.level_variance, self.confidence_variance))
+        return self.level / a, self.confidence / b, self.covariance / a / b
+
+
+class Direction(NamedTuple):
+    """Each field is 1 for yes, -1 for the opposite, or 0 where the data shows neither."""
+
+    too_high: int = 0
+    too_extreme: int = 0
+
+
+def scores(source: Tally | BucketSums) -> Tensor:
+    """Return the fields of `Scores`, as (5, problems)."""
+    if isinstance(source, BucketSums):
+        return _of_buckets(source)
+    level, confidence, *variances = source.total(_terms)
+    predicted, seen = torch.stack(variances).view(2, 3, -1)
+    return torch.stack([level, confidence, *predicted.where(predicted[0] > seen[0], seen)])
+
+
+def _terms(window: Window) -> Tensor:
+    """Return the two scores, then their variances and covariance from v, then those from r²."""
+    x, r = temperature_score(at(window.value)), at(window.residual_sum)
+    sums = [-r.sum(1), -dot(x, r)]
+    for u in at(window.variance_sum), at(window.residual_squares):
+        sums += u.sum(1), dot(x * x, u), dot(x, u)
+    return torch.stack(sums)
+
+
+def _of_buckets(buckets: BucketSums) -> Tensor:
+    z = buckets.value
+    x = torch.stack([torch.ones_like(z), temperature_score(z)], dim=1)
+    by_bucket = -buckets.residual @ x
+    total = by_bucket.sum(0)
+    centred = by_bucket - buckets.weight.sum(1, keepdim=True) * total
+    # With fewer unlikely labels than predicted, the buckets vary too little.
+    v = (
+        centred.T
+        @ centred
+        * (buckets.variance.sum() / buckets.square.sum()).nan_to_num(1, 1).clamp(min=1)
+    )
+    return torch.stack([*total, v[0, 0], v[1, 1], v[0, 1]])[:, None]
+
+
+def direction(problems: list[Scores]) -> Direction:
+    """Return the problems' common direction, if it explains a fair share of their errors."""
+    level, confidence, correlation = Scores(*map(sum, zip(*problems, strict=True))).standardised()
+    evidence = sum(max(a**2, b**2) - _BY_CHANCE for a, b, _ in map(Scores.standardised, problems))
+    if max(level**2, confidence**2) < _FAIR_SHARE * evidence:
+        return Direction()
+    too_high = _sign(level, max(_SIGNIFICANT, _LEVEL_BESIDE_CONFIDENCE * abs(confidence)))
+    too_extreme = _sign(confidence, _SIGNIFICANT)
+    # Where most predictions lie on one side of 1/2, a shift moves both scores. So beside a shift,
+    # only that part of the second score counts which the first does not explain.
+    rest = (confidence - correlation * level) / math.sqrt(max(1 - correlation**2, 1e-6))
+    needed = max(_SIGNIFICANT, _CONFIDENCE_BESIDE_LEVEL * abs(level))
+    if too_high and _sign(rest, needed) != too_extreme:
+        too_extreme = 0
+    return Direction(too_high, too_extreme)
+
+
+def _sign(score: float, threshold: float) -> int:
+    return (score > threshold) - (score < -threshold)
+
 
 # "No error was found" needs this many samples, and an upper end of at most this many points. With
 # less, it would reassure of a model that may be plainly off.
@@ -74,7 +168,7 @@ class Finding:
     counts: Counts | None
 
     @property
-    def fine(self) -> bool:
+    def oscillates(self) -> bool:
         """Whether rankECE sees more than any slowly changing error can explain."""
         return self.least > max(self.high, SLIGHT)
 
@@ -118,7 +212,7 @@ def clearest_first(findings: list[Finding]) -> list[Finding]:
     def clarity(x: Finding) -> tuple[float, ...]:
         if not x.valid:
             return False, False, x.n, 0
-        return True, x.verdict == "error", max(x.low, x.least * x.fine), -x.pvalue
+        return True, x.verdict == "error", max(x.low, x.least * x.oscillates), -x.pvalue
 
     return sorted(findings, key=clarity, reverse=True)
 
@@ -137,7 +231,7 @@ def _findings(
     def total(key: str) -> Tensor:
         return (values[key] * n).where(usable, 0).sum(1).clamp(min=0)
 
-    def points(key: str) -> Tensor:
+    def root_in_points(key: str) -> Tensor:
         return 100 * results.mean(key).clamp(min=0).sqrt() if key in values else 0 * n[:, 0]
 
     columns = {
@@ -146,7 +240,7 @@ def _findings(
         "pvalue": holm(results.pvalue("log_p")[0]),
         "bias": 100 * results.mean("bias"),
         "inflation": results.mean("count_inflation"),
-        **{key: points(key) for key in (*MULTISCALE_KEYS, "rank_ece_low")},
+        **{key: root_in_points(key) for key in (*MULTISCALE_KEYS, "rank_ece_low")},
         **{key: total(key) for key in ("expected", "seen", "expected_mistakes", "mistakes")},
     }
     decides = evaluation.options.task != "multiclass"
@@ -198,3 +292,32 @@ def _counts(x: dict[str, float], decides: bool) -> Counts | None:
         *([Counts("mistakes", x["expected_mistakes"], x["mistakes"], inflation)] * decides),
     ]
     return next((counts for counts in outcomes if counts.is_rare(n)), None)
+
+
+_KEYS = (*MULTISCALE_KEYS, "rank_ece_low", "bias", "pvalue", "n")
+
+
+def with_findings(report: Report, cutoff: float = 0) -> Report:
+    """Return a report that also computes all that `findings.py` reads."""
+    return type(report)(report.rule, report.level, {*report.keys, *_KEYS}, _statistics, cutoff)
+
+
+def with_group_findings(measure: GroupMeasure) -> GroupMeasure:
+    """Return a measure of groups that also computes all that `findings.py` reads."""
+    extended = copy.copy(measure)
+    extended.report = with_findings(measure.report)
+    return extended
+
+
+def class_cutoff(options: Options, level: float) -> float:
+    """Return the p-value above which the summary names no class.
+
+    Holm's method gets there only after rejecting nine classes in ten. Simulating every class to the
+    end would take far longer than the report.
+    """
+    return (1 - level) * min(10 / options.num_problems, 1)
+
+
+def _statistics(source: Tally | BucketSums, options: Options) -> Statistics:
+    found = dict(zip(Scores._fields, scores(source), strict=True))
+    return found | of_sums(source, options)

@@ -7,13 +7,12 @@ from scipy.special import expit
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from .._inputs.options.shared import Options
-from .._measures.results import Statistics
-from .._stats.estimates.binned_ece import bin_sums
-from .._stats.fits import platt
-from .._tally.fold_sums import FoldSums
-from .._tally.tally import Tally
-from .._tally.window import Window
+from .._inputs.options import Options
+from .._scaler import platt
+from .._state.buckets import BucketSums
+from .._state.tally import Tally, Window
+from .._stats.binned_ece import bin_sums
+from .._stats.measure import Statistics
 
 # Cells are a quarter of a logit wide, as far as float32 tells a probability from 1.
 _SATURATED = 16.5
@@ -31,9 +30,9 @@ class _Cells(NamedTuple):
     certain: Tensor  # This is the weight of the predictions of exactly 0 or 1.
 
 
-def of_sums(source: Tally | FoldSums, options: Options) -> Statistics:
+def of_sums(source: Tally | BucketSums, options: Options) -> Statistics:
     """Return each problem's outcomes and, unless it is multiclass, its gain. Most are means."""
-    cells = _of_tally(source) if isinstance(source, Tally) else _of_folds(source)
+    cells = _of_tally(source) if isinstance(source, Tally) else _of_buckets(source)
     w, total = cells.weight, cells.weight.sum(1)
     n, above = total.sum(1), cells.prediction > total / 2
     expected_mistakes = torch.where(above, total - cells.prediction, cells.prediction)
@@ -45,7 +44,7 @@ def of_sums(source: Tally | FoldSums, options: Options) -> Statistics:
         "count_inflation": torch.ones_like(n),
         "weighted": torch.zeros_like(n),
     }
-    if isinstance(source, FoldSums):
+    if isinstance(source, BucketSums):
         error = source.residual.sum(1) - source.weight.sum(1) * source.residual.sum()
         inflation = (error**2).sum() * n / source.square.sum()
         found["count_inflation"] = inflation.nan_to_num(1, 1).clamp(min=1)
@@ -53,14 +52,14 @@ def of_sums(source: Tally | FoldSums, options: Options) -> Statistics:
     return found if options.task == "multiclass" else found | _gain(source, cells, options)
 
 
-def _gain(source: Tally | FoldSums, cells: _Cells, options: Options) -> Statistics:
+def _gain(source: Tally | BucketSums, cells: _Cells, options: Options) -> Statistics:
     """Fit a temperature and a shift to the cells, leaving out the predictions of exactly 0 or 1."""
     x, w, n = cells.logit, cells.weight, cells.weight.sum((1, 2))
     is_wrong = torch.stack([x[:, 0] > 0, x[:, 1] < 0], dim=1)
     points = platt.two_points(x, cells.deviation, (w - cells.certain).clamp(min=0))
     fit = platt.of_points(*points, (w - cells.certain * is_wrong).sum(2))
     inflation, last = torch.ones_like(n), _SATURATED
-    if isinstance(source, FoldSums):  # For independent entries, Σ gain² is about 2 Σ gain.
+    if isinstance(source, BucketSums):  # For independent entries, Σ gain² is about 2 Σ gain.
         sign = torch.arange(-1, 2, 2, device=x.device)[:, None]
         scaled = x[0] / fit.temperature + fit.shift
         gain = (logsigmoid(sign * scaled) - logsigmoid(sign * x[0]))[:, :-1] * (source.variance > 0)
@@ -99,16 +98,16 @@ def _of_tally(tally: Tally) -> _Cells:
     return _Cells(x, platt.deviation(x, variance), weight, prediction[:, 0], certain)
 
 
-def _of_folds(folds: FoldSums) -> _Cells:
-    z, n = folds.value, folds.entries.sum()
-    weight = _by_label(folds).sum(1).clamp(min=0) * n
+def _of_buckets(buckets: BucketSums) -> _Cells:
+    z, n = buckets.value, buckets.entries.sum()
+    weight = _by_label(buckets).sum(1).clamp(min=0) * n
     weight = weight * (weight > 1e-9)  # Rounding leaves a little of a label that is absent.
     certain = weight * (z * (1 - z) == 0)
-    parts = _logit(z).expand_as(weight), 0 * weight, weight, folds.prediction * n, certain
+    parts = _logit(z).expand_as(weight), 0 * weight, weight, buckets.prediction * n, certain
     return _Cells._make(pad(x, (0, 1))[None] for x in parts)  # The padding keeps a cell if none is.
 
 
-def _by_label(folds: FoldSums) -> Tensor:
-    """Return the weight of each label, with the shape (2, folds, cells)."""
-    positives = folds.residual + folds.weight * folds.value
-    return torch.stack([folds.weight - positives, positives])
+def _by_label(buckets: BucketSums) -> Tensor:
+    """Return the weight of each label, with the shape (2, buckets, cells)."""
+    positives = buckets.residual + buckets.weight * buckets.value
+    return torch.stack([buckets.weight - positives, positives])

@@ -9,14 +9,22 @@ import torch
 from scipy.special import chdtrc
 from torch import Tensor
 
-from .._fitting.choice import Choice, choose
-from .._fitting.methods import MATRIX_CLASSES, METHODS, Map, Method, most_general
-from .._fitting.problems import Logits, Problem, weight_shares
-from .._fitting.sample import FitStore, Sampled
-from .._inputs.options.shared import Options
-from .._measures.evaluation import Evaluation
-from .._measures.group_report import GroupEvaluation
-from .._stats.fits.platt import ENOUGH_OF_EACH
+from .._fit.choice import Choice, choose
+from .._fit.methods import (
+    MATRIX_CLASSES,
+    METHODS,
+    FitRows,
+    Logits,
+    Map,
+    Method,
+    most_general,
+    weight_shares,
+)
+from .._fit.sample import FitStore, Sampled
+from .._inputs.options import Options
+from .._reports.evaluation import Evaluation
+from .._reports.group_report import GroupEvaluation
+from .._scaler.platt import ENOUGH_OF_EACH
 from .findings import Counts, Finding
 
 # The callback keeps so many words of four bytes, in at most so many rows.
@@ -104,7 +112,7 @@ def of_sample(sampled: Sampled, clustered: bool, groups: list[Finding] | None) -
     )
 
 
-def _squared_move(problem: Problem, choice: Choice) -> float:
+def _squared_move(problem: FitRows, choice: Choice) -> float:
     move = problem.confidence(choice.map) - problem.confidence(Map.identity(problem.classes))
     return float(weight_shares(problem) @ move**2)
 
@@ -149,7 +157,7 @@ def _by_group(
     return Trial(gain, _pooled(evidence)) if evidence else None
 
 
-def _with_shares(trials: Trials, rows: Problem, w: Tensor, unit: Tensor, loss: float) -> Trials:
+def _with_shares(trials: Trials, rows: FitRows, w: Tensor, unit: Tensor, loss: float) -> Trials:
     """Add how often each class is predicted and seen. The weights `w` add up to 1."""
     assert isinstance(rows, Logits)
     p, classes = rows.logits.double().softmax(1), rows.classes

@@ -6,12 +6,15 @@ error was found", "too little data" and "slight".
 
 from collections.abc import Sequence
 
-from .._inputs.options.names import Name
-from .._inputs.options.shared import Options
-from . import findings, numbers
-from .advice import Case
-from .findings import Finding, clearest_first
-from .next_step import next_step
+from .._fit.methods import MATRIX_CLASSES
+from .._fit.sample import is_wide
+from .._inputs.ids import Name
+from .._inputs.options import Options
+from .._scaler.platt import ENOUGH_OF_EACH
+from . import numbers
+from .advice import Case, Setting
+from .findings import MAX_BOUND, MIN_SAMPLES, Finding, clearest_first
+from .trials import Trial
 
 _LISTED = 3  # So many classes or groups keep the summary to about six lines.
 
@@ -34,7 +37,7 @@ def text(case: Case) -> str:
         *([] if case.biased else _standing_out(case.classes, kind, options)),
         *_groups(case, options),
     ]
-    if setting.same_label and case.overall.n >= findings.MIN_SAMPLES:
+    if setting.same_label and case.overall.n >= MIN_SAMPLES:
         lines.append(
             "Every label is the same, which allows a temperature to be fitted, but no shift."
         )
@@ -91,9 +94,9 @@ def _verdict(case: Case, options: Options) -> str:
             f"No error was found in {x.n:,} predictions. Any error that changes slowly with the "
             f"prediction is below {numbers.at_most(x.high)} points."
         )
-    if x.valid and x.high > findings.MAX_BOUND:
+    if x.valid and x.high > MAX_BOUND:
         reason = f"an error of up to {numbers.at_most(x.high)} points could go unnoticed"
-    elif x.counts and x.n >= findings.MIN_SAMPLES:
+    elif x.counts and x.n >= MIN_SAMPLES:
         outcome = _outcome(x, options)
         reason = (
             f"there are so few {outcome} that a twofold error in their number could go unnoticed"
@@ -115,7 +118,7 @@ def _size(case: Case, classes: str) -> str:
     elif options.num_problems > 1:
         what = f"Size, averaged over the {classes}"
     interval = f"{100 * case.setting.level:g}% interval {_interval(x)}"
-    if x.fine:
+    if x.oscillates:
         size = (
             f"at least {numbers.at_least(x.least)} percentage points by rankECE. The error changes "
             "sign quickly, so that similar predictions are off in opposite directions"
@@ -218,7 +221,7 @@ def _name(name: Name | None, kind: str) -> str:
 
 def _listed(x: Finding, kind: str, options: Options) -> str:
     size = f"about {numbers.size(x.size)} points off ({_interval(x)})"
-    if x.fine:
+    if x.oscillates:
         size = f"at least {numbers.at_least(x.least)} points off, with a quickly changing sign"
     elif x.low == 0:
         size = "off by an uncertain amount"
@@ -226,3 +229,130 @@ def _listed(x: Finding, kind: str, options: Options) -> str:
     counts = f"; {_expected_and_seen(x, options)}" if x.counts and of_one_class else ""
     way = direction_words(x, options) or "no clear direction"
     return f"- {_name(x.name, kind)}: {way}, {size}, from {x.n:,} predictions{counts}."
+
+
+# The summary's last line.
+#
+# People search their logs for "none is needed", "calibrate" and "fit_calibration", so each of those
+# stands only where it is the advice.
+
+
+_RECIPES = '"When no fit of ours helps" in the guide'
+_MORE_DATA = "evaluate on more data that the model was not trained on."
+_ENOUGH_FOR_ISOTONIC = 1000  # It overfits fewer samples (Niculescu-Mizil and Caruana 2005).
+_FITS = {
+    None: "a fit",
+    "shift": "a shift of the logits",
+    "temperature": "a temperature",
+    "temperature_shift": "a temperature with a shift",
+    "matrix": "a matrix that mixes the classes' logits",
+}
+
+
+def next_step(case: Case) -> str:
+    setting, trials = case.setting, case.trials
+    if setting.scaler == "before":
+        return (
+            "these figures are from before the scaler, which now holds a fit. Run trainer.test on "
+            "other data, with the checkpoint that you will ship, to see what is left."
+        )
+    if trials and trials.by_group and case.remedy == "by group":
+        return _by_group(case, trials.shared, trials.by_group)
+    if trials and case.remedy:
+        return f"{_call(setting)} {_gain(trials.shared, setting)}"
+    return _without_remedy(case) if case.matters or case.groups_off else _without_error(case)
+
+
+def _call(setting: Setting) -> str:
+    if not setting.in_trainer:
+        return (
+            "call calibrate with the model and with data that it was not trained on, or "
+            "fit_calibration if you have only its predictions."
+        )
+    recipe = (
+        "load the checkpoint that you will ship as a model, and call calibrate with it and the "
+        "validation loader. Then save that model, and test what you saved."
+    )
+    if setting.scaler == "after":
+        return (
+            "the scaler left this error. Fit it again with trainer.validate, on more data that is "
+            f"like this data. If the error stays, take it out of the model's forward, {recipe}"
+        )
+    if setting.scaler == "unknown":
+        return (
+            "if these predictions are from before the scaler, check its output. If not, take it "
+            f"out of the model's forward, {recipe}"
+        )
+    return recipe
+
+
+def _gain(trial: Trial, setting: Setting) -> str:
+    if trial.loss == "infinite":
+        return (
+            "Some outcomes were given a probability of exactly 0, and the fit gives them a chance."
+        )
+    fit = "a fit for each label" if setting.options.task == "multilabel" else _FITS[trial.method]
+    about = "at least" if trial.loss == "understated" else "about"
+    gain = f"On new data, {fit} should lower the log loss by {about} {numbers.percent(trial.gain)}."
+    if trial.accuracy is None:
+        return gain
+    before, after = trial.accuracy
+    return f"{gain} It can change the top answer: accuracy goes from {before:.1%} to {after:.1%}."
+
+
+def _by_group(case: Case, shared: Trial, lead: Trial) -> str:
+    outcome = {
+        "binary": "of each outcome",
+        "multiclass": "wrong answers",
+        "multilabel": "of each outcome for the average label",
+    }[case.setting.options.task]
+    step = (
+        "one fit for all does less than one for each group. On data that the model was not trained "
+        f"on, call fit_calibration for each group with at least {ENOUGH_OF_EACH} {outcome}, and on "
+        "all the data for any others."
+    )
+    if shared.loss != "known":
+        return step
+    gain = numbers.percent(shared.gain + lead.gain)
+    return f"{step} On new data, that should lower the log loss by about {gain}."
+
+
+def _without_error(case: Case) -> str:
+    x, options = case.overall, case.setting.options
+    if x.verdict == "too little data":
+        return _MORE_DATA
+    if case.may_gain:
+        return f"a fit may help, but this data cannot show it. To learn more, {_MORE_DATA}"
+    if options.top_class and options.columns > MATRIX_CLASSES[-1] and not is_wide(options):
+        return "to learn whether some classes are favoured, print what fit_calibration finds."
+    if case.trials is None and options.top_class:
+        return "to check the other classes too, give the logits to calibration_summary."
+    if any(other.verdict == "too little data" and other.n for other in case.classes + case.groups):
+        return f"for those with too little data, {_MORE_DATA}"
+    return f"none is needed, unless an error of {numbers.at_most(x.high)} points matters to you."
+
+
+def _without_remedy(case: Case) -> str:
+    x, setting, trials = case.overall, case.setting, case.trials
+    if x.oscillates:
+        return f"no smooth recalibration can mend such an error. See {_RECIPES}."
+    if setting.same_label and not setting.options.top_class:
+        return (
+            "evaluate on data with more than one label. For pairs that have the winner first, pass "
+            "both scores as two classes, with task='multiclass' and mode='confidence'."
+        )
+    untried = setting.options.task == "multiclass" and not (trials and trials.shares)
+    if (
+        trials is None
+        or trials.shared.loss == "understated"
+        or (untried and not is_wide(setting.options))
+    ):
+        return f"{_call(setting)} Not every fit could be tried here, so print what it gains."
+    found = (other for other in (x, *case.classes, *case.groups) if other.matters)
+    worst = max(found, key=lambda other: other.low, default=x)
+    if worst.low > 0 and worst.n >= _ENOUGH_FOR_ISOTONIC:
+        return (
+            "our fits were tried, and would not mend this. See where the error lies with "
+            f"plot_reliability, and try isotonic regression, as under {_RECIPES}."
+        )
+    return f"our fits were tried, and none clearly helps. To learn more, {_MORE_DATA}"

@@ -4,17 +4,14 @@ from collections.abc import Sequence
 
 from typing_extensions import Unpack
 
-from .._inputs.batch.conversion import Values
-from .._inputs.batch.groups import GroupNames
-from .._inputs.batch.units import is_robust
-from .._inputs.options.docs import with_option_docs
-from .._inputs.options.names import GroupName, Name, class_names_of
-from .._inputs.options.shared import Options, SharedOptions
-from .._measures.binned_ece import Bins
-from .._measures.calibration_report import ReportMeasure
-from .._measures.group_report import GroupMeasure, report_type
-from .._stats.estimates.binned_ece import Strategy
-from .._summary.statistics import with_group_findings
+from .._inputs.conversion import Values
+from .._inputs.ids import GroupName, GroupNames, Name, class_names_of
+from .._inputs.options import Options, SharedOptions, with_option_docs
+from .._inputs.shapes import is_robust
+from .._reports.calibration_report import ReportMeasure
+from .._reports.group_report import GroupMeasure, report_type
+from .._stats.binned_ece import Bins, Strategy
+from .._summary.findings import with_group_findings
 from . import _draw, _groups
 from ._draw import Axes, Figure
 

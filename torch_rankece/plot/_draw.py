@@ -6,16 +6,15 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from .._inputs.options.names import Name
-from .._inputs.options.shared import Options
-from .._measures.binned_ece import BinnedMeasure
-from .._measures.evaluation import Evaluation
-from .._stats.estimates.binned_ece import Strategy
-from .._tally.fold_sums import FoldSums
-from .._tally.tally import Tally
+from .._inputs.ids import Name
+from .._inputs.options import Options
+from .._reports.evaluation import Evaluation
+from .._state.buckets import BucketSums
+from .._state.tally import Tally
+from .._stats.binned_ece import BinnedMeasure, Strategy
 from . import _layout as layout
 from . import _prepare as prepare
-from ._caption import Caption
+from ._prepare import Caption
 
 try:
     from matplotlib.axes import Axes as Axes
@@ -58,7 +57,7 @@ def reliability(
     ax, colour = _start(caption, "Reliability", ax, label)
     small = layout.is_small(ax)
     layout.set_labels(ax, (x_name, x_name), (f"{y_name}, with {100 * level:g}% intervals", y_name))
-    if not _models(ax):
+    if not _model_lines(ax):
         ax.plot([0, 1], [0, 1], "--", color=_GREY, linewidth=1)
     if caption.n < 2:
         return cast(Figure, ax.figure), ax
@@ -72,7 +71,7 @@ def reliability(
     strip = _histogram(ax, source, span, colour)
 
     # The axes fit every model on them. The histogram lies below the data, and the legend above.
-    xs, ys = (np.concatenate([line.get_data()[i] for line in _models(ax)]) for i in (0, 1))
+    xs, ys = (np.concatenate([line.get_data()[i] for line in _model_lines(ax)]) for i in (0, 1))
     left, right = min(strip.dataLim.x0, xs.min()), max(strip.dataLim.x1, xs.max())
     bottom, top = min(left, ys.min()), max(right, ys.max())
     for axes in ax, strip:
@@ -100,7 +99,7 @@ def cumulative(
         ("Running sum of (outcome − prediction) / n", "Running sum / n"),
     )
     ax.set_xlim(0, 1)
-    is_first, level = not _models(ax), evaluation.level
+    is_first, level = not _model_lines(ax), evaluation.level
     if is_first:
         ax.axhline(0, color=_GREY, linewidth=1, linestyle="--")
     if caption.n < 2:
@@ -144,20 +143,22 @@ def _start(caption: Caption, title: str, ax: Axes | None, label: Any) -> tuple[A
     if caption.n < 2:
         message = f"Calibration needs at least two samples; got {caption.n}."
         ax.text(0.5, 0.5, message, transform=ax.transAxes, ha="center", fontsize="small")
-    return ax, _COLOURS[len(_models(ax)) % len(_COLOURS)]
+    return ax, _COLOURS[len(_model_lines(ax)) % len(_COLOURS)]
 
 
-def _models(ax: Axes) -> list[Any]:
+def _model_lines(ax: Axes) -> list[Any]:
     return [line for line in ax.lines if line.get_gid() == _MODEL]
 
 
 def _handles(ax: Axes) -> list[Any]:
     """Return what the legend lists: the models, and then anything else that has a label."""
-    others = [x for x in ax.get_legend_handles_labels()[0] if x not in _models(ax)]
-    return [*_models(ax), *others]
+    others = [x for x in ax.get_legend_handles_labels()[0] if x not in _model_lines(ax)]
+    return [*_model_lines(ax), *others]
 
 
-def _histogram(ax: Axes, source: Tally | FoldSums, span: tuple[float, float], colour: str) -> Axes:
+def _histogram(
+    ax: Axes, source: Tally | BucketSums, span: tuple[float, float], colour: str
+) -> Axes:
     """Draw the counts on a log scale, since a confident network has nearly all in one bar."""
     counts = prepare.histogram(source, prepare.edges_over(*span, _BARS)).cpu().numpy()
     strip: Any = next((x for x in ax.child_axes if x.get_gid() == _MODEL), None)

@@ -2,13 +2,12 @@
 
 from typing import Any, cast
 
-from .._inputs.options.shared import Options
-from .._measures.group_report import GroupEvaluation
+from .._inputs.options import Options
+from .._reports.group_report import GroupEvaluation
 from .._summary.findings import Finding, clearest_first, of_groups
 from .._summary.wording import direction_words
 from ._draw import Axes, Figure, new_axes
-from ._layout import AS_TEXT
-from ._text import label
+from ._layout import AS_TEXT, display_name
 
 _ABOVE, _BELOW, _UNCLEAR, _GREY = "#c2452d", "#1f5fa8", "#222222", "#8a8f98"
 _ROW_INCHES = 0.22
@@ -35,7 +34,7 @@ def draw(
     ax.tick_params(axis="x", top=len(found) > 30, labeltop=len(found) > 30)
     ax.grid(axis="x", alpha=0.3)
     text: dict[str, Any] = {"fontsize": "small", **AS_TEXT}
-    ax.set_yticks(rows, [label(x.name) for x in found], **text)
+    ax.set_yticks(rows, [display_name(x.name) for x in found], **text)
     right = ax.secondary_yaxis("right")
     right.set_yticks(rows, [f"{_words(x, options)}, n = {x.n:,}" for x in found], **text)
     right.tick_params(length=0)

@@ -1,10 +1,11 @@
-"""Fit a diagram's title, labels and legend to the size of its axes."""
+"""Fit a diagram's title, labels and legend to its axes, and keep users' names as text."""
 
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.legend import Legend
+
 
 _SMALL_BELOW = 215  # Axes need this many points on each side for the full labels.
 _SMALL_FONT, _LEAST_FONT = 7.5, 4.0  # These sizes are in points. Smaller text is unreadable.
@@ -74,3 +75,14 @@ def _legend(ax: "Axes", handles: list[Any], size: float | str) -> "Legend":
         text.set(text=handle.get_label(), **AS_TEXT)
     legend.set_in_layout(False)  # A layout engine would otherwise squeeze the axes to hold it.
     return legend
+
+
+_LONGEST = 36
+
+
+def display_name(name: object) -> str:
+    """Return the name on one line, shortened to leave room for the diagram."""
+    text = "".join(x if x.isprintable() else repr(x)[1:-1] for x in str(name))
+    if len(text) > _LONGEST:  # The end is kept, since similar names often differ only there.
+        text = f"{text[: _LONGEST - 13]}…{text[-12:]}"
+    return text if text.strip() else repr(text)

@@ -1,5 +1,7 @@
-"""Compute the numbers that the diagrams show."""
+"""Compute the numbers that the diagrams show, and their captions."""
 
+import math
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -8,12 +10,18 @@ from scipy.special import stdtrit
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._state.stores.bins import BinStore
-from .._stats.estimates.binned_ece import BinRule, Strategy, bin_sums
-from .._stats.robust.merged_cells import effective_number, membership
-from .._tally.chunks import at
-from .._tally.fold_sums import FoldSums
-from .._tally.tally import Tally
+from .._inputs.ids import Name
+from .._reports.evaluation import Evaluation
+from .._state.buckets import BucketSums
+from .._state.chunks import at
+from .._state.tables import BinStore
+from .._state.tally import Tally
+from .._stats.binned_ece import BinRule, Strategy, bin_sums
+from .._stats.multiscale_ece import MULTISCALE_KEYS
+from .._stats.robust import effective_number, membership
+from .._summary.numbers import at_least, at_most
+from .._summary.numbers import size as size_in_points
+from ._layout import display_name
 
 # A short axis has one of these lengths.
 _LENGTHS = (1e-4, 2e-4, 5e-4, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
@@ -42,14 +50,14 @@ class Cumulative(NamedTuple):
     overall: Tensor
 
 
-def histogram(source: Tally | FoldSums, edges: tuple[float, ...]) -> Tensor:
+def histogram(source: Tally | BucketSums, edges: tuple[float, ...]) -> Tensor:
     if isinstance(source, Tally):
         return bin_sums(source, edges)[0, 0]
     bins = BinStore.of(1, edges).cell_of(source.value)
     return source.entries.new_zeros(len(edges) - 1).index_add(0, bins, source.entries)
 
 
-def span(source: Tally | FoldSums) -> tuple[float, float]:
+def span(source: Tally | BucketSums) -> tuple[float, float]:
     """Return (0, 1), or a short range at one end if that holds nearly all the predictions."""
     edges = (0, *_LENGTHS, 0.5, *(1 - x for x in _LENGTHS[::-1]), 1)
     counts, upper = histogram(source, edges).cpu(), torch.tensor(edges[1:], device="cpu")
@@ -70,10 +78,10 @@ def edges_over(low: float, high: float, bins: int) -> tuple[float, ...]:
 
 
 def reliability(
-    row: Tally | FoldSums, rule: BinRule, strategy: Strategy, level: float
+    row: Tally | BucketSums, rule: BinRule, strategy: Strategy, level: float
 ) -> Reliability:
     """Return each bin's mean prediction, and its share of positives with Wilson's interval."""
-    if isinstance(row, FoldSums):
+    if isinstance(row, BucketSums):
         assert not isinstance(rule, str)  # The robust report refuses "sqrt" and "cbrt".
         return _clustered(row, rule, strategy, level)
     sums = bin_sums(
@@ -87,21 +95,21 @@ def reliability(
 
 
 def _clustered(
-    folds: FoldSums, rule: int | tuple[float, ...], strategy: Strategy, level: float
+    buckets: BucketSums, rule: int | tuple[float, ...], strategy: Strategy, level: float
 ) -> Reliability:
-    """Return Wilson's intervals at the sample size implied by the folds' spread (Korn, Graubard).
+    """Return Wilson's intervals at the sample size implied by the buckets' spread (Korn, Graubard).
 
     A cell of the grid goes into the bin of its mean prediction.
     """
-    bins, weight = BinStore.of(1, rule), folds.weight.sum(0)
-    place = folds.value if strategy == "uniform" else (weight.cumsum(0) - weight / 2).clamp(max=1)
+    bins, weight = BinStore.of(1, rule), buckets.weight.sum(0)
+    place = buckets.value if strategy == "uniform" else (weight.cumsum(0) - weight / 2).clamp(max=1)
     blocks = membership(bins.cell_of(place.float()))
-    w, s = folds.weight @ blocks, folds.residual @ blocks
+    w, s = buckets.weight @ blocks, buckets.residual @ blocks
     total, units = w.sum(0), effective_number(w)
-    prediction, gap = folds.prediction @ blocks / total, s.sum(0) / total
+    prediction, gap = buckets.prediction @ blocks / total, s.sum(0) / total
     frequency = (prediction + gap).clamp(0, 1)
     variance = ((s - w * gap) ** 2).sum(0) / total**2 * units / (units - 1)
-    size = (frequency * (1 - frequency) / variance).minimum(folds.entries @ blocks)
+    size = (frequency * (1 - frequency) / variance).minimum(buckets.entries @ blocks)
     # Where the labels all agree, they may do so within every unit.
     size = size.where((frequency * (1 - frequency) > 1e-12) & (units > 1.5), units)
     quantile = stdtrit((units - 1).clamp(min=1).cpu().numpy(), (1 - level) / 2)
@@ -134,3 +142,45 @@ def cumulative(row: Tally, level: float) -> Cumulative:
     overall = -quantile((1 - level) / 4) * deviation[-1]
     pointwise = -quantile((1 - level) / 2) * deviation
     return Cumulative(count / row.n, prediction, residual / row.n, pointwise, overall)
+
+
+class Caption(NamedTuple):
+    name: str  # This names the class in the title. It is empty if there is only one problem.
+    statistics: dict[str, float]
+
+    @classmethod
+    def of(cls, evaluation: Evaluation, class_names: Sequence[Name] | None) -> "Caption":
+        assert evaluation.problem is not None
+        (row, _, is_worst), options, name = evaluation.problem, evaluation.options, ""
+        if options.per_class:
+            kind = "label" if options.task == "multilabel" else "class"
+            name = f"{kind} {display_name(class_names[row]) if class_names else row}"
+            if is_worst and options.num_problems > 1:
+                name += f" (smallest p of {options.num_problems:,})"
+        values = evaluation.results.values
+        own = torch.stack([x[row] for x in values.values()]).tolist()
+        return cls(name, dict(zip(values, own, strict=True)))
+
+    @property
+    def n(self) -> int:
+        return int(self.statistics["n"])
+
+    def text(self, name: str | None, narrow: bool) -> str:
+        """Return a model's entry in the legend: its error in points, its p-value and its n.
+
+        The p-value tests for an error of any kind. It is not rankECE's own, which can be far
+        larger, so rankECE is not shown beside it. A `narrow` entry has a line for the name.
+        """
+        x = self.statistics
+        value, low, high = (100 * math.sqrt(max(x[key], 0)) for key in MULTISCALE_KEYS)
+        size = "too few units for a size"
+        if low == 0:
+            size = f"up to {at_most(min(high, 100))} points off"
+        elif not math.isnan(value + high):
+            size = (
+                f"{size_in_points(value)} points off ({at_least(low)} to {at_most(min(high, 100))})"
+            )
+        log10 = x["log_p"] / math.log(10)
+        pvalue = f"1e{log10:.0f}" if log10 <= -300 else f"{10**log10:.2g}"
+        start = "" if name is None else display_name(name) + (":\n" if narrow else ": ")
+        return f"{start}{size}\np = {pvalue}, n = {self.n:,}"

@@ -1,0 +1,40 @@
+"""Data for a model that is too sure, and a check that a model is untouched."""
+
+from contextlib import contextmanager
+
+import torch
+from torch.distributions import Categorical
+from torch.utils.data import DataLoader, TensorDataset
+
+from tests.fit.models import logits_of, perceptron
+
+FOUR = {"task": "multiclass", "num_classes": 4}
+TEMPERATURE = 2.3
+
+
+def draw(logits, class_dim=1):
+    return Categorical(logits=logits.movedim(class_dim, -1)).sample()
+
+
+def overconfident(n=2000, model=None, shift=0.0):
+    """Return a model, and a loader of labels that are drawn from its logits over `TEMPERATURE`."""
+    model, x = model or perceptron(), torch.randn(n, 8)
+    y = draw(logits_of(model, x) / TEMPERATURE + shift)
+    return model.train(), DataLoader(TensorDataset(x, y), 128)
+
+
+def weights(model):
+    return {name: x.clone() for name, x in model.state_dict().items() if torch.is_tensor(x)}
+
+
+@contextmanager
+def untouched(model):
+    """Assert that the block leaves the model's weights, modes and hooks as they were."""
+
+    def settings():
+        return [(x.training, len(x._forward_hooks)) for x in model.modules()]
+
+    before, modes = weights(model), settings()
+    yield
+    torch.testing.assert_close(weights(model), before, rtol=0, atol=0)
+    assert settings() == modes

@@ -1,0 +1,1 @@
+"""All of a calibration: its sample, methods, choice and result, and folding it into a model."""

@@ -1,0 +1,246 @@
+"""The methods of calibration, and the fit of each to rows of logits.
+
+A binary problem is fitted as two classes, with the logits 0 and z.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from typing import Literal, NamedTuple, Protocol, get_args
+
+import numpy as np
+import torch
+from scipy.interpolate import BSpline, make_interp_spline
+from torch import Tensor
+
+from .._autocast import without_autocast
+from .._budgets import newton_rows
+from .._state.logit_sample import Rows
+from .._state.softmax_loss import LOG2_TEMPERATURES, MASKED_FROM, SoftmaxSums
+from . import certain, class_shifts, matrix, temperature
+
+Method = Literal["none", "shift", "temperature", "temperature_shift", "matrix"]
+METHODS: tuple[Method, ...] = get_args(Method)  # from the simplest to the most general
+WITHOUT_SHIFTS: tuple[Method, ...] = ("none", "temperature")  # These keep every decision.
+MATRIX_CLASSES = range(3, 101)  # Two classes gain nothing from it, and more than 100 take too long.
+
+
+class Map(NamedTuple):
+    """The new logits are z `slope` + `shift`, or z `matrix` + `shift`, with float64 on the CPU."""
+
+    slope: float
+    shift: Tensor
+    matrix: Tensor | None = None
+    floor: Tensor | None = None  # what stands for a probability of 0, if z are log-probabilities
+
+    @classmethod
+    def identity(cls, classes: int) -> "Map":
+        return cls(1.0, torch.zeros(classes, dtype=torch.float64, device="cpu"))
+
+    @without_autocast()
+    def __call__(self, logits: Tensor) -> Tensor:
+        """Map logits that have their classes last. A masked one stays as far below the top."""
+        if self.floor is not None:
+            logits = certain.raised(logits, self.floor)
+        logits = logits.clamp(max=torch.finfo(logits.dtype).max)
+        below_top = logits - logits.amax(-1, keepdim=True)
+        masked = below_top <= -MASKED_FROM
+        if self.matrix is None:
+            new = logits * self.slope + self.shift.to(logits)
+        else:
+            new = matrix.centred(logits, masked) @ self.matrix.to(logits) + self.shift.to(logits)
+        top = new.masked_fill(masked, -torch.inf).amax(-1, keepdim=True)
+        return torch.where(masked, top + below_top, new)
+
+
+def requested(method: object) -> tuple[Method, ...]:
+    """Check the argument `method`, and return the methods that it allows."""
+    if isinstance(method, str) and method == "auto":
+        return METHODS
+    names = list(method) if isinstance(method, list | tuple | set | frozenset) else [method]
+    if not names or not all(isinstance(name, str) and name in METHODS for name in names):
+        raise ValueError(
+            f"method must be 'auto', one of {', '.join(map(repr, METHODS))}, or a list of those; "
+            f"got {method!r}."
+        )
+    return tuple(x for x in METHODS if x in names)
+
+
+def by_simplicity(methods: Iterable[Method], classes: int) -> list[Method]:
+    """Sort methods by the number of their parameters."""
+    counts = 0, classes - 1, 1, classes, classes**2
+    parameters = dict(zip(METHODS, counts, strict=True))
+    return sorted(methods, key=lambda x: (parameters[x], METHODS.index(x)))
+
+
+def most_general(methods: Iterable[Method]) -> Method:
+    """Return the simplest method that includes all of these."""
+    used = set(methods)
+    if {"shift", "temperature"} <= used:
+        used.add("temperature_shift")
+    return max(used, key=METHODS.index)
+
+
+@without_autocast()
+def fit_methods(rows: Rows, methods: Sequence[Method]) -> dict[Method, Map]:
+    """Fit each method. If every answer is right no temperature is best, and it stays 1."""
+    identity = Map.identity(rows.logits.shape[1])
+    has_slope = not class_shifts.all_right(rows)
+    maps: dict[Method, Map] = {"none": identity, "temperature": identity}
+    if "shift" in methods:
+        maps["shift"] = Map(*class_shifts.solve(rows, slope=False, shifts=True))
+    if has_slope and {"temperature", "temperature_shift", "matrix"} & set(methods):
+        maps["temperature"] = Map(*class_shifts.solve(rows, slope=True, shifts=False))
+    if {"temperature_shift", "matrix"} & set(methods):
+        # A slope near 0 may be due to a bias of the classes, and would be a poor start.
+        start = max(maps["temperature"].slope, 0.1)
+        maps["temperature_shift"] = Map(*class_shifts.solve(rows, has_slope, True, start))
+    if "matrix" in methods:
+        slope, shift = maps["temperature_shift"][:2]
+        weights = torch.eye(len(shift), dtype=torch.float64, device="cpu")
+        if has_slope:
+            weights, shift = matrix.fit(rows, maps["temperature"].slope, slope, shift)
+        maps["matrix"] = Map(1.0, shift, weights)
+    return {method: maps[method] for method in methods}
+
+
+class FitRows(Protocol):
+    """Rows that all have a positive weight and a label that is not masked."""
+
+    @property
+    def classes(self) -> int: ...
+
+    @property
+    def weight(self) -> Tensor: ...
+
+    def subset(self, index: Tensor) -> "FitRows": ...
+
+    def allows(self, method: Method) -> bool: ...
+
+    def fit(self, candidates: Sequence[Method]) -> dict[Method, Map]: ...
+
+    def losses(self, fitted: Map) -> Tensor:
+        """Return each row's log loss after the map, in float64."""
+
+    def right(self, fitted: Map) -> Tensor:
+        """Return whether each row's answer is right after the map."""
+
+    def confidence(self, fitted: Map) -> Tensor:
+        """Return the probability of each row's answer after the map."""
+
+
+def weight_shares(problem: FitRows) -> Tensor:
+    """Return the rows' weights as shares that add up to 1."""
+    weight = problem.weight / problem.weight.amax()  # This keeps the sum from overflowing.
+    return weight / weight.sum()
+
+
+class Logits(NamedTuple):
+    """The problem of rows that are kept whole."""
+
+    logits: Tensor  # float32, less each row's largest
+    label: Tensor
+    weight: Tensor
+    from_probabilities: bool = False  # If so, `certain.LOG_ZERO` stands for a probability of 0.
+
+    @property
+    def classes(self) -> int:
+        return self.logits.shape[1]
+
+    @property
+    def certain_and_wrong(self) -> int:
+        """Count the labels that were given no chance. Without a fit, their loss is infinite."""
+        own = self.logits.gather(1, self.label[:, None])
+        return int(certain.is_zero(own).sum()) if self.from_probabilities else 0
+
+    def subset(self, index: Tensor) -> "Logits":
+        return self._replace(
+            logits=self.logits[index], label=self.label[index], weight=self.weight[index]
+        )
+
+    def allows(self, method: Method) -> bool:
+        """Refuse a matrix outside `MATRIX_CLASSES`, and any shift if all labels are the same."""
+        if method == "matrix" and self.classes not in MATRIX_CLASSES:
+            return False
+        return method in WITHOUT_SHIFTS or bool((self.label != self.label[0]).any())
+
+    def fit(self, candidates: Sequence[Method]) -> dict[Method, Map]:
+        logits, floor = self.logits, self.floor()
+        if floor is not None and certain.is_zero(logits).any():
+            logits = certain.raised(logits, floor)
+            logits -= logits.amax(1, keepdim=True)
+        maps = fit_methods(Rows(logits, self.label, self.weight), candidates)
+        return {x: fit if x == "none" else fit._replace(floor=floor) for x, fit in maps.items()}
+
+    def floor(self) -> Tensor | None:
+        return certain.floor(self.logits) if self.from_probabilities else None
+
+    def losses(self, fitted: Map) -> Tensor:
+        return self.each_row(fitted, _log_loss).double()
+
+    def right(self, fitted: Map) -> Tensor:
+        return self.answers(fitted) == self.label
+
+    def answers(self, fitted: Map) -> Tensor:
+        return self.each_row(fitted, lambda logits, _: logits.argmax(1))
+
+    def confidence(self, fitted: Map) -> Tensor:
+        return self.each_row(fitted, lambda logits, _: logits.double().softmax(1).amax(1))
+
+    def each_row(self, fitted: Map, value: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """Return `value(new logits, label)`, a chunk of rows at a time."""
+        chunks = (x.split(newton_rows(self.logits)) for x in (self.logits, self.label))
+        return torch.cat([value(fitted(d), y) for d, y in zip(*chunks, strict=True)])
+
+
+def _log_loss(logits: Tensor, label: Tensor) -> Tensor:
+    return -logits.T.contiguous().log_softmax(0).gather(0, label[None])[0]
+
+
+class Partitions(NamedTuple):
+    """The problem of rows that are too wide to keep, to which only a temperature can be fitted.
+
+    With d a row's logits less their largest, it keeps d at the label, and log Σ exp(d / T) at each
+    of `LOG2_TEMPERATURES`. A spline gives the values between those.
+    """
+
+    log_partition: Tensor
+    label_logit: Tensor
+    is_right: Tensor
+    weight: Tensor
+    classes: int
+
+    def subset(self, index: Tensor) -> "Partitions":
+        return Partitions._make([*(x[index] for x in self[:-1]), self.classes])
+
+    def allows(self, method: Method) -> bool:
+        return method in WITHOUT_SHIFTS
+
+    def fit(self, candidates: Sequence[Method]) -> dict[Method, Map]:
+        w = self.weight / self.weight.amax()
+        totals = (x.cpu() for x in (w @ self.log_partition.double(), w.sum(), w @ self.label_logit))
+        unused = torch.tensor(-math.inf, device="cpu")
+        found = temperature.fit(SoftmaxSums._make([*totals, *[unused] * 4]))
+        identity = Map.identity(self.classes)
+        maps = {"none": identity, "temperature": identity._replace(slope=1 / found.temperature)}
+        return {method: maps[method] for method in candidates}
+
+    def losses(self, fitted: Map) -> Tensor:
+        return self._log_partition(fitted.slope) - fitted.slope * self.label_logit
+
+    def right(self, fitted: Map) -> Tensor:
+        return self.is_right
+
+    def confidence(self, fitted: Map) -> Tensor:
+        return (-self._log_partition(fitted.slope)).exp()
+
+    def _log_partition(self, slope: float) -> Tensor:
+        shares = torch.from_numpy(_node_spline()(math.log2(slope))).to(self.weight.device)
+        return (self.log_partition.double() @ shares).clamp(min=0)
+
+
+@cache
+def _node_spline() -> BSpline:
+    """Return the spline in log2 of the slope that gives each stored temperature's share."""
+    nodes = -np.array(LOG2_TEMPERATURES)
+    return make_interp_spline(nodes, np.eye(len(nodes)), k=7)

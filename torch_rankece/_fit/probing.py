@@ -1,0 +1,169 @@
+"""Find the layer that can hold a calibration, by trying.
+
+A probe is a known map that is folded into a layer for one run of one batch. The layer holds such
+maps if the model's output then is the probe's map of what it was before.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._inputs.batch import Batch
+from .._inputs.options import Options
+from .._state.softmax_loss import MASKED_FROM
+from . import layers, refusals
+from .layers import Affine, Layer
+from .methods import WITHOUT_SHIFTS, Method
+
+_COMPARED_VALUES = 2**20  # of a batch's logits, in rows that are spread evenly over it
+# The last layers are tried, and so are the last with an output for each class, since an auxiliary
+# head may run after the main one.
+_LAST_LAYERS, _LAST_HEADS = 3, 5
+# A probe takes the largest logit to about this, which is beyond the soft caps in use (30 and 50).
+_REACH = 128.0
+_MOST_DOUBLINGS = 12  # More could overflow float16 weights.
+# Outputs agree within this many roundings of the largest logit. Sums of float32 products are
+# allowed more, and an accelerator may compute them with TF32's ten bits.
+_ROUNDINGS, _OF_FLOAT32, _OF_TF32 = 4, 2.0**-15, 2.0**-10
+
+
+class Holder(NamedTuple):
+    """A layer, and the methods that can be folded into it."""
+
+    layer: Layer
+    methods: frozenset[Method]
+
+
+@contextmanager
+def watching(
+    modules: Sequence[nn.Module], seen: Callable[[nn.Module, Any], None]
+) -> Iterator[set[nn.Module]]:
+    """Call `seen(module, output)` whenever a module has run, and yield the modules with hooks."""
+    watched = {x for x in modules if not isinstance(x, torch.jit.ScriptModule)}
+    with ExitStack() as hooks:
+        for module in watched:
+            hooks.enter_context(module.register_forward_hook(lambda m, _, out: seen(m, out)))
+        yield watched
+
+
+class Prober:
+    """Run one batch again and again, and compare its logits with what they were at first."""
+
+    def __init__(
+        self, model: nn.Module, options: Options, first: Batch, rerun: Callable[[], Batch]
+    ) -> None:
+        self._model, self._options, self._rerun = model, options, rerun
+        self._is_distribution, self._logits = first.is_distribution, _excerpt(first)
+        self._outputs = self._logits.shape[1]
+        self._rounding = _OF_FLOAT32 if first.preds.is_cpu else _OF_TF32
+        below_top = self._logits - self._top(self._logits)
+        self._masked = below_top.abs() >= MASKED_FROM
+        self._compared = below_top.abs() < MASKED_FROM  # An ignored entry may be NaN.
+
+    def find(self, wanted: Sequence[Method]) -> Holder:
+        """Return the last layer that holds a temperature, or raise the reason why none does."""
+        names = layers.changeable(self._model)
+        ran: dict[nn.Module, float] = {
+            x: self._rounding for x in names if isinstance(x, torch.jit.ScriptModule)
+        }
+
+        def seen(module: nn.Module, output: Any) -> None:
+            is_float = isinstance(output, Tensor) and output.is_floating_point()
+            ran.pop(module, None)  # The order is that of each module's last run.
+            ran[module] = torch.finfo(output.dtype).eps if is_float else 0
+
+        with watching([x for x in self._model.modules() if layers.own_parameters(x)], seen):
+            again = _excerpt(self._rerun())
+        self._rounding = max([self._rounding, *list(ran.values())[-_LAST_LAYERS:]])
+        if not self._agree(again, self._affine(1.0)):
+            raise refusals.is_random()
+        order = [x for x in reversed(ran) if x in names]
+        heads = [x for x in order if layers.has_outputs(x, self._outputs)][:_LAST_HEADS]
+        tried = [x for x in order if x in heads or x in order[:_LAST_LAYERS]]
+        # A head is tried first, since it holds the most and nothing else reads its outputs.
+        for module in sorted(tried, key=lambda x: x not in heads):
+            for layer in _readings(names[module], module):
+                if self._holds(layer, self._temperature_probe()):
+                    return Holder(layer, frozenset(self._methods(layer, module, wanted)))
+        in_unit_range = bool((self._logits == self._logits.clamp(0, 1)).all())
+        raise refusals.no_layer(self._model, list(ran), [names[x] for x in tried], in_unit_range)
+
+    def follows(self, affine: Affine) -> bool:
+        """Run the batch, and return whether its logits now are this map of what they were."""
+        return self._agree(_excerpt(self._rerun()), affine)
+
+    def _methods(self, layer: Layer, module: nn.Module, wanted: Sequence[Method]) -> list[Method]:
+        methods = list(WITHOUT_SHIFTS)
+        if set(wanted) <= set(methods) or not layers.has_bias(module, self._outputs):
+            return methods
+        # The first output moves below all the logits, which shows a ReLU after the layer.
+        shift = self._largest_logit(at_least=1) * self._steps(-2, 1)
+        if self._holds(layer, self._affine(1.0)._replace(shift=shift)):
+            methods += ["shift", "temperature_shift"]
+            # This matrix adds to each logit half of the one before it.
+            eye = self._steps(1, 1).diag()
+            if "matrix" in wanted and self._holds(layer, Affine(eye + eye.roll(1, 1) / 2, shift)):
+                methods.append("matrix")
+        return methods
+
+    def _temperature_probe(self) -> Affine:
+        """Multiply by a power of two, which adds no rounding. Each label gets its own factor."""
+        doublings = math.ceil(math.log2(_REACH / self._largest_logit(at_least=1e-30)))
+        probe = self._affine(2.0 ** min(max(doublings, 2), _MOST_DOUBLINGS))
+        if self._options.task == "multilabel":
+            return probe._replace(factor=probe.factor * self._steps(1, 2))
+        return probe
+
+    def _holds(self, layer: Layer, probe: Affine) -> bool:
+        with layers.folded(self._model, layer, probe):
+            return self.follows(probe)
+
+    def _agree(self, logits: Tensor, affine: Affine) -> bool:
+        """Compare with the map of the first logits. What was masked must still have no chance."""
+        if logits.shape != self._logits.shape:
+            return False
+        before = self._logits.where(self._compared, 0)
+        expected = affine(before)
+        # A sum that cancels is no more exact than its terms.
+        size = Affine(affine.factor.abs(), affine.shift.abs())(before.abs()).amax()
+        still_masked = (logits - self._top(logits)).abs()[self._masked] >= MASKED_FROM / 2
+        error = (self._normalised(logits) - self._normalised(expected))[self._compared].abs()
+        tolerance = _ROUNDINGS * self._rounding * size.clamp(min=_OF_FLOAT32)
+        return bool((error <= tolerance).all() and still_masked.all())
+
+    def _top(self, logits: Tensor) -> Tensor | float:
+        return logits.amax(1, keepdim=True) if self._is_distribution else 0.0
+
+    def _normalised(self, logits: Tensor) -> Tensor:
+        if not self._is_distribution:
+            return logits
+        return logits.where(self._compared, -torch.inf).log_softmax(1)
+
+    def _largest_logit(self, at_least: float) -> float:
+        return max(float(self._logits.where(self._compared, 0).abs().amax()), at_least)
+
+    def _affine(self, factor: float) -> Affine:
+        return Affine(self._logits.new_tensor(factor), self._steps(0, 0))
+
+    def _steps(self, first: float, last: float) -> Tensor:
+        """Return a value for each output, in equal steps."""
+        return torch.linspace(first, last, self._outputs, dtype=torch.float64, device="cpu")
+
+
+def _readings(name: str, module: nn.Module) -> list[Layer]:
+    weight = layers.own_parameters(module).get("weight")
+    is_normalisation = weight is not None and weight.ndim == 1
+    return [Layer(name), *([Layer(name, from_one=True)] if is_normalisation else [])]
+
+
+def _excerpt(batch: Batch) -> Tensor:
+    """Copy some rows of the logits to the CPU, as float64 with the classes or labels last."""
+    logits = batch.preds[:, None] if batch.preds.ndim == 1 else batch.preds
+    rows = math.prod(logits.shape[:-1])
+    stride = math.ceil(rows / max(_COMPARED_VALUES // logits.shape[-1], 1))
+    index = torch.unravel_index(torch.arange(0, rows, stride, device="cpu"), logits.shape[:-1])
+    return logits[tuple(x.to(logits.device) for x in index)].cpu().double()

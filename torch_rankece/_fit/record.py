@@ -1,0 +1,162 @@
+"""Everything that a `Calibration` holds, and its form as plain JSON."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, get_args
+
+import torch
+from torch import Tensor
+
+from .._inputs.options import Task
+from .methods import METHODS, Method
+
+FORMAT_VERSION = 1
+_FIGURES = {"log_loss", "multiscale_ece", "ece", "accuracy"}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Record:
+    """The contents of a `Calibration`, named as in the stored format, with float64 on the CPU."""
+
+    task: Task
+    from_logits: bool
+    class_dim: int | None  # It is None for binary predictions that have a single column.
+    method: Method
+    temperature: Tensor
+    shift: Tensor
+    matrix: Tensor | None
+    floor: Tensor | None  # This stands for a probability of 0. See `certain`.
+    before: dict[str, float]
+    after: dict[str, float]
+    held_out: bool  # whether `after` comes from held-out predictions
+    changed: float  # the share of the fitted rows whose answer changes
+    notes: tuple[str, ...]
+    folded_into: str | None = None
+
+
+def to_dict(record: Record) -> dict[str, Any]:
+    plain = {x.name: _plain(getattr(record, x.name)) for x in fields(record)}
+    return {"format_version": FORMAT_VERSION, **plain}
+
+
+def _plain(value: Any) -> Any:
+    """Return a value as plain JSON, with None for a figure that is NaN."""
+    if isinstance(value, dict):
+        return {key: None if math.isnan(x) else x for key, x in value.items()}
+    if isinstance(value, Tensor):
+        return value.tolist()
+    return list(value) if isinstance(value, tuple) else value
+
+
+def from_dict(stored: Any) -> Record:
+    if not isinstance(stored, Mapping):
+        raise ValueError(
+            f"from_dict takes the dict that to_dict gave; got a {type(stored).__name__}. "
+            "Read JSON text with json.loads first."
+        )
+    read = _Reader(stored)
+    version = read.entry("format_version", "a whole number", lambda x: type(x) is int and x >= 1)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This Calibration has format_version {version}, but this release reads only up to "
+            f"{FORMAT_VERSION}. Upgrade torch_rankece."
+        )
+    task, method = read.one_of("task", *get_args(Task)), read.one_of("method", *METHODS)
+    shift = read.numbers("shift", *([()] if task == "binary" else [(None,)]))
+    columns = tuple(shift.shape)
+    temperature = read.numbers("temperature", () if task == "multiclass" else columns)
+    read.entry("temperature", "positive", lambda _: bool((temperature > 0).all()))
+    from_logits, floor = read.one_of("from_logits", False, True), None
+    if read.entry("floor", "None for logits", lambda x: x is None or not from_logits) is not None:
+        floor = read.numbers(
+            "floor", *([(1,), columns] if task == "multiclass" else [(*columns, 2)])
+        )
+        read.entry(
+            "floor", "between 0 and 1/2", lambda _: bool((floor.clamp(0, 0.5) == floor).all())
+        )
+    matrix = (
+        read.numbers("matrix", columns * 2) if method == "matrix" else read.one_of("matrix", None)
+    )
+    unused = {
+        "task": method == "matrix" and task != "multiclass",
+        "temperature": method in ("none", "shift", "matrix") and (temperature != 1).any(),
+        "shift": method in ("none", "temperature") and shift.any(),
+    }
+    for name, is_wrong in unused.items():
+        if is_wrong:
+            raise _damaged(f"its {name!r} contradicts the method {method!r}")
+    return Record(
+        task=task,
+        from_logits=from_logits,
+        class_dim=read.one_of("class_dim", 1, -1, *([None] if task == "binary" else [])),
+        method=method,
+        temperature=temperature,
+        shift=shift,
+        matrix=matrix,
+        floor=floor,
+        before=read.figures("before"),
+        after=read.figures("after"),
+        held_out=read.one_of("held_out", False, True),
+        changed=read.entry("changed", "a share", lambda x: _is_number(x) and 0 <= x <= 1),
+        notes=tuple(read.entry("notes", "a list of texts", _are_texts)),
+        folded_into=read.entry("folded_into", "a name", lambda x: isinstance(x, str | None)),
+    )
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """Read the entries of a stored dict, and name any that is missing or damaged."""
+
+    stored: Mapping[str, Any]
+
+    def entry(self, name: str, expected: str, is_good: Callable[[Any], bool]) -> Any:
+        if name not in self.stored:
+            raise _damaged(f"it has no {name!r}")
+        if not is_good(value := self.stored[name]):
+            raise _damaged(f"its {name!r} must be {expected}, but is {value!r:.100}")
+        return value
+
+    def one_of(self, name: str, *choices: Any) -> Any:
+        return self.entry(
+            name,
+            " or ".join(map(repr, choices)),
+            lambda value: any(type(value) is type(x) and value == x for x in choices),
+        )
+
+    def numbers(self, name: str, *shapes: tuple[int | None, ...]) -> Tensor:
+        """Read an array of one of these shapes, in which None stands for any length."""
+        expected = f"finite numbers of the shape {shapes[0]}".replace("None", "n")
+        values = self.entry(name, expected, lambda x: any(_has_shape(x, s) for s in shapes))
+        return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+    def figures(self, name: str) -> dict[str, float]:
+        found = self.entry(
+            name, f"a dict with a number for each of {sorted(_FIGURES)}", _are_figures
+        )
+        return {key: math.nan if x is None else float(x) for key, x in found.items()}
+
+
+def _has_shape(value: Any, shape: tuple[int | None, ...]) -> bool:
+    if not shape:
+        return _is_number(value)
+    fits = isinstance(value, list | tuple) and len(value) > 0 and shape[0] in (None, len(value))
+    return fits and all(_has_shape(x, shape[1:]) for x in value)
+
+
+def _is_number(value: Any) -> bool:
+    is_real = isinstance(value, int | float) and not isinstance(value, bool)
+    return is_real and abs(value) <= torch.finfo(torch.float64).max
+
+
+def _are_texts(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(x, str) for x in value)
+
+
+def _are_figures(value: Any) -> bool:
+    complete = isinstance(value, Mapping) and set(value) >= _FIGURES
+    return complete and all(x is None or _is_number(x) for x in value.values())
+
+
+def _damaged(problem: str) -> ValueError:
+    return ValueError(f"This dict is not a whole Calibration: {problem}.")

@@ -1,1 +1,0 @@
-"""The fits of a calibration, the choice among them, and the result that users keep."""

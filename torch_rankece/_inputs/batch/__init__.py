@@ -1,1 +1,0 @@
-"""Lay a batch out, without reading its predictions."""

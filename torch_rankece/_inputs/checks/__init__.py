@@ -1,1 +1,0 @@
-"""Check a batch's values."""

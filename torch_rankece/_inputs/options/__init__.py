@@ -1,1 +1,0 @@
-"""The options, their checks and their documentation."""

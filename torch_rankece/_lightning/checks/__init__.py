@@ -1,1 +1,0 @@
-"""Notice labels that do not belong to the predictions."""

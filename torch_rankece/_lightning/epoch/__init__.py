@@ -1,1 +1,0 @@
-"""Collect an epoch's batches, and combine the ranks."""

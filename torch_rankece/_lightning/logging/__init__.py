@@ -1,1 +1,0 @@
-"""Name the logged keys, and hand the diagrams to the loggers."""

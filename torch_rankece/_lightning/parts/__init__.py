@@ -1,1 +1,0 @@
-"""A part for each job of the callback."""

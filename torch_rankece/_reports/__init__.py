@@ -1,0 +1,1 @@
+"""The reports, which compute several statistics from one state."""

@@ -1,1 +1,0 @@
-"""The stores, each of which is one way to keep samples."""

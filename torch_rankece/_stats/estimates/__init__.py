@@ -1,1 +1,0 @@
-"""These modules estimate the size and the direction of the calibration error."""

@@ -1,1 +1,0 @@
-"""These modules fit the maps that recalibrate a model."""

@@ -1,1 +1,0 @@
-"""These statistics weigh residuals by a kernel of the distance between predictions."""

@@ -1,1 +1,0 @@
-"""These formulas take only whole folds to be independent."""

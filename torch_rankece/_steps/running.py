@@ -1,0 +1,142 @@
+"""Run a model on a batch, and find its logits and the labels."""
+
+import inspect
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._inputs.options import UNIT_NAMES, Options
+from .outputs import (
+    BATCH_TARGETS,
+    STEP_TARGETS,
+    StepData,
+    batch_labels,
+    describe,
+    find_entry,
+    find_units,
+)
+
+Step = Callable[[Any, Any], Any]
+STEP = "step=lambda model, batch: (logits, target)"
+_LOGITS = ("logits", "preds", "out")  # The last is the name in torchvision's segmentation models.
+
+
+def unwrapped(model: nn.Module) -> nn.Module:
+    """Return the model inside `DistributedDataParallel`, `DataParallel` and `torch.compile`."""
+    if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
+        return unwrapped(model.module)
+    compiled = dict(model.named_children()).get("_orig_mod")
+    return model if compiled is None else unwrapped(compiled)
+
+
+def device_of(model: nn.Module) -> torch.device:
+    tensors = chain(model.parameters(), model.buffers())
+    return next((x.device for x in tensors if not x.is_meta), torch.device("cpu"))
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Run in eval mode and without gradients, and then give each submodule its mode back."""
+    modes = {module: module.training for module in model.modules()}
+    # Compiled code would skip new hooks. Asking costs a second unless the compiler is loaded.
+    is_loaded = "torch._dynamo" in sys.modules
+    try:
+        model.eval()
+        with (
+            torch.no_grad(),
+            torch.compiler.set_stance("force_eager") if is_loaded else nullcontext(),
+        ):
+            yield
+    finally:
+        model.train(modes[model])
+        for module, training in modes.items():
+            module.training = training
+
+
+def run(model: nn.Module, batch: Any, step: Step | None, options: Options) -> StepData | None:
+    """Return the batch's logits and labels, or None if `step` skips the batch."""
+    if step is None:
+        return _by_default(model, batch, options)
+    if (returned := step(model, batch)) is None:
+        return None
+    if isinstance(returned, tuple | list) and len(returned) == 2:
+        output, target = returned
+    elif (target := find_entry(returned, STEP_TARGETS)[1]) is not None:
+        output = returned
+    else:
+        raise ValueError(
+            'step must return (logits, target), or a mapping with "logits" and "target"; got '
+            f"{describe(returned)}."
+        )
+    found = StepData(_logits(output, options), target, options.from_logits, kind=type(output))
+    return found._replace(**find_units(returned, batch))
+
+
+def _by_default(model: nn.Module, batch: Any, options: Options) -> StepData:
+    is_tuple = isinstance(batch, tuple | list) and len(batch) >= 2
+    has_labels = find_entry(batch, (*BATCH_TARGETS, "shift_labels"))[1] is not None
+    if not (is_tuple or (isinstance(batch, Mapping) and has_labels)):
+        raise ValueError(
+            'calibrate reads a batch that is a tuple (input, target), or a mapping with "labels" '
+            f"beside the model's arguments; got {describe(batch)}. For other batches pass {STEP}."
+        )
+    if getattr(model.forward, "__qualname__", "") in (
+        "_forward_unimplemented",
+        "LightningModule.forward",
+    ):
+        raise ValueError(f"{type(model).__name__} has no forward of its own. Pass {STEP}.")
+    inputs = _moved(batch[0] if is_tuple else batch, device_of(model))
+    if isinstance(inputs, Mapping) and (keywords := _keywords(model, inputs)) is not None:
+        output = model(**keywords)
+    elif is_tuple:
+        output = model(inputs)
+    else:
+        raise ValueError(
+            f"The batch is {describe(batch)}, which does not name the arguments of the model's "
+            f"forward{inspect.signature(model.forward)}. Pass {STEP}."
+        )
+    found = StepData(_logits(output, options), None, options.from_logits, kind=type(output))
+    found = batch_labels(options, found, None, tuple(batch[:2]) if is_tuple else batch)
+    return found._replace(**find_units(None, batch))
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _moved(x, device) for key, x in value.items()}
+    if type(value) in (tuple, list):
+        return type(value)(_moved(x, device) for x in value)
+    return value.to(device) if callable(getattr(value, "to", None)) else value
+
+
+def _keywords(model: nn.Module, inputs: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Return the entries that `forward` takes by name, or None if it needs others.
+
+    The labels stay out, since a loss costs memory, unless a decoder's inputs are made from them.
+    """
+    needs_labels = getattr(getattr(model, "config", None), "is_encoder_decoder", None) is True
+    left_out = {*BATCH_TARGETS, "shift_labels", *UNIT_NAMES} - (
+        {"labels"} if needs_labels else set()
+    )
+    parameters = inspect.signature(model.forward).parameters.values()
+    named = {x.name: x for x in parameters if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)}
+    needed = {name for name, x in named.items() if x.default is x.empty}
+    takes_any = any(x.kind is x.VAR_KEYWORD for x in parameters)
+    names = needed | (set(inputs) if takes_any else inputs.keys() & named.keys()) - left_out
+    return {name: inputs[name] for name in names} if names and names <= inputs.keys() else None
+
+
+def _logits(output: Any, options: Options) -> Any:
+    if isinstance(output, Tensor) or hasattr(output, "__array__"):
+        return output
+    names = _LOGITS if options.from_logits else ("probs", *_LOGITS[1:])
+    if (logits := find_entry(output, names)[1]) is None:
+        raise ValueError(
+            f"calibrate needs the logits as a tensor, or under one of the names {names}; got "
+            f"{describe(output)}. Pick them out with {STEP}."
+        )
+    return logits

@@ -1,1 +1,0 @@
-"""A tally holds the sorted distinct predictions, and formulas read it one window at a time."""
