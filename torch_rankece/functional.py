@@ -1,4 +1,4 @@
-"""These functions compute each statistic from all predictions and labels at once.
+"""Functions that compute each statistic from all predictions and labels at once.
 
 Every function takes `preds` (probabilities or logits) and `target` (labels) as tensors, arrays or
 lists, and returns float64 tensors on the device of `preds`. They share the keyword options `task`,
@@ -12,6 +12,7 @@ from ._fit.calibration import Calibration
 from ._fit.fit import fit_calibration
 from ._reports.calibration_report import calibration_report
 from ._reports.group_report import group_report
+from ._reports.reliability import reliability_table
 from ._reports.robust_report import robust_report
 from ._scaler.fit_temperature import fit_temperature
 from ._stats.binned_ece import binned_ece, binned_ece_interval
@@ -45,6 +46,7 @@ __all__ = [
     "multiscale_ece_interval",
     "rank_ece",
     "rank_ece_interval",
+    "reliability_table",
     "robust_report",
     "skce",
     "skce_test",

@@ -125,7 +125,11 @@ def test_bad_options(kind, options, message):
 @pytest.mark.parametrize("n", [0, 1])
 @pytest.mark.parametrize(
     "name",
-    [x for x in functional.__all__ if x.islower() and not re.search("summary|group|fit_cal", x)],
+    [
+        x
+        for x in functional.__all__
+        if x.islower() and not re.search("summary|group|fit_cal|table", x)
+    ],
 )
 def test_too_few_samples_give_nan_and_a_warning(name, n):
     with pytest.warns(UserWarning, match=f"at least two samples; got {n}"):

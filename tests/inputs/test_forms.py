@@ -182,5 +182,7 @@ def test_ignoring_samples_is_dropping_them(name, mode):
     expected = function(*(x[kept] for x in (*preds, y, *groups)), **options)
     if isinstance(expected, str | functional.Calibration):
         assert str(found) == str(expected)
+    elif name.endswith("table"):
+        assert found == [pytest.approx(row, nan_ok=True) for row in expected]
     else:
         assert_same(found, expected, 1e-7)

@@ -150,10 +150,8 @@ def calls():
         function = getattr(functional, name)
         required = [k for k, (_, default) in parameters(function).items() if default == REQUIRED]
         # The summary's words may change, and a Calibration is recorded as its dict.
-        if required == ["preds", "target"] and name not in (
-            "calibration_summary",
-            "fit_calibration",
-        ):
+        is_special = name in ("calibration_summary", "fit_calibration")
+        if required == ["preds", "target"] and not is_special:
             yield name, function
     for method in "kuiper", "kolmogorov_smirnov", "spiegelhalter":
         yield f"calibration_test, {method}", partial(functional.calibration_test, method=method)
@@ -167,6 +165,8 @@ def calls():
 def value(call, task, data):
     """As a tensor, or a dict or list of them."""
     result = call(*data, **TASKS[task])
+    if isinstance(result, list):  # a table, whose strings are left out
+        return [{key: x for key, x in row.items() if isinstance(x, float)} for row in result]
     return list(result) if isinstance(result, tuple) else result
 
 

@@ -215,7 +215,7 @@ def test_other_tests_and_intervals_warn_once_of_many_entries(kind, method, expec
 )
 def test_the_functions_point_to_it(name):
     function, data = getattr(functional, name), arguments_of(name, Z.view(-1, 50), Y.view(-1, 50))
-    inference = re.search("interval|bound|test|report|compare|summary", name) is not None
+    inference = re.search("interval|bound|test|report|compare|summary|table", name) is not None
     assert pointers(lambda: function(*data)) == inference
     for keyword in {"cluster", "sample_weight"} - set(inspect.signature(function).parameters):
         with pytest.raises(TypeError, match=f"{keyword}.*RobustReport"):

@@ -1,4 +1,4 @@
-"""These `torchmetrics.Metric` classes accumulate the statistics batch by batch."""
+"""The `torchmetrics.Metric` classes, which accumulate the statistics batch by batch."""
 
 from .reports import CalibrationReport as CalibrationReport
 from .reports import GroupReport as GroupReport

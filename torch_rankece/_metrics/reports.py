@@ -12,6 +12,7 @@ from .._inputs.options import with_option_docs
 from .._reports.calibration_report import ReportMeasure
 from .._reports.evaluation import Report
 from .._reports.group_report import GroupMeasure
+from .._reports.reliability import Rows, reliability_rows
 from .._reports.robust_report import RobustMeasure
 from .._stats.binned_ece import Bins, Strategy
 from .._summary.findings import with_group_findings
@@ -21,6 +22,8 @@ from .base import CalibrationMetric, MetricOptions
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from ..plot._draw import Legend
 
 
 class ReportMetric(CalibrationMetric[Report]):
@@ -38,8 +41,9 @@ class ReportMetric(CalibrationMetric[Report]):
     def summary(self, *, class_names: Sequence[Name] | dict[int, str] | None = None) -> str:
         """Return a summary like `calibration_summary`'s. Every rank must call it.
 
-        The state holds no logits. So a binary or multilabel fit's gain is estimated, and for a
-        multiclass task no fit is tried. The wording may change in any release.
+        A binary or multilabel state holds every prediction, so the fit is tried as the function
+        tries it. A multiclass or robust state does not, nor does one with `resolution`, and the
+        summary then says that no fit was tried. The wording may change in any release.
 
         Args:
             class_names: The names by which a classwise or multilabel task's classes are listed.
@@ -54,6 +58,25 @@ class ReportMetric(CalibrationMetric[Report]):
         names = class_names_of(self._options, class_names)
         return self._on_samples(summarise, self._measure.level, names)
 
+    def reliability_table(
+        self, *, strategy: Strategy = "uniform", class_index: int | None = None
+    ) -> Rows:
+        """Return the bins that the function `reliability_table` does. Every rank must call it.
+
+        Args:
+            strategy: "uniform" widths of the bins, or "quantile" for equal counts.
+            class_index: The class or label to bin; by default the one with the smallest p-value.
+
+        Example:
+            >>> from torch_rankece import CalibrationReport
+            >>> report = CalibrationReport(n_bins=2)
+            >>> report.update([0.2, 0.4, 0.7, 0.9], [0, 1, 1, 1])
+            >>> [row["observed"] for row in report.reliability_table()]
+            [0.5, 1.0]
+        """
+        evaluation = self._on_samples(self._measure.evaluate, True, class_index)
+        return reliability_rows(evaluation, strategy)
+
     def plot_reliability(
         self,
         *,
@@ -61,6 +84,7 @@ class ReportMetric(CalibrationMetric[Report]):
         class_index: int | None = None,
         ax: "Axes | None" = None,
         label: str | None = None,
+        legend: "Legend" = "full",
     ) -> "tuple[Figure, Axes]":
         """Draw what `torch_rankece.plot.plot_reliability` does. Every rank must call it.
 
@@ -71,6 +95,7 @@ class ReportMetric(CalibrationMetric[Report]):
             class_index: The class or label to draw; by default the one with the smallest p-value.
             ax: Where to draw; by default on a new figure.
             label: A name for this model in the legend. Models on the same axes differ in colour.
+            legend: "full" for the name and the model's figures, "label" for the name, or False.
 
         Example:
             >>> from torch_rankece import CalibrationReport
@@ -81,7 +106,7 @@ class ReportMetric(CalibrationMetric[Report]):
         from ..plot import _draw
 
         evaluation = self._on_samples(self._measure.evaluate, True, class_index)
-        return _draw.reliability(evaluation, strategy, ax, label)
+        return _draw.reliability(evaluation, strategy, ax, label, legend=legend)
 
 
 @with_option_docs
@@ -107,7 +132,12 @@ class CalibrationReport(ReportMetric):
     _measure_type = ReportMeasure
 
     def plot_cumulative(
-        self, *, class_index: int | None = None, ax: "Axes | None" = None, label: str | None = None
+        self,
+        *,
+        class_index: int | None = None,
+        ax: "Axes | None" = None,
+        label: str | None = None,
+        legend: "Legend" = "full",
     ) -> "tuple[Figure, Axes]":
         """Draw what `torch_rankece.plot.plot_cumulative` does. Every rank must call it.
 
@@ -115,6 +145,7 @@ class CalibrationReport(ReportMetric):
             class_index: The class or label to draw; by default the one with the smallest p-value.
             ax: Where to draw; by default on a new figure.
             label: A name for this model in the legend. Models on the same axes differ in colour.
+            legend: "full" for the name and the model's figures, "label" for the name, or False.
 
         Example:
             >>> report = CalibrationReport()
@@ -123,9 +154,8 @@ class CalibrationReport(ReportMetric):
         """
         from ..plot import _draw
 
-        return _draw.cumulative(
-            self._on_samples(self._measure.evaluate, True, class_index), ax, label
-        )
+        evaluation = self._on_samples(self._measure.evaluate, True, class_index)
+        return _draw.cumulative(evaluation, ax, label, legend=legend)
 
 
 @with_option_docs
@@ -239,8 +269,9 @@ class GroupReport(CalibrationMetric[GroupMeasure]):
     def summary(self, *, class_names: Sequence[Name] | dict[int, str] | None = None) -> str:
         """Return a summary like `calibration_summary`'s. Every rank must call it.
 
-        The state holds no logits. So a binary or multilabel fit's gain is estimated, and for a
-        multiclass task no fit is tried. The wording may change in any release.
+        A binary or multilabel state holds every prediction, so the fit is tried as the function
+        tries it. A multiclass or robust state does not, nor does one with `resolution`, and the
+        summary then says that no fit was tried. The wording may change in any release.
 
         Args:
             class_names: The names by which a classwise or multilabel task's classes are listed.

@@ -26,16 +26,16 @@ _LOG_PVALUES = {"pvalue": "log_p", "pvalue_asymptotic": "asymptotic", "pvalue_fi
 
 
 class DrawnProblem(NamedTuple):
-    """This is the binary problem that a diagram shows."""
+    """The binary problem that a diagram shows."""
 
     row: int
     source: Tally | BucketSums
-    is_worst: bool  # This says whether it was chosen for having the smallest p-value.
+    is_worst: bool  # whether it was chosen for having the smallest p-value.
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """This holds a report's statistics. Any warning of their validity has already been given."""
+    """A report's statistics. Any warning of their validity has already been given."""
 
     keys: tuple[str, ...]
     rule: BinRule
@@ -51,7 +51,7 @@ class Evaluation:
         found = self._unmoved_values()
         if self.options.unaveraged and "pvalue" in found:
             found[ADJUSTED] = holm(found["pvalue"])
-        if "rms_ece" in found:  # It comes last, so that the released keys keep their places.
+        if "rms_ece" in found:  # The newest key comes last, so that the others keep their places.
             found["rms_ece"] = found.pop("rms_ece")
         return self._moved(found)
 
@@ -160,5 +160,5 @@ def _ranking(found: Statistics, first: int, wanted: int | None) -> list[float]:
     """Return a number for each problem from `first` on, which is least for the one to draw."""
     n = found["n"]
     if wanted is None:
-        return found["log_p"].nan_to_num(0).where(n >= 2, torch.inf).tolist()
+        return found.get("log_p", 0 * n).nan_to_num(0).where(n >= 2, torch.inf).tolist()
     return [abs(row - wanted) for row in range(first, first + len(n))]

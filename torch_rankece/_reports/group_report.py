@@ -37,10 +37,10 @@ def report_type(robust: bool) -> type[Report]:
 
 @dataclass(frozen=True)
 class GroupEvaluation(Evaluation):
-    """This evaluation's statistics have the shape (groups, problems)."""
+    """An evaluation whose statistics have the shape (groups, problems)."""
 
     groups: GroupNames
-    weights: Tensor | None  # This is each group's total weight, in a robust report.
+    weights: Tensor | None  # each group's total weight, in a robust report
 
     def columns(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """Return the figures that have a value for each group, and the overall figures."""
@@ -50,7 +50,7 @@ class GroupEvaluation(Evaluation):
             least = found[ADJUSTED].nan_to_num(2).min()
             overall["group_pvalue"] = least.where(least <= 1, torch.nan)
         if "multiscale_ece" in found:
-            error = self.results.unmoved().mean("multiscale_ece")  # This can still be negative.
+            error = self.results.unmoved().mean("multiscale_ece")  # not yet clamped at 0
             weight = found["n"] if weight is None else weight / weight.max()
             mean = (weight * error).nansum() / (weight * ~error.isnan()).sum()
             overall["group_multiscale_ece"] = mean.clamp(min=0)
@@ -92,7 +92,7 @@ class GroupMeasure(Measure[GroupedStore]):
         try:  # Groups on an accelerator are checked with the batch, so that it waits only once.
             return validated(options, batch, None if group.is_cpu else len(self.groups))
         except UnknownGroupError:
-            self.groups.indices(groups, validate=True)  # This names the unknown entry.
+            self.groups.indices(groups, validate=True)  # to name the unknown entry
             raise
 
     def value(self, samples: Samples[GroupedStore]) -> dict[str, Tensor]:

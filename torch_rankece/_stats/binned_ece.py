@@ -71,7 +71,7 @@ def bin_sums(
 
     By default they are those of `binned_ece`. The totals of `sharing` come from the same pass.
     """
-    edges, precision = _upper_edges(tally, rule, strategy), tally.precision
+    edges, precision = upper_edges(tally, rule, strategy), tally.precision
     widened = None
     if precision == torch.float64 and strategy == "uniform":
         widened = widened_edges(edges)
@@ -97,7 +97,7 @@ def bin_sums(
     return tally.total(terms)
 
 
-def _upper_edges(tally: Tally, rule: BinRule, strategy: Strategy) -> Tensor:
+def upper_edges(tally: Tally, rule: BinRule, strategy: Strategy) -> Tensor:
     """Return the bins' upper edges as (rows, bins). A row's last is infinite, to close its bin."""
     device, bins = tally.n.device, bin_count(rule, tally.n)[:, None]
     most = int(bin_count(rule, torch.tensor(tally.max_n, dtype=torch.float64, device="cpu")))

@@ -1,4 +1,8 @@
-"""These functions draw diagrams of calibration. They need matplotlib, from the `plot` extra."""
+"""Diagrams of calibration, which need matplotlib, from the `plot` extra.
+
+Text is sized for the axes as they are when a model is drawn. So for a paper's column, make the
+figure at its final size first, and pass its `ax`.
+"""
 
 from collections.abc import Sequence
 
@@ -13,7 +17,7 @@ from .._reports.group_report import GroupMeasure, report_type
 from .._stats.binned_ece import Bins, Strategy
 from .._summary.findings import with_group_findings
 from . import _draw, _groups
-from ._draw import Axes, Figure
+from ._draw import Axes, Figure, Legend
 
 __all__ = ["plot_cumulative", "plot_groups", "plot_reliability"]
 
@@ -33,13 +37,15 @@ def plot_reliability(
     class_index: int | None = None,
     ax: Axes | None = None,
     label: str | None = None,
+    legend: Legend = "full",
     **options: Unpack[SharedOptions],
 ) -> tuple[Figure, Axes]:
     """Draw each bin's outcomes against its predictions, with a histogram and the report's figures.
 
+    The bins are those of `reliability_table`, and the strip on top has their counts on a log scale.
     The error bars are Wilson's intervals. With `robust` they are taken at the sample size that the
-    spread between units implies, as Korn and Graubard propose. The legend gives the square root of
-    `multiscale_ece` in points, and the report's `pvalue`. Both of those are this package's own; see
+    spread between units implies, as Korn and Graubard propose. The legend gives the report's
+    `rms_ece` in points, and its `pvalue`. Both are this package's own; see
     docs/methods/statistics.md.
 
     Args:
@@ -57,6 +63,7 @@ def plot_reliability(
         class_index: The class or label to draw; by default the one with the smallest p-value.
         ax: Where to draw; by default on a new figure.
         label: A name for this model in the legend. Models that share axes get different colours.
+        legend: "full" for the name and the model's figures, "label" for the name, or False.
         preds, target, **options: See `torch_rankece.functional`.
 
     Example:
@@ -69,7 +76,7 @@ def plot_reliability(
     units = {"cluster": cluster, "sample_weight": sample_weight}
     report = report_type(is_robust(robust, **units))(n_bins, confidence_level)
     evaluation = report.evaluate(report.samples(shared, preds, target, **units), True, class_index)
-    return _draw.reliability(evaluation, strategy, ax, label, names)
+    return _draw.reliability(evaluation, strategy, ax, label, names, legend)
 
 
 @with_option_docs
@@ -81,6 +88,7 @@ def plot_cumulative(
     class_index: int | None = None,
     ax: Axes | None = None,
     label: str | None = None,
+    legend: Legend = "full",
     **options: Unpack[SharedOptions],
 ) -> tuple[Figure, Axes]:
     """Draw the running sum of residuals in order of prediction, with its bands under calibration.
@@ -94,6 +102,7 @@ def plot_cumulative(
         class_index: The class or label to draw; by default the one with the smallest p-value.
         ax: Where to draw; by default on a new figure.
         label: A name for this model in the legend. Models that share axes get different colours.
+        legend: "full" for the name and the model's figures, "label" for the name, or False.
         preds, target, **options: See `torch_rankece.functional`.
 
     Example:
@@ -104,7 +113,7 @@ def plot_cumulative(
     shared = Options.of("plot_cumulative", options)
     report = ReportMeasure(confidence_level=confidence_level)
     evaluation = report.evaluate(report.samples(shared, preds, target), True, class_index)
-    return _draw.cumulative(evaluation, ax, label)
+    return _draw.cumulative(evaluation, ax, label, legend=legend)
 
 
 @with_option_docs

@@ -1,33 +1,36 @@
 """Draw the diagrams. The other modules get matplotlib through this one."""
 
+import re
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import torch
 
 from .._inputs.ids import Name
-from .._inputs.options import Options
 from .._reports.evaluation import Evaluation
-from .._state.buckets import BucketSums
+from .._reports.reliability import Rows, reliability_rows
 from .._state.tally import Tally
-from .._stats.binned_ece import BinnedMeasure, Strategy
+from .._stats.binned_ece import Strategy
 from . import _layout as layout
 from . import _prepare as prepare
 from ._prepare import Caption
 
 try:
     from matplotlib.axes import Axes as Axes
+    from matplotlib.collections import LineCollection
     from matplotlib.figure import Figure as Figure
-    from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ModuleNotFoundError(
         "Plots need matplotlib: pip install matplotlib, or install torch_rankece's 'plot' extra."
     ) from error
 
+Legend = Literal["full", "label", False]
 _COLOURS, _GREY = ("#1f5fa8", "#d9730d", "#2e8b57", "#8e44ad", "#c2452d", "#222222"), "#8a8f98"
-_MODEL = "torch_rankece"  # This id marks a model's artists, so that the next call finds them.
-_BARS, _STRIP = 50, 0.18  # The histogram has so many bars, and this share of the axes' height.
+_MARKERS = "os^DvP"  # Shapes tell the models apart in a grey print.
+_MODEL = "torch_rankece"  # The id of a model's artists, by which the next call finds them.
+_MARGIN = 0.02  # A marker at 0 or 1 needs this share of the axes to be seen whole.
+_STRIP = (0, 1, 1, 0.1)  # The histogram sits on top of the axes, with a tenth of their height.
 
 
 def new_axes(pyplot: bool = True, size: tuple[float, float] = (5.6, 5.2)) -> Axes:
@@ -45,41 +48,47 @@ def reliability(
     ax: Axes | None,
     label: str | None = None,
     names: Sequence[Name] | None = None,
+    legend: Legend = "full",
 ) -> tuple[Figure, Axes]:
-    assert evaluation.problem is not None
-    BinnedMeasure(evaluation.rule, strategy)  # This refuses bins that contradict the strategy.
-    caption, source = Caption.of(evaluation, names), evaluation.problem.source
-    rule, level, (x_name, y_name) = (
-        evaluation.rule,
-        evaluation.level,
-        _axis_names(evaluation.options),
-    )
-    ax, colour = _start(caption, "Reliability", ax, label)
-    small = layout.is_small(ax)
-    layout.set_labels(ax, (x_name, x_name), (f"{y_name}, with {100 * level:g}% intervals", y_name))
-    if not _model_lines(ax):
-        ax.plot([0, 1], [0, 1], "--", color=_GREY, linewidth=1)
-    if caption.n < 2:
-        return cast(Figure, ax.figure), ax
-    span = prepare.span(source)
-    if span != (0, 1) and isinstance(rule, int) and strategy == "uniform":
-        rule = prepare.edges_over(*span, rule)
-    x, y, low, high = _arrays(prepare.reliability(source, rule, strategy, level))
-    ax.vlines(x, low, high, color=colour, alpha=0.45, linewidth=1 if small else 2)
-    entry = caption.text(label, small)
-    ax.plot(x, y, "o", color=colour, markersize=2.5 if small else 4, label=entry, gid=_MODEL)
-    strip = _histogram(ax, source, span, colour)
+    rows, caption = reliability_rows(evaluation, strategy), Caption.of(evaluation, names)
+    of_answers = evaluation.options.of_answers
+    return bins(rows, of_answers, evaluation.level, ax, label, legend, caption)
 
-    # The axes fit every model on them. The histogram lies below the data, and the legend above.
-    xs, ys = (np.concatenate([line.get_data()[i] for line in _model_lines(ax)]) for i in (0, 1))
-    left, right = min(strip.dataLim.x0, xs.min()), max(strip.dataLim.x1, xs.max())
-    bottom, top = min(left, ys.min()), max(right, ys.max())
-    for axes in ax, strip:
-        axes.set_xlim(left - (right - left) / 50, right + (right - left) / 50)
-    ticks = MaxNLocator(2 if small else 5).tick_values(bottom, top)
-    ax.set_yticks([t for t in ticks if bottom <= t <= top])
-    layout.add_legend(ax, _handles(ax), bottom, top, below=_STRIP)
-    return cast(Figure, ax.figure), ax
+
+def bins(
+    rows: Rows,
+    of_answers: bool,
+    level: float,
+    ax: Axes | None,
+    label: str | None,
+    legend: Legend = "label",
+    caption: Caption | None = None,
+) -> tuple[Figure, Axes]:
+    """Draw one model's `reliability_rows`, beside any that the axes already have."""
+    ax, style = _start("Reliability", ax, label, legend, caption)
+    x_name, y_name = _axis_names(of_answers)
+    layout.set_labels(ax, (x_name, x_name), (f"{y_name}, with {100 * level:g}% intervals", y_name))
+    if not rows:
+        return cast(Figure, ax.figure), ax
+    column = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    x, lows, highs = column["predicted"], column["bin_low"], column["bin_high"]
+    # The outer bins reach 0 and 1 even if all the predictions are near one end. The axes do not.
+    width = np.median(highs - lows)
+    left, right = max(lows[0], x[0] - width), min(highs[-1], x[-1] + width)
+    if not _model_lines(ax):
+        ax.axline((left, left), slope=1, linestyle="--", color=_GREY, linewidth=1)
+        ax.margins(_MARGIN)
+    ax.update_datalim([(left, left), (right, right)])
+    # A nearly empty bin's long interval must not stretch the axes.
+    ends = np.stack([x, column["observed_low"], x, column["observed_high"]], 1).reshape(-1, 2, 2)
+    bars = LineCollection(list(ends), color=style["color"], alpha=0.45, lw=style["markersize"] / 2)
+    ax.add_collection(bars, autolim=False)
+    ax.plot(x, column["observed"], linewidth=0.6, **style)
+    edges = np.unique([lows, highs])
+    counts = np.zeros(len(edges))
+    counts[np.searchsorted(edges, lows)] = column["n"]
+    _histogram(ax, counts[:-1], edges.clip(left, right), style["color"])
+    return _finish(ax, legend)
 
 
 def cumulative(
@@ -87,42 +96,31 @@ def cumulative(
     ax: Axes | None,
     label: str | None = None,
     names: Sequence[Name] | None = None,
+    legend: Legend = "full",
 ) -> tuple[Figure, Axes]:
     row = evaluation.problem and evaluation.problem.source
     assert isinstance(row, Tally)
-    caption, x_name = Caption.of(evaluation, names), _axis_names(evaluation.options)[0]
-    ax, colour = _start(caption, "Cumulative residuals", ax, label)
-    small = layout.is_small(ax)
+    caption, x_name = Caption.of(evaluation, names), _axis_names(evaluation.options.of_answers)[0]
+    ax, style = _start("Cumulative residuals", ax, label, legend, caption)
     layout.set_labels(
         ax,
         (f"Share of samples, by rising {x_name.lower()}", "Share of samples"),
-        ("Running sum of (outcome − prediction) / n", "Running sum / n"),
+        (f"Running sum of (outcome − {x_name.lower()}) / n", "Running sum / n"),
     )
-    ax.set_xlim(0, 1)
-    is_first, level = not _model_lines(ax), evaluation.level
-    if is_first:
-        ax.axhline(0, color=_GREY, linewidth=1, linestyle="--")
     if caption.n < 2:
         return cast(Figure, ax.figure), ax
+    is_first, small, level = not _model_lines(ax), layout.is_small(ax), evaluation.level
+    if is_first:
+        ax.axhline(0, color=_GREY, linewidth=1, linestyle="--")
+        ax.margins(x=0)
     share, z, residual, pointwise, overall = _arrays(prepare.cumulative(row, level))
-    band: dict[str, Any] = {"color": _GREY if label is None else colour, "linewidth": 0}
+    band: dict[str, Any] = {"color": _GREY if label is None else style["color"], "linewidth": 0}
     meaning = f"Where {100 * level:g}% of calibrated curves stay\n(darker: at one chosen point)"
     meaning = f"{100 * level:g}% band if calibrated" if small else meaning
-    ax.fill_between(
-        [0, 1], -overall, overall, alpha=0.12, label=meaning if is_first else None, **band
-    )
+    explained = meaning if is_first and legend == "full" else None
+    ax.fill_between([0, 1], -overall, overall, alpha=0.12, label=explained, **band)
     ax.fill_between(share, -pointwise, pointwise, alpha=0.2, **band)
-    marker = "o" if len(z) <= 50 else ""
-    ax.plot(
-        share,
-        residual,
-        marker=marker,
-        markersize=3,
-        color=colour,
-        label=caption.text(label, small),
-        gid=_MODEL,
-    )
-    layout.add_legend(ax, _handles(ax), ax.dataLim.y0, ax.dataLim.y1, below=0.02)
+    ax.plot(share, residual, markevery=len(z) // 10 if len(z) > 50 else 1, **style)
     for axis in list(ax.child_axes):  # A top axis would fit only the first model's predictions.
         axis.remove()
     if is_first and not small:
@@ -131,56 +129,68 @@ def cumulative(
         top = ax.secondary_xaxis("top")
         top.set_xticks(ticks, [_probability(value) for value in values], fontsize="small")
         top.set_xlabel(x_name, fontsize="small")
-    return cast(Figure, ax.figure), ax
+    figure, ax = _finish(ax, legend, "upper left" if legend == "full" else "best")
+    if legend == "full":  # Curves leave no corner free that is large enough for it.
+        layout.make_room_for_legend(ax, max(x.get_ydata().max() for x in _model_lines(ax)))
+    return figure, ax
 
 
-def _start(caption: Caption, title: str, ax: Axes | None, label: Any) -> tuple[Axes, str]:
-    """Title the axes, making them if needed, and return them with the next model's colour."""
+def _start(
+    title: str, ax: Axes | None, label: Any, legend: Any, caption: Caption | None
+) -> tuple[Axes, dict[str, Any]]:
+    """Title the axes, making them if needed, and return them with the next model's line style."""
     if not isinstance(label, str | None):
         raise ValueError(f"label must be a string or None; got {label!r:.200}.")
+    if legend is not False and legend not in ("full", "label"):
+        raise ValueError(f"legend must be 'full', 'label' or False; got {legend!r:.200}.")
     ax = ax or new_axes()
-    layout.set_title(ax, title, caption.name)
-    if caption.n < 2:
+    layout.set_title(ax, title, caption.name if caption else "")
+    entry = [] if label is None else [layout.display_name(label)]
+    if caption and caption.n < 2:
         message = f"Calibration needs at least two samples; got {caption.n}."
         ax.text(0.5, 0.5, message, transform=ax.transAxes, ha="center", fontsize="small")
-    return ax, _COLOURS[len(_model_lines(ax)) % len(_COLOURS)]
+    elif caption and legend == "full":
+        entry.append(caption.figures)
+    turn, small = len(_model_lines(ax)) % len(_COLOURS), layout.is_small(ax)
+    style = {"color": _COLOURS[turn], "marker": _MARKERS[turn], "markersize": 2.5 if small else 4}
+    return ax, style | {"label": (":\n" if small else ": ").join(entry), "gid": _MODEL}
+
+
+def _finish(ax: Axes, legend: Legend, where: str = "best") -> tuple[Figure, Axes]:
+    """List the named models in the legend, and then anything else that has a label."""
+    models = _model_lines(ax)
+    others = [x for x in ax.get_legend_handles_labels()[0] if x not in models]
+    # matplotlib names a line that has no label "_child" and a number.
+    handles = [x for x in models if not re.fullmatch(r"_child\d+", x.get_label())] + others
+    if legend and handles:
+        layout.add_legend(ax, handles, where)
+    return cast(Figure, ax.figure), ax
 
 
 def _model_lines(ax: Axes) -> list[Any]:
     return [line for line in ax.lines if line.get_gid() == _MODEL]
 
 
-def _handles(ax: Axes) -> list[Any]:
-    """Return what the legend lists: the models, and then anything else that has a label."""
-    others = [x for x in ax.get_legend_handles_labels()[0] if x not in _model_lines(ax)]
-    return [*_model_lines(ax), *others]
-
-
-def _histogram(
-    ax: Axes, source: Tally | BucketSums, span: tuple[float, float], colour: str
-) -> Axes:
-    """Draw the counts on a log scale, since a confident network has nearly all in one bar."""
-    counts = prepare.histogram(source, prepare.edges_over(*span, _BARS)).cpu().numpy()
+def _histogram(ax: Axes, counts: np.ndarray, edges: np.ndarray, colour: str) -> None:
+    """Draw the counts on a log scale, since a confident network has nearly all in one bin."""
     strip: Any = next((x for x in ax.child_axes if x.get_gid() == _MODEL), None)
+    size = "xx-small" if layout.is_small(ax) else "small"
     if strip is None:
-        strip = ax.inset_axes((0, 0, 1, 0.85 * _STRIP), xticks=[], yscale="log", gid=_MODEL)
-        strip.yaxis.tick_right()
-        strip.yaxis.set_label_position("right")
-    edges = np.linspace(*span, _BARS + 1)
-    strip.stairs(counts.clip(0.5), edges, baseline=0.5, fill=True, color=colour, alpha=0.35)
-    most = strip.dataLim.y1
-    strip.set_ylim(0.5, 2 * most)
-    if layout.is_small(ax):
-        strip.set_yticks([])
-    else:
-        strip.set_yticks([1, most], ["1", f"{most:,.0f}"], fontsize="small")
-        strip.set_ylabel("Samples\n(log scale)", fontsize="small")
-    strip.minorticks_off()
-    return cast(Axes, strip)
+        strip = ax.inset_axes(_STRIP, sharex=ax, xmargin=_MARGIN, yscale="log", gid=_MODEL)
+        strip.text(
+            0.5, 0.12, "Samples (log scale)", size=size, ha="center", transform=strip.transAxes
+        )
+    colours = {"facecolor": f"{colour}20", "edgecolor": colour, "linewidth": 0.6}
+    strip.stairs(counts.clip(0.5), edges, baseline=0.5, fill=True, **colours)
+    most = max(strip.dataLim.y1, 1)
+    strip.set_ylim(0.5, 3 * most)
+    strip.set_yticks([most], [f"{most:,.0f}"])
+    strip.tick_params(which="both", bottom=False, labelbottom=False, labelsize=size)
+    strip.tick_params(which="minor", left=False, labelleft=False)
 
 
-def _axis_names(options: Options) -> tuple[str, str]:
-    return ("Confidence", "Accuracy") if options.top_class else ("Prediction", "Share of positives")
+def _axis_names(of_answers: bool) -> tuple[str, str]:
+    return ("Confidence", "Accuracy") if of_answers else ("Prediction", "Share of positives")
 
 
 def _arrays(tensors: tuple[torch.Tensor, ...]) -> list[Any]:

@@ -2,15 +2,18 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.legend import Legend
 
 
 _SMALL_BELOW = 215  # Axes need this many points on each side for the full labels.
-_SMALL_FONT, _LEAST_FONT = 7.5, 4.0  # These sizes are in points. Smaller text is unreadable.
-# The legend takes at most these shares of the axes, which a later tight_layout may still shrink.
-_LEGEND_WIDTH, _LEGEND_HEIGHT = 0.85, 0.38
+_FONT, _SMALL_FONT, _LEAST_FONT = 8.5, 7.5, 4.0  # in points; smaller text is unreadable
+# A legend touches the diagonal if its shares of the axes' width and height add up to 1. A later
+# tight_layout may still shrink the axes.
+_CORNER = 0.9
 # Users' names are drawn as they are, and never as formulas.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -41,33 +44,34 @@ def set_labels(ax: "Axes", x: tuple[str, str], y: tuple[str, str]) -> None:
         ax.set(xlabel=x[0], ylabel=y[0])
 
 
-def add_legend(ax: "Axes", handles: list[Any], bottom: float, top: float, below: float) -> None:
-    """Add a legend that fits the axes, and set the y limits so that it lies above the data.
-
-    The data runs from `bottom` to `top`, and the share `below` of the height stays free under it.
-    """
-    box = ax.get_window_extent()
-    legend = _legend(ax, handles, _SMALL_FONT if is_small(ax) else "small")
-    # Text is measured again after each step, since its width is not proportional to its size.
-    while (size := float(legend.get_texts()[0].get_fontsize())) > _LEAST_FONT:
-        own = legend.get_window_extent()
-        if own.width <= _LEGEND_WIDTH * box.width and own.height <= _LEGEND_HEIGHT * box.height:
+def add_legend(ax: "Axes", handles: list[Any], where: str) -> None:
+    """Add a legend that is small enough for a corner beside the axes' diagonal."""
+    box, largest = ax.get_window_extent(), _SMALL_FONT if is_small(ax) else _FONT
+    # Text is measured again at each size, since its width is not proportional to that.
+    for size in np.arange(largest, _LEAST_FONT - 0.1, -0.5):
+        if sum(_legend(ax, handles, size, where).get_window_extent().size / box.size) <= _CORNER:
             break
-        legend = _legend(ax, handles, max(size - 0.5, _LEAST_FONT))
+
+
+def make_room_for_legend(ax: "Axes", top: float) -> None:
+    """Let the y-axis reach so far above `top` that the legend fits there, unless it was set."""
+    legend, bottom = ax.get_legend(), ax.dataLim.y0
+    assert legend is not None
     # A fifth more than its height covers the legend's margin and a later change of layout.
-    above = min(1.2 * legend.get_window_extent().height / box.height + 0.03, 0.6)
-    whole = (top - bottom or 1e-12) / (1 - above - below)
-    ax.set_ylim(bottom - below * whole, top + above * whole)
+    share = min(1.2 * legend.get_window_extent().height / ax.get_window_extent().height + 0.03, 0.6)
+    ax.update_datalim([(0, bottom + (top - bottom) / (1 - share))])
+    ax.autoscale_view()
 
 
-def _legend(ax: "Axes", handles: list[Any], size: float | str) -> "Legend":
+def _legend(ax: "Axes", handles: list[Any], size: float, where: Any) -> "Legend":
     # The labels are set afterwards, since matplotlib would skip one that begins with "_".
     legend = ax.legend(
         handles,
         [""] * len(handles),
-        loc="upper left",
+        loc=where,
         fontsize=size,
-        framealpha=1,
+        framealpha=0.7,
+        labelspacing=0.3,
         handlelength=1,
         handletextpad=0.5,
     )
