@@ -10,15 +10,15 @@ import math
 import torch
 from torch import Tensor
 
-_SCRATCH = 2**28  # These 256 MiB are little beside the activations of a network on a GPU.
+_SCRATCH = 2**28  # 256 MiB are little beside the activations of a network on a GPU.
 _LARGE_ON_CPU = 2**20  # Splitting fewer values than this does not make a CPU faster.
 # On its way into a store, a logit has up to four float32 copies. A sample has about fourteen
 # numbers of eight bytes, such as its cell, its weight and its residual.
 _BYTES_A_LOGIT, _BYTES_A_SAMPLE = 16, 112
 # The softmax loss holds seven copies of each logit, and each entry's 44 log-partitions.
 _SOFTMAX_COPIES, _SOFTMAX_BYTES_AN_ENTRY = 7, 320
-_SOFTMAX_BYTES_ON_CPU = 2**23  # This fits in a cache, and holds a few rows of a vocabulary.
-_NEWTON_ON_CPU = 2**17  # These logits take 512 KiB, which leaves room in the cache for copies.
+_SOFTMAX_BYTES_ON_CPU = 2**23  # 8 MiB fit in a cache, and hold a few rows of a vocabulary.
+_NEWTON_ON_CPU = 2**17  # 512 KiB of logits leave room in the cache for copies.
 _NEWTON_ROWS = 512  # With fewer rows, the matrix product of a Newton step is slow.
 
 QUEUED_VALUES, QUEUED_BATCHES = 2**15, 64  # Joining more small batches saves no more time.

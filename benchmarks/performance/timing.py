@@ -141,14 +141,15 @@ class Timing:
             validation(data, 65_536, by_callback=True),
             validation(data, 65_536, by_callback=False),
         )
-        data = multiclass(50_000 // self.shrink, 1000, self.device)
-        ours = partial(RankECE, task="multiclass", num_classes=1000, from_logits=True)
-        yield self.compare(
-            f"`RankECE`, {len(data[0]):,} × 1,000 logits in batches of 256",
-            "torchmetrics",
-            epoch(ours, data, 256),
-            epoch(partial(MulticlassCalibrationError, 1000), data, 256),
-        )
+        for n, classes, size in (10_000, 10, 128), (50_000, 1000, 256):
+            data = multiclass(n // self.shrink, classes, self.device)
+            ours = partial(RankECE, task="multiclass", num_classes=classes, from_logits=True)
+            yield self.compare(
+                f"`RankECE`, {len(data[0]):,} × {classes:,} logits in batches of {size}",
+                "torchmetrics",
+                epoch(ours, data, size),
+                epoch(partial(MulticlassCalibrationError, classes), data, size),
+            )
         data = tuple(x.view(-1, 500, 500) for x in binary(10**8 // self.shrink, self.device))
         yield self.compare(
             f"`RobustReport`, {data[0].numel():,} pixels in batches of 8 × 500 × 500",

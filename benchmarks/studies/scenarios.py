@@ -106,6 +106,7 @@ ALTERNATIVES = {
     ),
     "wave, m = 100, c = 0.12": (Model(uniform(0.2, 0.8), wave(100, 0.12)), 2000),
     "wave, m = 400, c = 0.2": (Model(uniform(0.2, 0.8), wave(400, 0.2)), 2000),
+    "logits N(−4, 1.5²), temperature 1/1.5": (Model(logits(-4, 1.5), temperature(1 / 1.5)), 300),
 }
 
 PREDICTIONS = {

@@ -1,4 +1,4 @@
-"""Each remedy that an error names is followed, and gives the right number."""
+"""Each remedy that an error or the manual names is followed, and gives the right number."""
 
 import math
 import re
@@ -45,6 +45,11 @@ def case(preds, target, options, new_preds=None, new_target=None, *, says="", ri
     return preds, target, options, new_preds, new_target, says, more, right
 
 
+def by_the_manual(cause, preds, target, options, mended=None, right=0.25, **more):
+    """The message must name the cause, and the remedy of docs/reference/inputs.md must work."""
+    return preds, target, options, cause, mended or (preds, target), more, right
+
+
 def unfinite(mark):
     return f"torch.as_tensor(target).nan_to_num({mark}, {mark}, {mark})"
 
@@ -69,7 +74,6 @@ VALUES = [
     case(P.flip(1), 3 - Y, THREE, None, "target - 1"),
     case(Z3, [0, 1, -1], {}, says="ignore_index=-1", ignore_index=-1),
     case(P3, [0, 1, 255], THREE, says="ignore_index=255", ignore_index=255),
-    case(P, Y, THREE | {"num_classes": 2}, says="num_classes=3", num_classes=3),
     case(P, SMOOTHED, THREE, None, "target.argmax(1)"),
     *[
         case(x, torch.tensor([0, 1, 0.5]), task, None, NO_TIES, says="ignore_index=-100", **SKIP)
@@ -121,29 +125,35 @@ FORMS = [
     case(P[None], Y[None], THREE, says="class_dim=-1", **LAST),
     case(TWO[[0, 1, 0, 1]][None], Y[[0, 1, 0, 1]][None], {}, says="class_dim=-1", **LAST),
     case(P.T[None], Y[None], THREE | LAST, says="class_dim=1", class_dim=1),
-    case(P, Y, {}, says="task='multiclass' and num_classes=3", **THREE),
-    case(P.T[..., None], Y[:, None], THREE, "preds[None]", "target[None]"),
-    case(torch.stack([P, P.flip(1)], 1), Y, THREE, "preds[:, 0]"),
-    case(P, HOT, LABELS | {"num_labels": 4}, says="num_labels=3", num_labels=3, right=1 / 6),
-    *[
-        case(
-            pad(P.log(), (0, 5), value=-30)[None],
-            Y[None],
-            THREE | LOGITS | given,
-            says=f"padded vocabulary, pass num_classes=8{says}",
-            num_classes=8,
-            **LAST,
-        )
-        for given, says in ((LAST, "."), ({}, " and class_dim=-1"))
-    ],
     case(P.to_sparse(), Y, THREE, "preds.to_dense()"),
-    case((P.numpy(), HIDDEN), Y, THREE, "preds[0]"),
-    case((P.numpy(), (HIDDEN, HIDDEN)), Y, THREE, "preds[0]"),
-    case((P, torch.zeros(2, 8)), Y, THREE, "preds[0]"),
-    case([torch.tensor(0.4), P], Y, THREE, "preds[1]"),
-    case({"loss": 0.4, "logits": P.log()}, Y, THREE | LOGITS, "preds['logits']"),
-    case(Z, {"labels": Y}, {}, None, "target['labels']"),
 ]
+VOCABULARY, ONE_ARRAY = pad(P.log(), (0, 5), value=-30)[None], "must be one tensor"
+IN_THE_MANUAL = [
+    by_the_manual("task='binary' they must be equal", P, Y, {}, **THREE),
+    by_the_manual("num_classes=2 preds must be (N, 2,", P, Y, THREE | {"num_classes": 2}, **THREE),
+    by_the_manual("(N, 3, ...)", P.T[..., None], Y[:, None], THREE, (P.T[None], Y[None])),
+    by_the_manual("(N, 3, ...)", torch.stack([P, P.flip(1)], 1), Y, THREE, (P, Y)),
+    by_the_manual("num_labels=4", P, HOT, LABELS | {"num_labels": 4}, right=1 / 6, num_labels=3),
+    by_the_manual("(N, ..., 3)", VOCABULARY, Y[None], THREE | LOGITS | LAST, num_classes=8),
+    by_the_manual("(N, 3, ...)", VOCABULARY, Y[None], THREE | LOGITS, num_classes=8, **LAST),
+    by_the_manual(ONE_ARRAY, (P.numpy(), HIDDEN), Y, THREE, (P, Y)),
+    by_the_manual(ONE_ARRAY, (P.numpy(), (HIDDEN, HIDDEN)), Y, THREE, (P, Y)),
+    by_the_manual(ONE_ARRAY, (P, torch.zeros(2, 8)), Y, THREE, (P, Y)),
+    by_the_manual(ONE_ARRAY, [torch.tensor(0.4), P], Y, THREE, (P, Y)),
+    by_the_manual("got a dict", {"loss": 0.4, "logits": P.log()}, Y, THREE | LOGITS, (P.log(), Y)),
+    by_the_manual("target must be one", Z, {"labels": Y}, {}, (Z, Y)),
+]
+
+
+@pytest.mark.parametrize(
+    ("preds", "target", "options", "cause", "mended", "more", "right"), IN_THE_MANUAL
+)
+def test_following_the_manual(preds, target, options, cause, mended, more, right):
+    metric = BinnedECE(**options)
+    with refused(re.escape(cause)):
+        metric.update(preds, target)
+    assert metric.update_count == 0
+    assert ece(*mended, **options | more) == pytest.approx(right, abs=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -185,7 +195,7 @@ def test_advice_that_needs_more_than_an_expression():
         ece(P.log().softmax(0), Y, **THREE)
     assert ece(P.log().softmax(1), Y, **THREE) == pytest.approx(0.25)
 
-    with refused("pad with 0, or logits with -inf"):
+    with refused("rows of equal length"):
         ece([[0.7, 0.3], [0.1, 0.8, 0.1]], Y, **THREE)
     padded = torch.tensor([[0.7, 0.3, 0], [0.1, 0.8, 0.1]])
     assert ece(padded, Y, **THREE) == pytest.approx(0.25)
@@ -194,11 +204,11 @@ def test_advice_that_needs_more_than_an_expression():
 
 def test_lists_of_batches_and_of_samples():
     batches = [P[:1], P[[1, 0, 1]]]
-    with refused("holds batches, join them with torch.cat"):
+    with refused(ONE_ARRAY):
         ece(batches, Y.repeat(2), **THREE)
     assert ece(torch.cat(batches), Y.repeat(2), **THREE) == pytest.approx(0.25)
     rows = list(P.clone().requires_grad_())
-    with refused("single samples, join them with torch.stack"):
+    with refused(ONE_ARRAY):
         ece(rows, Y, **THREE)
     assert ece(torch.stack(rows), Y, **THREE) == pytest.approx(0.25)
 
@@ -208,7 +218,7 @@ def test_images_of_different_sizes(options):
     images = [torch.randn(3, 4, 5 + i).softmax(0) for i in range(30)]
     images = images if options else [x[0] for x in images]
     labels = [torch.randint(3 if options else 2, x.shape[-2:]) for x in images]
-    with refused(re.escape("update(image[None], labels[None])")):
+    with refused(ONE_ARRAY):
         robust_report(images, labels, **options)
     metric = RobustReport(**options)
     for image, mask in zip(images, labels, strict=True):
@@ -339,3 +349,29 @@ def test_the_default_takes_what_is_too_much_to_shuffle(monkeypatch, function, op
     with refused("Use the default instead"):
         function(*data, **options)
     assert function(*data) == expected
+
+
+@pytest.mark.parametrize("options", [{}, THREE])
+def test_the_shares_of_votes_become_a_row_for_each_vote(options):
+    truth = torch.randn(400, 3).softmax(1) if options else torch.rand(400)
+    law = torch.distributions.Categorical if options else torch.distributions.Bernoulli
+    votes = law(truth).sample((5,)).T
+    shares = (one_hot(votes) if options else votes).float().mean(1)
+    with refused("repeat the row for each vote, and pass the row's id as cluster"):
+        robust_report(truth, shares, **options)
+    row = torch.arange(400).repeat_interleave(5)
+    found = robust_report(truth[row], votes.flatten(), cluster=row, **options)
+    top = truth.max(1) if options else None
+    gap = top.values - shares.gather(1, top.indices[:, None])[:, 0] if options else truth - shares
+    assert found["bias"] == pytest.approx(float(gap.mean()), abs=1e-6) and found["pvalue"] > 0.01
+
+
+def test_rows_that_are_close_in_time_go_into_one_cluster():
+    """Daily forecasts of a 20-day outcome are calibrated, and share most of their noise."""
+    day, alarms = torch.arange(4000), []
+    for _ in range(20):
+        signal, noise = (torch.randn(4019).unfold(0, 20, 1).sum(1) / 20**0.5 for _ in range(2))
+        z, y = torch.special.ndtr(signal), signal + noise > 0
+        alarms.append([robust_report(z, y, cluster=x)["pvalue"] < 0.05 for x in (day, day // 100)])
+    by_day, by_stretch = torch.tensor(alarms).sum(0)
+    assert by_day >= 12 and by_stretch <= 3

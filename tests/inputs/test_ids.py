@@ -113,7 +113,7 @@ def test_codes_that_could_be_names_warn_and_both_remedies_work():
     assert group_report(Z, Y, torch.tensor(codes) - 1, group_names=names)["n_group_1"] == 100
 
 
-def test_class_names_may_be_id2label_and_labels_that_are_names_get_advice():
+def test_class_names_may_be_id2label_and_labels_that_are_names_are_refused():
     (logits, y), class_names = multiclass(900), list("abcd")
     logits[:, 2] += 2
     options = {"task": "multiclass", "num_classes": 4, "mode": "classwise", "from_logits": True}
@@ -124,12 +124,10 @@ def test_class_names_may_be_id2label_and_labels_that_are_names_get_advice():
     with pytest.raises(ValueError, match="id2label"):
         calibration_summary(logits, y, class_names={x: i for i, x in id2label.items()}, **options)
     target = np.array(class_names)[y]
-    with pytest.raises(ValueError, match="labels that are names") as error:
+    with pytest.raises(ValueError, match="list of numbers.*str"):
         calibration_summary(logits, target, **options)
-    remedy = eval(
-        str(error.value).split("pass ")[-1][:-1], {"class_names": class_names, "target": target}
-    )
-    assert remedy == y.tolist()
+    indices = [class_names.index(x) for x in target]
+    assert calibration_summary(logits, indices, class_names=class_names, **options) == expected
 
 
 def test_bins_times_groups_have_a_limit():

@@ -134,13 +134,12 @@ def test_weights_for_the_classes(index, rows):
         for _ in range(2):
             metric.update(preds, target, sample_weight=weights)
     message = str(caught[0].message if rows == 4 else caught.value)
-    advised = eval(re.search(r"sample_weight=(weights.*?)( \(with|\.( |$))", message)[1])
-    states = []
-    for weight in advised, weights[classes]:
-        metric = RobustReport(**options, **LOGITS)
-        metric.update(preds, target, sample_weight=weight[:, None] if weight.ndim == 1 else weight)
-        states.append(metric.metric_state)
-    assert_same(*states)
+    assert "give each entry the weight of its class or label" in message
+    weight, kept = weights[classes], target != options.get("ignore_index", -1)
+    metric = RobustReport(**options, **LOGITS)
+    metric.update(preds, target, sample_weight=weight[:, None] if weight.ndim == 1 else weight)
+    total = metric.metric_state[next(iter(metric.metric_state))][0][0, :, :1024].sum()
+    assert total == (weight[kept] if "ignore_index" in options else weight).sum()
 
 
 def test_weights_for_as_many_rows_as_classes():

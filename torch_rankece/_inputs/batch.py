@@ -30,7 +30,7 @@ def blocks(x: Tensor, entry_dims: int, entries: int) -> Iterator[Tensor]:
 
 
 def floats(x: Tensor) -> Tensor:
-    return x if x.dtype == torch.float64 else x.float()
+    return x if x.dtype in (torch.float32, torch.float64) else x.float()
 
 
 def flat_floats(x: Tensor, last_entry_dim: int) -> Tensor:
@@ -70,12 +70,12 @@ class Batch(NamedTuple):
     preds: Tensor
     target: Tensor
     shape: tuple[int, ...] = ()  # The n entries were flattened from this shape, (N, ...).
-    weight: Tensor | None = None  # It has a value for each label.
-    cluster: Tensor | None = None  # It has a value for each entry.
+    weight: Tensor | None = None  # one for each label
+    cluster: Tensor | None = None  # one for each entry
     # A check on an accelerator notes how many entries of each of the `sample_chunks` count.
     kept: tuple[int, ...] | None = None
-    group: Tensor | None = None  # It holds each of the N rows' index among the groups.
-    classes_of: Callable[[Tensor], Tensor] | None = None  # It reads large one-hot labels.
+    group: Tensor | None = None  # each of the N rows' index among the groups
+    classes_of: Callable[[Tensor], Tensor] | None = None  # the reader of large one-hot labels
     has_large_labels: bool = False
 
     @property
@@ -118,7 +118,7 @@ class Batch(NamedTuple):
             last = block.ndim - (self.preds.ndim - dims) - 1
             target, weight, cluster = (x if x is None else x.flatten(0, last) for x in others)
             assert target is not None
-            if self.has_large_labels:  # They keep their layout, since the stores want labels first.
+            if self.has_large_labels:  # The layout stays, since the stores want labels first.
                 preds = floats(block).flatten(0, last)
             else:
                 preds = flat_floats(block, last)
@@ -170,7 +170,7 @@ class BinaryProblems(NamedTuple):
     ignored: Tensor | None
     weight: Tensor | None = None
     cluster: Tensor | None = None
-    entries_per_row: int = 1  # So many consecutive entries come from one row of the batch.
+    entries_per_row: int = 1  # how many consecutive entries come from one row of the batch
     kept: int | None = None  # how many entries count, if a check on an accelerator has noted it
     group: Tensor | None = None  # (1, rows of the batch)
 

@@ -1,7 +1,6 @@
 """Turn what users pass into plain tensors of a few dtypes, without reading a value."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -120,51 +119,6 @@ def _from_array(name: str, values: Any, untyped: type | None) -> Tensor:
         return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
-            f"{name} must be a tensor, an array or a list of numbers; "
-            f"got a {type(values).__name__} that is not ({error}).{_container_advice(name, values)}"
+            f"{name} must be one tensor, array or list of numbers, with rows of equal length; "
+            f"got a {type(values).__name__} that is not ({error})."
         ) from error
-
-
-def _container_advice(name: str, values: Any) -> str:
-    """Return advice for a container that holds the numbers, but not as one array."""
-    if name == "target" and isinstance(next(_leaves(values), None), str):
-        return " For labels that are names, pass [class_names.index(x) for x in target]."
-    if isinstance(values, Mapping):
-        key = {"preds": "logits", "target": "labels"}.get(name.partition("_")[0], name)
-        return f" Pass one of its entries, such as {name}[{key!r}]." if key in values else ""
-    if not isinstance(values, list | tuple) and str(getattr(values, "dtype", "")) != "object":
-        return ""
-    shapes = [_shape(item) for item in values] if _shape(values) else []
-    first = next((index for index, shape in enumerate(shapes) if shape), None)
-    if first is None:
-        return ""
-    advice = ""
-    if name.startswith("preds") and (isinstance(values, tuple) or len(set(map(len, shapes))) > 1):
-        advice = (
-            " If it holds a model's outputs, such as (logits, hidden_states), pass the logits "
-            f"alone: {name}[{first}]."
-        )
-    if len(set(map(len, shapes))) > 1:
-        return advice
-    if len({shape[1:] for shape in shapes}) == 1:
-        advice += " If it holds batches, join them with torch.cat or np.concatenate."
-    if len(set(shapes)) == 1:
-        return f"{advice} If it holds single samples, join them with torch.stack."
-    if len(shapes[0]) == 1 and name.startswith("preds"):
-        advice += " If its rows have different numbers of classes, pad with 0, or logits with -inf."
-    return (
-        f"{advice} If it holds images or sequences of different sizes, call a metric's update for "
-        "each, as update(image[None], labels[None])."
-    )
-
-
-def _leaves(values: Any) -> Iterator[Any]:
-    with suppress(TypeError, ValueError, RuntimeError):
-        yield from np.asarray(values, dtype=object).flat
-
-
-def _shape(item: Any) -> tuple[int, ...]:
-    """Return the shape of an array, or that of nested lists going by their first items."""
-    if isinstance(item, list | tuple):
-        return (len(item), *(_shape(item[0]) if item else ()))
-    return tuple(getattr(item, "shape", ()))

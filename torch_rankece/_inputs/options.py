@@ -27,9 +27,10 @@ def where_taken(*names: str) -> str:
         also = " fit_temperature and TemperatureFit.update take sample_weight too."
     return (
         f"{subject} taken by robust_report, group_report, compare_calibration, "
-        "calibration_summary, fit_calibration, plot_reliability and plot_groups; by the update of "
-        "RobustReport and of GroupReport(robust=True); and with each batch by "
-        f"CalibrationCallback(robust=True) and calibrate.{also}"
+        "calibration_summary, calibration_table, reliability_table, fit_calibration, "
+        "plot_reliability and plot_groups; by the update of RobustReport and of "
+        "GroupReport(robust=True); and with each batch by CalibrationCallback(robust=True) and "
+        f"calibrate.{also}"
     )
 
 
@@ -125,7 +126,7 @@ class Options:
             object.__setattr__(self, "is_confidence", True)
         check_choice("mode", self.mode, get_args(Mode))
         check_choice("average", self.average, ("macro", "none", None))
-        if self.average == "none":  # This spelling and num_classes=2 below are torchmetrics'.
+        if self.average == "none":  # torchmetrics spells it so, and takes num_classes=2.
             object.__setattr__(self, "average", None)
         if self.task == "binary" and self.num_classes == 2:
             object.__setattr__(self, "num_classes", None)
@@ -247,7 +248,7 @@ _OPTIONS = {
     "process_group": "The ranks to combine; by default all.",
     "sync_on_compute": "Whether `compute` combines the ranks, which is the default.",
 }
-# This matches the entry for `**options`, the last in a docstring's "Args", with its further lines.
+# The entry for `**options` is the last in a docstring's "Args", and may have further lines.
 _ENTRY = re.compile(r"^( +)(preds, target, )?\*\*options:.*\n(?:\1 +\S.*\n)*", re.MULTILINE)
 
 

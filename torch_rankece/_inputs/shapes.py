@@ -1,8 +1,6 @@
 """Check a batch's shapes and lay it out flat with its clusters and weights, reading no value."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,16 +21,10 @@ _EXACT_IN_FLOAT32 = 2**24  # float32 holds the indices of so many classes exactl
 def arrange(options: Options, preds: Any, target: Any) -> Batch:
     preds, target = convert(preds, target)
     shape = target.shape
-    if (
-        options.task == "binary"
-        and len(shape) == 1
-        and preds.shape == shape
-        and not options.next_token
-        and not is_large(preds, 1)
-    ):
-        return Batch(
-            preds if preds.element_size() > 2 else preds.float(), wide_labels(target), shape
-        )
+    flat = shape if options.task == "binary" else (*shape, options.num_classes)
+    if len(shape) == 1 and preds.shape == flat and not (options.next_token or is_large(preds, 1)):
+        # The usual batch is laid out already, and the steps below would cost more than its update.
+        return Batch(floats(preds).contiguous(), wide_labels(target), shape)
     preds, target, shape = _lay_out(options, preds, target)
     if options.next_token:
         if len(shape) != 2:
@@ -134,42 +126,16 @@ def _mismatch(options: Options, preds: torch.Size, target: torch.Size, dim: int)
         "multiclass": f"preds must be {form(options.columns)} against class indices (N, ...)",
         "multilabel": f"preds must be {form(options.columns)} and target the same",
     }[options.task]
+    size = {"multiclass": "num_classes", "multilabel": "num_labels"}.get(options.task)
+    given = f"task={options.given_task!r}" + (f" and {size}={options.columns}" if size else "")
+    if _fits(options, preds, target, -dim):
+        rule += f". They would match with class_dim={-dim}, or after .movedim()"
+    elif options.task == "binary" and len(preds) > len(target):
+        rule += ". More classes need task='multiclass' and num_classes"
     return (
         f"The shapes of preds {tuple(preds)} and target {tuple(target)} do not match. "
-        f"For task={options.given_task!r} {rule}.{''.join(_remedies(options, preds, target, dim))}"
+        f"For {given} {rule}."
     )
-
-
-def _remedies(options: Options, preds: torch.Size, target: torch.Size, dim: int) -> Iterator[str]:
-    """Yield a sentence for each change after which the shapes would fit."""
-    if len(preds) < 2:
-        return
-    if _fits(options, preds, target, -dim):
-        where = "last" if dim == 1 else "in dimension 1"
-        yield f" The classes seem to come {where}: pass class_dim={-dim}, or use .movedim()."
-        return
-    if options.task != "binary" or len(preds) > len(target):
-        if _fits(options, torch.Size([1, *preds]), torch.Size([1, *target]), dim):
-            yield " If this is one image or sequence, pass preds[None] and target[None]."
-        if len(preds) > 2 and _fits(options, preds[:1] + preds[2:], target, dim):
-            yield " If dimension 1 holds several heads, pass the one that predicts, as preds[:, 0]."
-    name = "num_labels" if options.task == "multilabel" else "num_classes"
-    for other in dim, -dim:
-        size = preds[other]
-        if not 2 <= size <= 2**31:
-            continue
-        resized = Options(task="multiclass", num_classes=size)
-        if options.task == "multilabel":
-            resized = replace(options, num_labels=size)
-        if _fits(resized, preds, target, other):
-            change = f"{name}={size}" if other == dim else f"{name}={size} and class_dim={other}"
-            if options.task == "binary":
-                yield f" For {size} classes pass task='multiclass' and {change}."
-            elif options.task == "multiclass" and size > options.columns:
-                yield f" If preds has {size} classes, as with a padded vocabulary, pass {change}."
-            else:
-                yield f" If preds has {size} columns, pass {change}."
-            return
 
 
 ONLY_INDEPENDENT = (
@@ -208,7 +174,7 @@ def arrange_with_units(
         if options.task == "multilabel" and weight.shape == target.shape:
             weight = arrange(options, preds, weight).target
         else:
-            _check_class_weights(options, weight, target, batch)
+            _check_class_weights(options, weight, batch)
             weight = _spread("sample_weight", weight, options, batch)
         weight = weight if batch.has_large_labels else wide_weights(weight)
         if options.task == "multilabel" and weight.ndim < batch.target.ndim:
@@ -224,7 +190,7 @@ def arrange_with_units(
     return batch
 
 
-def _check_class_weights(options: Options, weight: Tensor, target: Tensor, batch: Batch) -> None:
+def _check_class_weights(options: Options, weight: Tensor, batch: Batch) -> None:
     """Raise or warn if `sample_weight` looks like the class weights that a loss takes."""
     classes = batch.preds.shape[-1] if batch.is_distribution else options.columns
     if weight.ndim != 1 or classes == 1:
@@ -233,8 +199,8 @@ def _check_class_weights(options: Options, weight: Tensor, target: Tensor, batch
         settle("class weights")  # A later batch with as many rows as classes then draws no warning.
         return
     remedy = (
-        "If they are weights for the classes, as a loss takes them, pass "
-        f"sample_weight={_entry_weights(options, target, batch)}."
+        "Weights for the classes, as a loss takes them, are not taken: give each entry the weight "
+        "of its class or label."
     )
     if batch.shape[0] != classes:
         raise ValueError(f"{_misfit('sample_weight', weight, options, batch)} {remedy}")
@@ -244,19 +210,6 @@ def _check_class_weights(options: Options, weight: Tensor, target: Tensor, batch
         f"are {classes} classes too. {remedy} If they are for the rows, say so by passing them as "
         "a column, sample_weight[:, None].",
     )
-
-
-def _entry_weights(options: Options, target: Tensor, batch: Batch) -> str:
-    """Return the code, for a message, that turns class `weights` into each entry's weight."""
-    dim, classes = options.class_dim or 1, batch.preds.shape[-1]
-    if options.task == "multilabel":
-        spread = f"[:{', None' * (target.ndim - 2)}]" if dim == 1 and target.ndim > 2 else ""
-        return f"weights{spread}.expand_as(target)"
-    if target.ndim > len(batch.shape) and target.shape[dim] == classes:
-        return f"weights[target.argmax({dim})]"
-    # As indices, labels of uint8 or bool would be read as a mask.
-    ignoring = "" if options.ignore_index is None else f".clamp(0, {classes - 1})"
-    return f"weights[target{ignoring}] (with labels of int64)"
 
 
 def _spread(name: str, values: Tensor, options: Options, batch: Batch) -> Tensor:

@@ -8,9 +8,9 @@ from .batch import Batch
 from .options import Options
 
 ROW_SUM_WITHIN = 0.05
-_CORNER = 16  # So many entries along each dimension are read to recognise one-hot labels.
+_CORNER = 16  # the entries along each dimension that are read to recognise one-hot labels
 _SAMPLE = 256  # About so many logits are read to tell them from probabilities.
-_MANY = 32  # So many values seldom look like probabilities or one-hot labels by chance.
+_MANY = 32  # Fewer values can look like probabilities or one-hot labels by chance.
 
 
 def evidence(options: Options, batch: Batch) -> dict[str, Tensor]:

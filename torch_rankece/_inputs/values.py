@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from .._autocast import without_autocast
+from .._budgets import is_large
+from .._warnings import settle
 from . import suspicions
 from .batch import Batch
 from .conversion import has_float64
@@ -76,19 +78,29 @@ def check_batch(options: Options, batch: Batch, groups: int | None = None) -> Ba
 
 
 def _is_plainly_good(options: Options, batch: Batch) -> bool:
-    """Pass valid, flat probabilities on the CPU by a short cut, as NumPy's calls cost a fifth."""
+    """Pass the usual valid batch on a CPU by a short cut, as NumPy's calls cost a fifth."""
     preds, target = batch.preds, batch.target
-    line = len(batch.shape) == 1 == preds.ndim and batch.shape[0] > 0 and batch.weight is None
-    plain = type(preds) is type(target) is Tensor and preds.is_cpu and target.dtype == torch.int64
-    if options.from_logits or not (line and plain) or preds.element_size() < 4:
+    is_flat = len(batch.shape) == 1 and batch.shape[0] > 0 and batch.weight is None
+    is_plain = type(preds) is type(target) is Tensor and target.dtype == torch.int64
+    if not (is_flat and is_plain and preds.is_cpu) or preds.element_size() < 4 or is_large(preds):
         return False
     try:
-        z, y = preds.numpy(), target.numpy()
+        z, y = preds.numpy().ravel(), target.numpy().ravel()
     except RuntimeError:  # NumPy cannot view a lazily negated tensor, for example.
         return False
-    return bool(
-        z[z.argmin()] >= 0 and z[z.argmax()] <= 1 and y[y.argmin()] >= 0 and y[y.argmax()] <= 1
-    )
+    least = z[z.argmin()]  # A NaN counts as the least value.
+    if y[y.argmin()] < 0 or y[y.argmax()] > _last_label(options):
+        return False
+    if not options.from_logits:
+        return bool(least >= 0 and z[z.argmax()] <= 1) and not batch.is_distribution
+    if -math.inf < least < -CLAMPED_WITHIN:  # Negative logits cannot be probabilities.
+        settle("probabilities")
+        return True
+    return False
+
+
+def _last_label(options: Options) -> int:
+    return options.columns - 1 if options.task == "multiclass" else 1
 
 
 def _read(
@@ -189,7 +201,7 @@ def _range(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _check(options: Options, seen: dict[str, float]) -> None:
-    last = options.columns - 1 if options.task == "multiclass" else 1
+    last = _last_label(options)
     low, high = seen.get("label_min", 0), seen.get("label_max", 0)
     if not (low >= 0 and high <= last):
         raise ValueError(_bad_label(options, low, high, last))
@@ -210,7 +222,11 @@ _MIXED = (
     "A batch that was mixed, as by mixup or CutMix, has no hard label: measure on unmixed data, "
     "such as the validation set."
 )
-_HALF_PRECISION = 0.02  # This is a few steps of bfloat16 above 1.
+_VOTES = (
+    "For the shares of annotators' votes, repeat the row for each vote, and pass the row's id as "
+    "cluster."
+)
+_HALF_PRECISION = 0.02  # a few steps of bfloat16 above 1
 
 
 def _bad_label(options: Options, low: float, high: float, last: int) -> str:
@@ -243,7 +259,7 @@ def _soft_label(label: float, last: int) -> str:
         f"target holds the soft label {label:.7g}. Pass the observed outcomes (integers from 0 to "
         f"{last}), from before any label smoothing. {_MIXED} To leave out the rows that have no "
         "outcome, such as ties labelled 0.5, pass target.masked_fill(target % 1 != 0, -100) and "
-        "ignore_index=-100. If you have an ignore_index already, use it in place of -100."
+        f"ignore_index=-100. If you have an ignore_index already, use it in place of -100. {_VOTES}"
     )
 
 
@@ -300,7 +316,7 @@ def _not_one_hot(options: Options) -> str:
         "target has the shape of preds, but holds neither one-hot labels nor class indices. "
         f"{_MIXED} If the labels were only smoothed, pass {classes}. If a row can have several "
         f"labels or none, pass {_multilabel(options)}. To leave an entry out, fill its whole row "
-        "with ignore_index."
+        f"with ignore_index. {_VOTES}"
     )
 
 

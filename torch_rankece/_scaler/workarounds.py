@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# These run a model in training mode and without gradients on purpose.
+# The loops of these modules run a model in training mode and without gradients on purpose.
 _TRAINERS = (
     "lightning.pytorch.loops",
     "pytorch_lightning.loops",
@@ -52,7 +52,7 @@ def replicated_like(logits: Tensor, buffer: Tensor) -> Tensor:
     mesh = getattr(logits, "device_mesh", None)
     if mesh is None or hasattr(buffer, "device_mesh"):
         return buffer
-    from torch.distributed.tensor import DTensor  # It is slow to load, and may be absent.
+    from torch.distributed.tensor import DTensor  # DTensor is slow to load, and may be absent.
 
     return DTensor.from_local(buffer, mesh, run_check=False)
 
@@ -118,7 +118,7 @@ class BufferModule(nn.Module):
         found = {x: state_dict[prefix + x] for x in self._constants if prefix + x in state_dict}
         if not found:
             for name, initial in self._constants.items():
-                if (buffer := self.get_buffer(name)).is_meta:  # It has no value to keep.
+                if (buffer := self.get_buffer(name)).is_meta:  # Meta holds no value to keep.
                     found[name] = torch.full(
                         buffer.shape, initial, dtype=buffer.dtype, device="cpu"
                     )

@@ -31,16 +31,19 @@ MAX_PROBLEMS = 768  # The table then stays under 3 GiB.
 
 
 class BucketSums(NamedTuple):
-    """These are one binary problem's sums. The weights w add up to 1, and the cells rise in z."""
+    """One binary problem's sums, which take the tally's place for dependent or weighted samples.
+
+    The weights w add up to 1, and the cells rise in z.
+    """
 
     weight: Tensor  # Σ w, (buckets, cells)
     residual: Tensor  # Σ w r, (buckets, cells)
     prediction: Tensor  # Σ w z, (cells,)
     square: Tensor  # Σ w r², (cells,)
     binned: Tensor  # Σ w r of each bin of the ECE
-    entries: Tensor  # This counts the entries of each cell.
-    rows_without_id: Tensor  # So many rows went to the buckets in turn.
-    entries_with_id: Tensor  # So many entries went to the bucket of their id's hash.
+    entries: Tensor  # the number of entries in each cell
+    rows_without_id: Tensor  # how many rows went to the buckets in turn
+    entries_with_id: Tensor  # how many entries went to the bucket of their id's hash
     is_weighted: Tensor
 
     @property

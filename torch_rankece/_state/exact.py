@@ -6,10 +6,7 @@ The bits of a float in [0, 1] order like the number and leave the top two bits f
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
-from timeit import timeit
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,7 +21,7 @@ FLOAT_OF_KEY = {torch.int32: torch.float32, torch.int64: torch.float64}
 _KEY_OF = {value: key for key, value in FLOAT_OF_KEY.items()}
 # Short pieces are joined, so that small batches cost neither list length nor tensor headers.
 _JOIN_PIECES, _JOIN_BELOW = 16, 2**18
-_SUBSAMPLE = 2**12  # So many samples are plenty to tell a repeat from chance.
+_SUBSAMPLE = 2**12  # A few thousand samples are plenty to tell a repeat from chance.
 
 
 class ExactStore(TallyStore):
@@ -156,15 +153,6 @@ def _sorted_chunks(keys: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         yield keys[:, start:stop], bits[:, 1:], bits.diff().clamp_(max=1)
 
 
-# Sort keys by whichever routine is the faster on this machine.
-#
-# NumPy's sort is vectorised and needs no memory. But the AVX-512 version that it picks on some
-# CPUs, such as AMD's Zen 4, takes three times as long as torch's radix sort.
-
-
-_RADIX_FROM = 2**15  # With fewer keys a row, torch uses a comparison sort instead.
-_TIMED = 2**18  # The sorts are timed on so many keys. For fewer, the choice matters too little.
-_HALVED_FROM = 2**24  # Longer rows are sorted in halves, as torch needs six times their memory.
 _MAX_ON_CUDA = 2**31 - 1
 
 
@@ -181,27 +169,5 @@ def sort(keys: Tensor) -> Tensor:
     if not keys.is_cpu:
         check_sortable(keys.shape[1], keys.device)  # The ranks together may exceed the limit.
         return keys.sort().values
-    if keys.shape[1] >= _RADIX_FROM and keys.numel() >= _TIMED and _torch_is_faster(keys.dtype):
-        for row in keys:
-            _radix_sort(row)
-    else:
-        keys.numpy().sort()
+    keys.numpy().sort()  # NumPy's sort is vectorised, and needs no memory.
     return keys
-
-
-def _radix_sort(row: Tensor) -> None:
-    cuts = [len(row) // 2] if len(row) >= _HALVED_FROM else []
-    if cuts:
-        row.numpy().partition(cuts)
-    for part in row.tensor_split(cuts):
-        part.copy_(part.sort().values)
-
-
-@cache
-def _torch_is_faster(dtype: torch.dtype) -> bool:
-    """Return whether torch sorts faster than NumPy here. Timing it takes about 0.05 s, once."""
-    drawn = np.random.default_rng(0).integers(torch.iinfo(dtype).max, size=_TIMED)
-    keys = torch.from_numpy(drawn).to(dtype)
-    sorts = keys.sort, lambda: np.sort(keys.numpy())
-    by_torch, by_numpy = np.min([[timeit(x, number=1) for x in sorts] for _ in range(4)], axis=0)
-    return bool(by_torch < by_numpy)

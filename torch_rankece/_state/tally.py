@@ -25,7 +25,7 @@ class Window:
 
     @cached_property
     def positives(self) -> Tensor:
-        self._positives = self._positives.double()  # This frees a padded copy of the integers.
+        self._positives = self._positives.double()  # A padded copy of the integers is freed.
         return self._positives
 
     @cached_property
@@ -157,8 +157,8 @@ class Tally:
     value: Tensor
     count: Tensor
     positives: Tensor
-    n: Tensor  # This counts the samples of each row, in float64.
-    max_n: int  # This is at least the largest n, and is known without asking the device.
+    n: Tensor  # the number of samples in each row, in float64
+    max_n: int  # a bound on n that is known without asking the device
     precision: torch.dtype  # Bin edges are rounded to this dtype.
     max_repeated: int | None = None  # If known, this bounds a row's number of ties of two or more.
     _totals: dict[Terms, Tensor] = field(default_factory=dict, init=False, repr=False)
@@ -185,7 +185,7 @@ class Tally:
         for window in self.windows(least) if sums else ():
             for running in sums.values():
                 running.add(window)
-            del window  # This frees it before the next window is made.
+            del window  # One window is freed before the next is made.
         self._totals.update({terms: running.result() for terms, running in sums.items()})
 
     @property

@@ -107,8 +107,8 @@ def log_chernoff_bound(tally: Tally) -> Tensor:
 class _Scale(NamedTuple):
     """Hold the tables from which a draw's statistic at one block size is updated."""
 
-    parent: Tensor | None  # This maps each block of the next finer scale to its flat index here.
-    inverse: Tensor  # This holds 1 / m for each block of m samples, row after row.
+    parent: Tensor | None  # for each block of the next finer scale, its flat index in this one
+    inverse: Tensor  # 1 / m for each block of m samples, row after row
     slope: Tensor  # The statistic's derivative by a residual r is its block's slope less 2r / m.
 
 
@@ -175,7 +175,7 @@ class NullSampler:
         is_first_hit = (_gaps(block + apart) != 0) | (_gaps(sample) != 0)
 
         step = (1 - 2 * (z > 0.5).double()) * is_first_hit  # A flipped label adds ±1 to its r.
-        squares = step * (step + 2 * _residual(z))  # It adds this to its r².
+        squares = step * (step + 2 * _residual(z))  # the change of its r²
         changes = [step, step * temperature_score(z)]
         for parent, inverse, slope in self._scales:
             block = block if parent is None else parent.index_select(0, block)

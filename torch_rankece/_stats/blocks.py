@@ -16,11 +16,11 @@ from .._state.tally import RunningSum, Tally, Window
 BLOCK_COUNTS = tuple(2 * 4**scale for scale in range(6))
 MIN_BLOCK_SIZE = 4  # With fewer samples a block on average, a scale is no better than rankECE.
 _BY_VARIANCE = 0.8  # The rest goes by count, so that near-certain predictions get blocks too.
-CUT_OFFSET = 1e-9 * 2**0.5  # This keeps rounding from deciding a position exactly on a cut.
+CUT_OFFSET = 1e-9 * 2**0.5  # Rounding would otherwise decide a position exactly on a cut.
 
 
 class Blocks(NamedTuple):
-    """These are each block's sums of 1, r, r² and r⁴, as (rows, blocks). A block may be empty."""
+    """Each block's sums of 1, r, r² and r⁴, as (rows, blocks). A block may be empty."""
 
     count: Tensor  # type: ignore[assignment]
     r: Tensor

@@ -43,7 +43,7 @@ from .null import (
 )
 from .rank_ece import neighbour_products, rank_ece_of, score_terms
 
-# These tests extend to ties the two in Chatterjee and Barber's paper.
+# The next two tests extend to ties those in Chatterjee and Barber's paper.
 #
 # The paper is "A Ranking Approach for Measuring Calibration". Its statistic is T = n · rankECE.
 
@@ -80,14 +80,14 @@ def monte_carlo(row: Tally, draws: int, seed: int) -> Tensor:
     return counted_log_pvalue(as_extreme, draws)
 
 
-# These are the cumulative tests of Arrieta-Ibarra et al. (2022) and Spiegelhalter's test (1986).
+# The classical tests are those of Arrieta-Ibarra et al. (2022) and of Spiegelhalter (1986).
 #
 # Predictions are z, residuals r = y - z, and v = z(1 - z). Q is the normal law's upper tail. C is
 # the running sum of r in order of z, divided by √Σv. It starts at 0 and is read only at the ends of
 # ties.
 
 
-_TERMS = 40  # This many terms make each p-value's series converge for every x above `one_below`.
+_TERMS = 40  # Forty terms make each p-value's series converge for every x above `one_below`.
 
 
 def kolmogorov_smirnov(tally: Tally) -> tuple[Tensor, Tensor]:

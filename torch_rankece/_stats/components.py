@@ -91,7 +91,8 @@ def _moments(b: RankBlocks) -> Tensor:
     mean = b.r * inverse
     statistic = dot(at(b.r.square().sub_(b.r2)), at(inverse)) + dot(at(mean), at(mean, 1))
 
-    # These sum over a block's ordered pairs and triples of distinct samples, using κ² = v² - 4v³.
+    # The sums are over a block's ordered pairs and triples of distinct samples, using κ² = v² -
+    # 4v³.
     v_pairs = b.v.square().sub_(b.v2)
     v_triples = v_pairs.sub(b.v2, alpha=2).mul_(b.v).add_(b.v3, alpha=2)
     kappa_pairs = b.kappa.square().sub_(b.v2.sub(b.v3, alpha=4))
@@ -146,7 +147,7 @@ class Components(NamedTuple):
     statistic: Tensor
     variance: Tensor
     third: Tensor
-    jumps: Tensor  # This part of the third cumulant comes from single rare labels or pairs.
+    jumps: Tensor  # the part of the third cumulant that comes from single rare labels or pairs
     weight: Tensor
 
 

@@ -56,7 +56,7 @@ def _squares(count: np.ndarray, positives: np.ndarray) -> tuple[float, float]:
 
 _ITERATIONS = 200
 _GAIN = 1e-11  # A step that gains under this share of the log-likelihood is the last.
-_POOLED = 256  # So many ties are pooled into one point for a first, rough fit.
+_POOLED = 256  # the number of ties that make one point of a first, rough fit
 
 Chunk = tuple[Tensor, Tensor, Tensor]  # A chunk holds x, the counts and the positives.
 

@@ -49,7 +49,7 @@ class TallyMeasure(Measure[TallyStore]):
 
 Statistics = dict[str, Tensor]  # Each has a value for each problem, and "n" is always present.
 Statistic = Callable[[Tally], Statistics]
-TestOutcome = tuple[Tensor, Tensor, Tensor, Tensor]  # These are `CalibrationTestResult`'s fields.
+TestOutcome = tuple[Tensor, Tensor, Tensor, Tensor]  # the fields of `CalibrationTestResult`
 
 
 def tallies(samples: Tallied) -> Iterator[Tally]:
@@ -148,7 +148,7 @@ class Results:
 
 
 class Interval(NamedTuple):
-    """This named tuple holds a confidence interval, and unpacks as `low, high`.
+    """A confidence interval, as a named tuple that unpacks as `low, high`.
 
     Attributes:
         low: The lower end; with `average=None`, one for each class or label.
@@ -166,7 +166,7 @@ class Interval(NamedTuple):
 
 
 class CalibrationTestResult(NamedTuple):
-    """This named tuple holds the outcome of `calibration_test` or `skce_test`.
+    """The outcome of `calibration_test` or `skce_test`, as a named tuple.
 
     Attributes:
         statistic: The estimate of rankECE, or of SKCE for the kernel tests, or a classical test's

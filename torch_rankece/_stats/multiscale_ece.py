@@ -50,7 +50,7 @@ _THRESHOLD = (6.0, 3.2)  # λ² is the first plus the second for each scale, as 
 
 
 class ScaleEstimates(NamedTuple):
-    """These are T, V and c, each of shape (rows, scales), and each row's coarsest scale."""
+    """Each scale's T, V and c, of shape (rows, scales), and each row's coarsest scale."""
 
     estimate: Tensor
     variance: Tensor
@@ -96,7 +96,7 @@ def _moments(sums: Blocks, n: Tensor) -> Tensor:
     mean, link = r / m, r2 / m**2
     estimate = ((r**2 - r2) / m).sum(1) + dot(mean[:, 1:], mean[:, :-1])
     variance = (2 * (r2**2 - r4) / m**2).sum(1) + dot(link[:, 1:], link[:, :-1])
-    share = (r**2 + r2) / m  # This is the block's share of θ. Without signal, r2 stands in.
+    share = (r**2 + r2) / m  # Each block has a share of θ. Without signal, r2 stands in.
     square = ((r**2 - r2) / m**2).clamp(min=0)
     slope = (dot(share, 4 * r2 / m - 3 * square) / share.sum(1)).nan_to_num(0) - estimate / n
     return torch.stack([estimate / n, variance.clamp(min=0) / n**2, slope.clamp(min=0) / n])

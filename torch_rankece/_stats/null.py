@@ -19,8 +19,8 @@ from .._state.tally import Tally, Window
 
 class Cumulants(NamedTuple):
     variance: Tensor
-    third: Tensor  # This is the third cumulant without `jumps`.
-    jumps: Tensor  # This part of the third cumulant comes from single rare pairs.
+    third: Tensor  # the third cumulant without `jumps`
+    jumps: Tensor  # the part of the third cumulant that comes from single rare pairs
 
 
 def within_tie_terms(window: Window) -> Tensor:
@@ -127,9 +127,10 @@ def counted_log_pvalue(as_extreme: Tensor, draws: int) -> Tensor:
 
 
 def holm(p: Tensor) -> Tensor:
-    """Adjust m p-values, so that the i-th smallest becomes max over j ≤ i of (m - j + 1) p_(j).
+    """Adjust the p-values of m tests that are made at once, by Holm's method (1979).
 
-    The results are at most 1. A NaN stays NaN and does not count as a test.
+    The i-th smallest becomes max over j ≤ i of (m - j + 1) p_(j). The results are at most 1. A NaN
+    stays NaN and does not count as a test.
     """
     ascending, order = p.nan_to_num(torch.inf).sort()
     remaining = (~p.isnan()).sum() - torch.arange(len(p), device=p.device)

@@ -101,7 +101,7 @@ def _signal_weights(m: _Size) -> tuple[_Size, _Size]:
     return 4 * m - 2 * w, w - 3 * m
 
 
-# This lists both weights for each size from 0 to `_LARGE`. Padding and large ties get zeros.
+# Each size from 0 to `_LARGE` has both weights. Padding and large ties get zeros.
 _SMALL_TIE_WEIGHTS = [0, 0, *(x for m in range(1, _LARGE) for x in _signal_weights(m)), 0, 0]
 
 
@@ -162,7 +162,7 @@ def rank_ece_ends(tally: Tally, level: float, method: IntervalMethod) -> tuple[T
 
     # With large ties T is like a noncentral chi-square, whose variance grows by `slope` with each
     # unit of its mean, so the interval is taken on the square-root scale, where it is constant.
-    # This is exact for a single tie. Without ties the slope is 0, which leaves ± quantile · sd.
+    # A single tie has just that law. Without ties the slope is 0, which leaves ± quantile · sd.
     slope = (4 * spread / tally.total(score_terms)[1]).nan_to_num(0)
     deviation = (variance + slope**2 / 8).sqrt()
     above = quantile * (deviation + quantile * slope / 4)

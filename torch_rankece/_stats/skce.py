@@ -191,7 +191,7 @@ def _couplings() -> Tensor:
 
 _EXACT_UP_TO = 2**14  # The median is exact for up to this many distinct predictions.
 _QUANTILES = 2**12
-_ONE = 0x3FF0000000000000  # These are the bits of 1.0 in float64.
+_ONE = 0x3FF0000000000000  # the bits of 1.0 in float64
 
 
 def median_distance(row: Tally) -> Tensor:

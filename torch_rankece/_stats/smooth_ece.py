@@ -21,7 +21,7 @@ from .._state.tally import Tally, Window
 from .measure import Tallied, TallyMeasure, evaluate
 
 _COARSEST, _FINEST = 2**12, 2**20
-_STEPS_A_BANDWIDTH = 8  # This many grid steps per bandwidth keep the grid's error near 0.1%.
+_STEPS_A_BANDWIDTH = 8  # Eight grid steps per bandwidth keep the grid's error near 0.1%.
 LEAST_BANDWIDTH = 1e-5
 _BISECTIONS = 12
 
@@ -36,7 +36,10 @@ def smooth_ece_of(tally: Tally, bandwidth: float | None) -> Tensor:
 
 
 def _fixed_point_on_a_fine_grid(tally: Tally, steps: int) -> Tensor:
-    """Return each row's fixed point, from a finer grid where `steps` are too few to resolve it."""
+    """Return each row's smooth ECE at its own bandwidth, which is the σ with S(σ) = σ.
+
+    A row whose σ spans too few of the grid's `steps` is worked out again on a finer grid.
+    """
     sigma = torch.cat([_fixed_point(_spread(part, steps)) for part in _parts(tally, steps)])
     coarse = (sigma * steps < _STEPS_A_BANDWIDTH).nonzero()[:, 0]
     if len(coarse) and steps < _FINEST:
