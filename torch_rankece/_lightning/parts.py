@@ -98,7 +98,7 @@ class ReportPart(Part):
         self, report: Report, store: Store, figures: bool, class_names: Sequence[Name] | None
     ) -> None:
         if figures:  # A missing matplotlib should show now, and not after the first epoch.
-            importlib.import_module("...plot", __package__)
+            importlib.import_module("..plot", __package__)
         self._report, self._store = report, store
         self._figures, self._class_names = figures, class_names
 
