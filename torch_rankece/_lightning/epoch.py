@@ -5,15 +5,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
-import torch.distributed as dist
 
-from .._distributed import padding, sync
-from .._distributed.backend import is_initialized, sending_device
+from .._distributed import padding
+from .._distributed.backend import is_initialized
 from .._distributed.padding import Padding, loader_length
+from .._distributed.ranks import Ranks
 from .._inputs.options import where_taken
 from .._inputs.shapes import ONLY_INDEPENDENT, arrange_with_units
 from .._inputs.values import NaNPredictionsError, batch_extremes, check_batch
-from .._state.samples import S, Samples
+from .._state.samples import Samples
 from .._steps.labels import LabelChecks
 from .._steps.outputs import StepData, find_units, first_rows, options_of, rows_of
 from .._warnings import Warned, warn, warn_once
@@ -179,7 +179,7 @@ class EpochCollector:
         self._robust, self._process_group = robust, process_group
         self._loaders: dict[str, list[LoaderSamples]] = {}
         self._mixing: MixingCheck | None = None
-        self._warned = Warned()  # This holds the warnings about the batches.
+        self._warned = Warned()  # The warnings about the batches go through it.
         self.capture = OutputCapture(reader)
 
     def forget(self, stage: str) -> None:
@@ -231,7 +231,7 @@ class EpochCollector:
         loaders = self._loaders.pop(stage, [])
         if not loaders:
             return
-        ranks = TrainerRanks(trainer, self._process_group)
+        ranks = _ranks_of(trainer, self._process_group)
         counts = ranks.total([[loader.batches, loader.skipped] for loader in loaders])
         unread = [0 < batches == skipped for batches, skipped in counts]
         may_skip = stage == "train" and trainer.lightning_module.automatic_optimization
@@ -243,7 +243,7 @@ class EpochCollector:
         for index, loader in enumerate([] if trainer.sanity_checking else loaders):
             if not (several and unread[index]):
                 with self._warned.active():
-                    samples = {x.store: ranks.combine(x) for x in loader.pop_samples()}
+                    samples = {x.store: ranks.combined(x) for x in loader.pop_samples()}
                 yield Epoch(trainer, stage, index if several else None, samples, self._names)
 
     def _add(self, loader: LoaderSamples, step: StepData, outputs: Any, batch: Any) -> None:
@@ -276,28 +276,6 @@ class EpochCollector:
             self._mixing.warn(self._reader.source)
 
 
-class TrainerRanks:
-    """The ranks that hold different samples. A single-device Trainer waits for nobody."""
-
-    def __init__(self, trainer: Trainer, group: Any) -> None:
-        self._several, self._device = trainer.world_size > 1, trainer.strategy.root_device
-        if self._several and not is_initialized():
-            raise RuntimeError(
-                "CalibrationCallback needs torch.distributed to combine several ranks."
-            )
-        self._group = group or _data_parallel_group(trainer)
-
-    def total(self, counts: list[list[int]]) -> list[list[int]]:
-        if not self._several:
-            return counts
-        total = torch.tensor(counts, device=sending_device(self._device, self._group))
-        dist.all_reduce(total, group=self._group)
-        return total.tolist()
-
-    def combine(self, samples: Samples[S]) -> Samples[S]:
-        return sync.combine(samples, None, self._group) if self._several else samples
-
-
 def gathered(values: Any) -> Any:
     """Turn a DTensor into a plain tensor of this rank's samples. All its ranks must call this."""
     if not hasattr(values, "full_tensor"):
@@ -313,9 +291,11 @@ def gathered(values: Any) -> Any:
         return values.redistribute(placements=placements).to_local()
 
 
-def _data_parallel_group(trainer: Trainer) -> Any:
-    """Return ModelParallelStrategy's data-parallel group, or else None, which means all ranks."""
+def _ranks_of(trainer: Trainer, group: Any) -> Ranks:
+    """Return the ranks of `group`, or of ModelParallelStrategy's data-parallel one, or else all."""
+    if trainer.world_size > 1 and not is_initialized():
+        raise RuntimeError("CalibrationCallback needs torch.distributed to combine several ranks.")
     mesh: Any = getattr(trainer.strategy, "device_mesh", None)
-    if "data_parallel" in (getattr(mesh, "mesh_dim_names", None) or ()):
-        return mesh["data_parallel"].get_group()
-    return None
+    if group is None and "data_parallel" in (getattr(mesh, "mesh_dim_names", None) or ()):
+        group = mesh["data_parallel"].get_group()
+    return Ranks.of(group, trainer.world_size > 1, trainer.strategy.root_device)
