@@ -1,16 +1,21 @@
 """accelerate, Hugging Face's Trainer and Fabric, as the manual uses them, on two processes."""
 
+import itertools
 import json
 import warnings
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, TensorDataset
+from torchmetrics import Metric, MetricCollection
 
+import torch_rankece
 from tests import ranks
+from tests.lightning.models import our_warnings
 from tests.support import assert_same, multiclass
-from torch_rankece import CalibrationReport, RobustReport, unpadded
+from torch_rankece import CalibrationReport, RankECE, RobustReport, unpadded
 from torch_rankece.functional import calibration_report, fit_temperature, robust_report
 
 accelerate, transformers = pytest.importorskip("accelerate"), pytest.importorskip("transformers")
@@ -35,6 +40,98 @@ def without_padding(loader):
         return report.compute()
 
 
+def prepared(loader, **config):
+    config = accelerate.DataLoaderConfiguration(**config)
+    return accelerate.Accelerator(cpu=True, dataloader_config=config).prepare(loader)
+
+
+def padding_warnings(metric, batches, method="update"):
+    """Count the warnings that name `unpadded`, over a loop and two calls of `compute`."""
+    with our_warnings() as texts:
+        for batch in batches:
+            getattr(metric, method)(*batch)
+        metric.compute(), metric.compute()
+    return sum("unpadded" in text for text in texts)
+
+
+def every_metric():
+    """Yield a maker for each public metric, and what its update needs after the labels."""
+    for name in torch_rankece.__all__:
+        kind = getattr(torch_rankece, name)
+        if kind is torch_rankece.GroupReport:
+            yield partial(kind, group_names=[0], **TASK), lambda y: (y * 0,)
+        elif isinstance(kind, type) and issubclass(kind, Metric):
+            yield partial(kind, **TASK), lambda y: ()
+    yield partial(RankECE, resolution=64, **TASK), lambda y: ()
+
+
+def on_ranks_every_metric_warns_of_padding_unless_it_is_removed(rank, world):
+    # Rank 0 has no padding. The gathered last batch has as many samples as a padded one.
+    loader = prepared(DataLoader(TensorDataset(*DATA[:300]), 100))
+    gather = accelerate.Accelerator(cpu=True).gather_for_metrics
+    assert len(list(every_metric())) > 10
+    for make, more in every_metric():
+        for method in "update", "forward":
+            plain = ((x, y, *more(y)) for x, y in loader)
+            assert padding_warnings(make(), plain, method) == 1, make
+        trimmed = ((x[real], y[real], *more(y[real])) for (x, y), real in unpadded(loader))
+        assert padding_warnings(make(), trimmed) == 0, make
+        assert padding_warnings(make(), (gather((x, y, *more(y))) for x, y in loader)) == 0, make
+
+
+def on_ranks_padding_is_noticed_in_any_loader_and_any_layout(rank, world):
+    make = partial(RankECE, **TASK)
+    for loader in (
+        prepared(DataLoader(DATA, 600)),  # one batch
+        prepared(DataLoader(DATA, 64), split_batches=True),
+        prepared(DataLoader(Stream(), 64), dispatch_batches=True),
+        prepared(DataLoader(Stream(), 64), dispatch_batches=False),
+        prepared(DataLoader(TensorDataset(*DATA[:128]), 64, sampler=range(100))),
+    ):
+        assert padding_warnings(make(), loader) == 1
+    loader = prepared(DataLoader(DATA, 64))
+    assert padding_warnings(make(), ((x[y > 0], y[y > 0]) for x, y in loader)) == 1
+    assert padding_warnings(MetricCollection([make(), CalibrationReport(**TASK)]), loader) >= 1
+    stepwise = make(sync_on_compute=False, dist_sync_on_step=True)
+    assert padding_warnings(stepwise, loader, "forward") == 1
+
+
+def on_ranks_no_warning_where_no_padding_is_combined(rank, world):
+    make, even = partial(RankECE, **TASK), TensorDataset(*DATA[:1000])
+    for loader in (
+        prepared(DataLoader(even, 50)),
+        prepared(DataLoader(DATA, 64, drop_last=True)),
+        prepared(DataLoader(DATA, 64), even_batches=False),
+        prepared(DataLoader(even, 64), dispatch_batches=True),
+    ):
+        assert padding_warnings(make(), loader) == 0
+    loader, alone = prepared(DataLoader(DATA, 64)), torch.distributed.new_subgroups(1)[0]
+    assert padding_warnings(make(sync_on_compute=False), loader) == 0
+    assert padding_warnings(make(process_group=alone), loader) == 0
+    assert padding_warnings(make(), itertools.islice(loader, 3)) == 0
+
+    used = make()
+    assert padding_warnings(used, loader) == 1
+    used.reset()
+    list(itertools.islice(loader, len(loader)))  # as a training loop that breaks at its last step
+    assert padding_warnings(used, DataLoader(DATA, 64, sampler=range(rank, 1001, world))) == 0
+
+
+def on_ranks_a_sampler_adds_fewer_copies_than_there_are_ranks(rank, world):
+    from lightning.fabric import Fabric
+
+    fabric = Fabric(accelerator="cpu", devices=world, strategy="ddp")
+    fabric.launch()
+    plain = DataLoader(DATA, 64, sampler=DistributedSampler(DATA))
+    for loader in plain, fabric.setup_dataloaders(DataLoader(DATA, 64)):
+        report = CalibrationReport(**TASK)
+        assert padding_warnings(report, loader) == 0
+        found = report.compute()
+        assert found["n"] == len(DATA) + world - 1
+        assert abs(found["rank_ece"] - EXPECTED["rank_ece"]) < (world - 1) / len(DATA)
+        assert_same(without_padding(loader), EXPECTED)
+
+
 def on_ranks_accelerate_with_unpadded(rank, world):
     accelerator = accelerate.Accelerator(cpu=True)
     for loader in DataLoader(DATA, 64), DataLoader(DATA, 10, True), DataLoader(Stream(), 64):
@@ -46,14 +143,10 @@ def on_ranks_accelerate_with_unpadded(rank, world):
 
 
 def on_ranks_accelerate_with_workers_on_a_stream(rank, world):
-    def prepared(dispatch):
-        config = accelerate.DataLoaderConfiguration(dispatch_batches=dispatch)
-        accelerator = accelerate.Accelerator(cpu=True, dataloader_config=config)
-        return accelerator.prepare(DataLoader(Stream(), 64, num_workers=1))
-
+    loader = DataLoader(Stream(), 64, num_workers=1)
     with pytest.warns(UserWarning, match="dispatch_batches=True"):
-        list(unpadded(prepared(False)))
-    assert_same(without_padding(prepared(True)), EXPECTED)
+        list(unpadded(prepared(loader, dispatch_batches=False)))
+    assert_same(without_padding(prepared(loader, dispatch_batches=True)), EXPECTED)
 
 
 def on_ranks_the_advice_to_shard_by_range(rank, world):
@@ -184,9 +277,15 @@ def on_ranks_hugging_face_causal_model_batch_by_batch(rank, world):
     assert_logged(trainer.evaluate(), expected)
 
 
+def test_one_process_has_no_padding():
+    loader = accelerate.data_loader.prepare_data_loader(DataLoader(DATA, 64), None, 1, 0)
+    assert padding_warnings(CalibrationReport(**TASK), loader) == 0
+
+
 outcomes = ranks.outcomes_on(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", ranks.scenarios(globals()))
 def test_on_every_rank(outcomes, scenario):
     for outcome in outcomes:

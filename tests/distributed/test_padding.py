@@ -78,6 +78,16 @@ def test_a_loop_that_breaks_leaves_accelerates_loader_as_it_was():
     assert sum(len(batch[real]) for batch, real in unpadded(loader)) == 19
 
 
+@pytest.mark.parametrize(
+    ("data", "workers", "cause"),
+    [(Stream(9), 0, "data set has no length"), (Counted(9), 2, "several worker processes")],
+)
+def test_the_warning_names_the_true_cause(data, workers, cause):
+    shard = pytest.importorskip("accelerate.data_loader").IterableDatasetShard(data, 2, False, 2, 1)
+    with pytest.warns(UserWarning, match=cause):
+        next(unpadded(DataLoader(shard, 2, num_workers=workers)))
+
+
 def test_a_progress_bar_is_seen_through():
     data = list(range(9))
     loader = DataLoader(data, 2, sampler=DistributedSampler(data, 2, 1))

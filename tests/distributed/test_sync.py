@@ -229,6 +229,7 @@ outcomes = ranks.outcomes_on(2, 3)
 
 
 @pytest.mark.parametrize("scenario", ranks.scenarios(globals()))
+@pytest.mark.slow
 def test_on_every_rank(outcomes, scenario):
     for outcome in outcomes:
         assert outcome[scenario] is None, outcome[scenario]

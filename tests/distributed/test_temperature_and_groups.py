@@ -155,6 +155,7 @@ def on_ranks_the_scaler_under_ddp(rank, world):
 
 
 @pytest.mark.parametrize("scenario", ranks.scenarios(globals()))
+@pytest.mark.slow
 def test_on_every_rank(outcomes, scenario):
     for outcome in outcomes:
         assert outcome[scenario] is None, outcome[scenario]

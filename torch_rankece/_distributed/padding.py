@@ -3,7 +3,9 @@
 Each duplicate is its original's neighbour after sorting, and adds r²/n to rankECE.
 """
 
+import sys
 from collections.abc import Iterable, Iterator, Sequence, Sized
+from contextlib import ExitStack
 from typing import Any, NamedTuple, TypeVar
 
 import torch.distributed as dist
@@ -24,14 +26,15 @@ _SHARD_BY_RANGE = (
     "needs a DistributedSampler of its own, which does not pad with drop_last=True."
 )
 _DISPATCH = "Create the Accelerator with DataLoaderConfiguration(dispatch_batches=True)."
+_UNPADDING: list[int] = []  # `unpadded` is going through the loaders with these ids.
 
 
 class Padding(NamedTuple):
     """Say where a rank's duplicates are. They always come at the end of its last batch."""
 
-    batch: int  # This is the index of the last batch.
-    real: int  # The last batch has this many samples before the duplicates.
-    size: int  # The last batch has this many samples, with the duplicates.
+    batch: int  # The last batch has this index.
+    real: int  # It has this many samples before the duplicates, which may be all of them.
+    size: int  # It has this many samples, with the duplicates.
     total: int  # All the rank's batches together have this many samples, with the duplicates.
 
 
@@ -58,10 +61,10 @@ def unpadded(loader: Iterable[Item]) -> Iterator[tuple[Item, slice]]:
     """Yield each batch with the slice of it that is not a sharded loader's padding.
 
     A sharded loader repeats samples to give every rank the same length, which biases rankECE
-    upwards. This finds the repeats of a `DistributedSampler`, and of loaders prepared by accelerate
-    or Lightning Fabric. Use it in your own loops; `CalibrationCallback` removes padding by itself.
-    Without sharding every slice is the whole batch. Padding that cannot be located is kept, with a
-    warning.
+    upwards. The repeats are found for a `DistributedSampler`, and for loaders prepared by
+    accelerate or Lightning Fabric. Use it in your own loops; `CalibrationCallback` removes padding
+    by itself. Without sharding every slice is the whole batch. Padding that cannot be located is
+    kept, with a warning.
 
     Example:
         >>> from torch.utils.data import DataLoader, DistributedSampler
@@ -72,20 +75,53 @@ def unpadded(loader: Iterable[Item]) -> Iterator[tuple[Item, slice]]:
         [11, 13, 10] [11, 13]
     """
     inner: Any = getattr(loader, "iterable", loader)  # A tqdm progress bar wraps the loader.
-    if _is_countable(inner):
-        yield from _unpadded_stream(loader, inner)
-        return
-    dispatched = _is_a(inner, "DataLoaderDispatcher")
-    padding = None if dispatched else locate(inner)
     opaque = not hasattr(inner, "dataset") and not isinstance(inner, Sequence)
     if opaque and is_initialized() and dist.get_world_size() > 1:
         warn_kept(f"a {type(inner).__name__} hides its sampler (pass the loader itself)")
-    for index, batch in enumerate(loader):
-        # A dispatching loader knows how many samples are left over only at its last batch.
-        if dispatched and inner.end_of_dataloader and not inner._drop_last:
-            size = -(-inner.remainder // inner.state.num_processes)
-            padding = _last_round(index, inner.remainder, size, inner.state.process_index)
-        yield batch, slice(padding.real if padding and index == padding.batch else None)
+    with ExitStack() as undo:
+        _UNPADDING.append(id(inner))
+        undo.callback(_UNPADDING.remove, id(inner))
+        if is_counted := _is_countable(inner):
+            undo.callback(setattr, inner.dataset, "dataset", inner.dataset.dataset)
+            inner.dataset.dataset = stream = _CountedStream(inner.dataset.dataset)
+        is_dispatched = _is_a(inner, "DataLoaderDispatcher")
+        padding = None if is_counted or is_dispatched else locate(inner)
+        for index, batch in enumerate(loader):
+            # Only the last batch tells how long a stream is. accelerate reads a batch ahead.
+            if is_counted and inner.end_of_dataloader:
+                padding = _of_round(inner, inner.dataset, stream.count)
+            elif is_dispatched and inner.end_of_dataloader:
+                padding = _of_dispatcher(inner, index)
+            yield batch, slice(padding.real if padding and index == padding.batch else None)
+
+
+class PaddingWatch:
+    """Notice that a metric is updated during a batch that accelerate has padded on some rank."""
+
+    def __init__(self) -> None:
+        self.saw_padding = self._saw_earlier_batch = False
+
+    def note_update(self) -> None:
+        accelerate = sys.modules.get("accelerate.state")
+        if accelerate is None or not is_initialized():
+            return
+        loader = accelerate.GradientState().active_dataloader
+        if loader is None or id(loader) in _UNPADDING:
+            return
+        # A loop that breaks at its last batch leaves its loader active, whatever is read next.
+        if not loader.end_of_dataloader:
+            self._saw_earlier_batch = True
+        elif self._saw_earlier_batch or loader_length(loader) in (1, None):
+            self.saw_padding |= _may_have_padded(loader)
+
+
+def _may_have_padded(loader: Any) -> bool:
+    if _is_a(loader, "DataLoaderDispatcher"):
+        return _of_dispatcher(loader, 0) is not None
+    try:
+        return _locate(loader) is not None
+    except _UnreadableError:
+        return True
 
 
 def locate(loader: Any) -> Padding | None:
@@ -120,21 +156,6 @@ def _is_countable(loader: Any) -> bool:
     return plain and loader.num_workers == 0 and _may_pad(shard)
 
 
-def _unpadded_stream(loader: Iterable[Item], inner: Any) -> Iterator[tuple[Item, slice]]:
-    """Yield each batch with its unpadded slice, counting the stream's samples to find its length.
-
-    accelerate reads a batch ahead, so the count is complete when the last batch comes.
-    """
-    shard = inner.dataset
-    counted = shard.dataset = _CountedStream(shard.dataset)
-    try:
-        for batch in loader:
-            padding = _of_round(inner, shard, counted.count) if inner.end_of_dataloader else None
-            yield batch, slice(padding and padding.real)
-    finally:
-        shard.dataset = counted.stream
-
-
 def _locate(loader: Any) -> Padding | None:
     parts = _parts(loader)
     shard = next((x for x in parts if _is_a(x, "BatchSamplerShard", "IterableDatasetShard")), None)
@@ -167,8 +188,10 @@ def _of_accelerate(loader: Any, shard: Any) -> Padding | None:
     samples = shard.dataset if batcher is None else batcher.sampler
     if _is_sharded(samples):
         raise _UnreadableError("the data is sharded twice", "Leave the sharding to accelerate.")
-    if batcher is None and (loader.num_workers > 1 or not isinstance(samples, Sized)):
-        raise _UnreadableError("worker processes read an iterable data set", _DISPATCH)
+    if batcher is None and not isinstance(samples, Sized):
+        raise _UnreadableError("the iterable data set has no length", _DISPATCH)
+    if batcher is None and loader.num_workers > 1:
+        raise _UnreadableError("several worker processes read an iterable data set", _DISPATCH)
     if not isinstance(samples, Sized):
         raise _UnreadableError("the sampler has no length")
     return _of_round(loader, shard, len(samples))
@@ -185,10 +208,17 @@ def _of_round(loader: Any, shard: Any, length: int) -> Padding | None:
     return _last_round(last - skipped, left, size, shard.process_index) if left else None
 
 
-def _last_round(batch: int, left: int, size: int, rank: int) -> Padding | None:
+def _of_dispatcher(loader: Any, batch: int) -> Padding | None:
+    """Locate the padding in the last batch of a loader that rank 0 reads and splits evenly."""
+    left, ranks = loader.remainder, loader.state.num_processes
+    if loader._drop_last or left % ranks == 0:
+        return None
+    return _last_round(batch, left, left // ranks + 1, loader.state.process_index)
+
+
+def _last_round(batch: int, left: int, size: int, rank: int) -> Padding:
     """Return a rank's padding if the ranks fill batches of `size` in order from `left` samples."""
-    real = max(left - rank * size, 0)
-    return Padding(batch, real, size, (batch + 1) * size) if real < size else None
+    return Padding(batch, min(max(left - rank * size, 0), size), size, (batch + 1) * size)
 
 
 def _check_order(loader: Any, batcher: Any) -> None:

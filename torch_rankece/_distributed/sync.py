@@ -15,14 +15,28 @@ from .._warnings import warn_once
 from .backend import is_initialized, sending_device
 
 Gather = Callable[..., list[Tensor]]
+_PADDED = (
+    "accelerate fills up a short last batch with copies of other samples. Unless you removed them, "
+    "this metric counts them, which inflates rankECE and can make a calibrated model fail its "
+    "test. Loop with `for batch, real in torch_rankece.unpadded(loader)`, and give the metric "
+    "`preds[real], target[real]`."
+)
 
 
-def combine(samples: Samples[S], gather: Gather | None, group: Any) -> Samples[S]:
-    """Return the samples of all ranks, counting only once those of ranks that repeat each other."""
+def combine(
+    samples: Samples[S], gather: Gather | None, group: Any, padded: bool = False
+) -> Samples[S]:
+    """Return the samples of all ranks, counting only once those of ranks that repeat each other.
+
+    `padded` says that samples were added during a batch that accelerate padded.
+    """
     device = sending_device(samples.device, group)
     data, extremes = (x.to(device) for x in samples.as_tensor())
     exchange = _Exchange(samples, data, extremes, gather or gather_all_tensors, group)
-    return samples.emptied().merge(samples.store.combine(data, exchange), [exchange.extremes])
+    combined = samples.store.combine(data, exchange)
+    if padded and exchange.ranks_differ:  # They agree after gather_for_metrics, which trims.
+        warn_once("padded batch", _PADDED)
+    return samples.emptied().merge(combined, [exchange.extremes])
 
 
 class _Exchange:
@@ -38,6 +52,7 @@ class _Exchange:
         self._store, self._data, self.extremes = samples.store, data, extremes
         self._gather, self._group = gather, group
         self._repeats: set[int] = set()
+        self.ranks_differ = False
         self.relative_rank = (
             dist.get_rank(group) / dist.get_world_size(group) if is_initialized() else 0.0
         )
@@ -51,16 +66,13 @@ class _Exchange:
         header = torch.cat([checksum.view(torch.int32), self.extremes.view(torch.int32)])
         total, headers = self._total_and_headers(tensor, header)
         self.extremes = headers[:, 2:].view(torch.float32).amax(0)
-        if equal := equal_ranks(headers[:, :2].flatten().clone().view(torch.int64).tolist()):
-            own = (
-                negative_log_likelihood(self._store.frequencies(self._data))
-                .float()[None]
-                .to(header.device)
-            )
-            unlikeliness = self._total_and_headers(tensor.new_zeros(1), own.view(torch.int32))[1]
-            self._repeats = repeated_ranks(
-                equal, unlikeliness.view(torch.float32).flatten().tolist()
-            )
+        checksums = headers[:, :2].flatten().clone().view(torch.int64).tolist()
+        self.ranks_differ = len(set(checksums)) > 1
+        if equal := equal_ranks(checksums):
+            own = negative_log_likelihood(self._store.frequencies(self._data)).float()[None]
+            own = own.view(torch.int32).to(header.device)
+            unlikeliness = self._total_and_headers(tensor.new_zeros(1), own)[1].view(torch.float32)
+            self._repeats = repeated_ranks(equal, unlikeliness.flatten().tolist())
         return self._total_and_headers(tensor, header)[0] if self._repeats else total
 
     def _total_and_headers(self, tensor: Tensor, header: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,7 +94,7 @@ class _Exchange:
         return total.view_as(tensor), headers.view_as(slots).int()
 
 
-# This bounds the chance of dropping an independent rank. It is small, as a run has many syncs.
+# The chance of dropping an independent rank is at most this. A run has many syncs, so it is small.
 _CHANCE = 1e-6
 
 

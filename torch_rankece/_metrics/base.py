@@ -38,7 +38,7 @@ M = TypeVar("M", bound=Measure[Any])
 
 
 class _StateNames(NamedTuple):
-    """These are the names under which torchmetrics holds the like-named fields of `Samples`."""
+    """The names under which torchmetrics holds the like-named fields of `Samples`."""
 
     data: str
     unchecked: str
@@ -67,7 +67,7 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
     higher_is_better: bool | None = False
     full_state_update = False
     if TYPE_CHECKING:  # TorchScript would try to compile the class of an annotated attribute
-        _measure: M  # A subclass sets this before it calls `__init__`.
+        _measure: M  # A subclass sets it before it calls `__init__`.
 
     def __init__(self, **options: Unpack[MetricOptions]) -> None:
         self._options = own = Options.of(type(self).__name__, options, MetricOptions)
@@ -109,8 +109,9 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
             batch = self._batch(**units)
             history = self._local_samples().packed(batch.preds.device)
             own = synced = history.emptied().add(batch)
+            self._padding.note_update()
             if self.dist_sync_on_step and self.distributed_available_fn():
-                synced = sync.combine(own, self.dist_sync_fn, self.process_group)
+                synced = self._combined(own, self.dist_sync_fn, self.process_group)
             value = self._measure.value(synced)
         check_wrapper(self, value)
         self._forward_cache = value
@@ -210,7 +211,10 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
         attributes[waiting], attributes["_device"] = samples.waiting, samples.device
 
     def _sync_states(self, gather: Callable[..., Any], group: Any) -> None:
-        self._set_samples(sync.combine(self._packed_samples(), gather, group))
+        self._set_samples(self._combined(self._packed_samples(), gather, group))
+
+    def _combined(self, own: Samples[Any], gather: sync.Gather | None, group: Any) -> Samples[Any]:
+        return sync.combine(own, gather, group, self._padding.saw_padding)
 
     def _merge_states(self, states: dict[str, Any]) -> None:
         samples = self._packed_samples()

@@ -15,6 +15,7 @@ from torch._compile import _disable_dynamo
 from torch.nn import Module
 from torchmetrics import Metric
 
+from .._distributed.padding import PaddingWatch
 from .._inputs.conversion import has_float64
 from .._state.samples import ENTRIES
 from .._warnings import ACTIVE, Warned
@@ -26,10 +27,10 @@ R = TypeVar("R")
 def uncompiled(method: Callable[P, R]) -> Callable[P, R]:
     """Keep torch.compile out, as it would recompile for each length of a list state.
 
-    Unlike `torch.compiler.disable`, this costs nothing and imports nothing if nobody compiles.
+    Unlike `torch.compiler.disable`, the wrapper costs and imports nothing if nobody compiles.
     """
 
-    # This is made in advance. If it were made while tracing, torch 2.6 would compile the callees.
+    # If the disabled method were made while tracing, torch 2.6 would compile the callees.
     disabled: Callable[P, R] = _disable_dynamo(method)
 
     @functools.wraps(method)
@@ -82,7 +83,7 @@ def in_distributed_checkpoint() -> bool:
 
 
 class MarkedList(list[Tensor]):
-    """This list carries a number, `mark`, to the metrics of a collection that share it as a state.
+    """A state that carries a number, `mark`, to the metrics of a collection that share it.
 
     A state of its own would do that too, but `ClasswiseWrapper` would then store it.
     """
@@ -97,11 +98,11 @@ class MarkedList(list[Tensor]):
 
 
 class ListStateMetric(Metric):
-    """This metric keeps its states as lists of tensors, which it replaces and never changes."""
+    """A metric that keeps its states as lists of tensors, which it replaces and never changes."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self._warned = Warned()
+        self._warned, self._padding = Warned(), PaddingWatch()
 
     @abstractmethod
     def _packed_samples(self) -> object:
@@ -127,17 +128,18 @@ class ListStateMetric(Metric):
             # The arguments are checked here, since MetricCollection reads update's own signature.
             if kwargs or len(args) != 2:
                 self._check_arguments(args, kwargs)
-            token = ACTIVE.set(self._warned)  # This inlines `active()`, for speed.
+            token = ACTIVE.set(self._warned)  # `active()` would be slower.
             try:
                 update(*args, **kwargs)
             finally:
                 ACTIVE.reset(token)
+            self._padding.note_update()
             self._note_update()
 
         return wrapped
 
     def _note_update(self) -> None:
-        attributes = self.__dict__  # This bypasses Module.__setattr__, which is slow.
+        attributes = self.__dict__  # Module.__setattr__ is slow.
         attributes["_computed"] = None
         attributes["_update_count"] += 1
 
@@ -211,6 +213,7 @@ class ListStateMetric(Metric):
     def reset(self) -> None:
         """Forget all samples, and which warnings were already given."""
         self._warned.reset()
+        self._padding = PaddingWatch()
         for name in self._defaults:  # The original empties lists that others may still hold.
             setattr(self, name, [])
         super().reset()
