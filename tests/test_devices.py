@@ -293,6 +293,7 @@ def test_the_temperature_and_the_groups_on_cuda():
 
 
 @pytest.mark.parametrize("validate", [True, False])
+@pytest.mark.slow
 def test_the_temperature_and_the_groups_on_the_accelerators_branches(validate):
     with accelerator(CPU) as device:
         found = list(fitted_and_grouped(device, validate_args=validate))
@@ -327,6 +328,7 @@ def test_a_temperature_and_groups_wait_no_more_than_a_report(validate):
         ("A vocabulary", "`calibrate`"),
     ],
 )
+@pytest.mark.slow
 def test_a_large_batch_keeps_to_the_limits_on_launches_waits_and_memory(form, update):
     found = large_batches.cost(form, update, torch.float16)
     assert 0 < found.launches <= large_batches.FORMS[form].limit(*large_batches.UPDATES[update][1:])

@@ -89,18 +89,21 @@ def test_the_callback_never_waits_after_the_first_batch(validate):
 
 
 @pytest.mark.parametrize("average", ["macro", None])
+@pytest.mark.slow
 def test_simulating_many_classes_takes_few_waits(average):
     task = {"task": "multiclass", "num_classes": 200, "mode": "classwise", "from_logits": True}
     metric = CalibrationReport(**task, average=average)
     assert counts.of_compute(metric, multiclass(500, 200), CPU).waits <= 50
 
 
+@pytest.mark.slow
 def test_a_reports_peak():
     n = 10**6
     assert counts.of_compute(CalibrationReport(), binary(n), CPU).peak <= 64e6 + 32 * n
 
 
 @pytest.mark.parametrize("make", [CalibrationReport, RobustReport, SmoothECE, CalibrationDiagnosis])
+@pytest.mark.slow
 def test_the_accelerators_branches_give_the_cpus_values(make):
     options = {"task": "multiclass", "num_classes": 12, "mode": "classwise", "average": None}
     make = partial(make, **options, from_logits=True, ignore_index=12)

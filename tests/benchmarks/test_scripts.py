@@ -9,6 +9,8 @@ import pytest
 from benchmarks.performance import peers
 from tests.support import ROOT, python
 
+pytestmark = pytest.mark.slow
+
 
 def tables(text):
     """Each table's rows of cells, under its header. Tables with the same header are joined."""

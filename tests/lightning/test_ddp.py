@@ -314,6 +314,7 @@ outcomes = ranks.outcomes_on(2, 3, launch=ranks.with_torchrun)  # as users start
 
 
 @pytest.mark.parametrize("scenario", ranks.scenarios(globals()))
+@pytest.mark.slow
 def test_on_every_rank(outcomes, scenario):
     for outcome in outcomes:
         assert outcome[scenario] is None, outcome[scenario]

@@ -29,6 +29,7 @@ def test_tensorboard(tmp_path):
     assert "val_rank_ece" in tags["scalars"]
 
 
+@pytest.mark.slow
 def test_wandb(tmp_path):
     wandb = pytest.importorskip("wandb")
     validate(loggers.WandbLogger(save_dir=tmp_path, offline=True))
@@ -37,6 +38,7 @@ def test_wandb(tmp_path):
     assert len(pictures(next(tmp_path.glob("wandb/offline-run-*")))) == 2
 
 
+@pytest.mark.slow
 def test_mlflow(tmp_path):
     pytest.importorskip("mlflow")
     logger = loggers.MLFlowLogger(tracking_uri=(tmp_path / "runs").as_uri())

@@ -125,6 +125,7 @@ def test_the_tuners_are_silent(tune):
     assert not texts and holds_its_own(model)
 
 
+@pytest.mark.slow
 def test_validation_in_worker_processes_warns_in_the_users_own():
     script = """
 from tests.lightning.models import loader, our_warnings, trainer

@@ -84,6 +84,7 @@ def test_nan_is_logged_for_every_key(capsys):
     assert sum("NaN" in str(x.message) for x in caught) == 1
 
 
+@pytest.mark.slow
 def test_names_break_no_logger_and_no_file_name(tmp_path):
     pytest.importorskip("mlflow")
     folder = tmp_path / "logs"

@@ -35,7 +35,7 @@ def test_the_steps_own_go_first():
 def test_a_diverged_epoch_logs_nan():
     with pytest.warns(UserWarning, match="hold NaN, so val_multiscale_ece"):
         found = validate(Model(scales=(torch.nan,)), loader(), robust=True, figures=True)
-    assert len(found) == 9 and all(value.isnan() for value in found.values())
+    assert len(found) == 10 and all(value.isnan() for value in found.values())
 
 
 def test_without_it_the_callback_warns_once_and_the_advice_works():

@@ -59,6 +59,7 @@ def test_training_is_unchanged_and_each_checkpoint_has_its_own_temperature(
     check_training_and_checkpoints(tmp_path, rel=rel, precision=precision)
 
 
+@pytest.mark.slow
 def test_under_compile_too_and_with_no_new_graphs_in_later_epochs(tmp_path):
     epochs = []
 
@@ -241,6 +242,7 @@ def test_bad_set_ups():
 
 
 @pytest.mark.parametrize(("n", "sharpness"), [(40, 1), (5000, 2)], ids=["too little", "unlike"])
+@pytest.mark.slow
 def test_the_advice_to_fit_again_mends_what_poor_validation_data_left(capsys, n, sharpness):
     def summary_after_fitting_on(data):
         model, run = Passing(), trainer(scaling(summary=True))

@@ -241,6 +241,7 @@ def test_a_wrapped_metric_survives_a_cast_and_a_checkpoint(kind):
 
 
 @pytest.mark.parametrize("call", ["update", "__call__"])
+@pytest.mark.slow
 def test_a_compiled_step_is_not_recompiled_as_the_state_grows(call):
     metric = RankECE()
     method = getattr(metric, call)

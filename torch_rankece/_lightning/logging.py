@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 
 Stage = Literal["train", "val", "test"]
 Scalar = tuple[str, Tensor, bool]  # a key, its value, and whether the progress bar shows it
+_OTHER_KEYS = (
+    "The options temperature and group_by add keys. For the slope and the intercept, use the "
+    "metric CalibrationDiagnosis."
+)
 
 
 class Names:
@@ -36,7 +40,10 @@ class Names:
         group_names: Sequence[Name],
     ) -> None:
         self.stages = _selection("stages", stages, get_args(Stage))
-        self.keys = _selection("keys", offered if keys is None else keys, offered)
+        try:
+            self.keys = _selection("keys", offered if keys is None else keys, offered)
+        except ValueError as error:
+            raise ValueError(f"{error} {_OTHER_KEYS}") from None
         _check_name_format(pattern, needs_stage=len(self.stages) > 1)
         self._pattern, self._all_in_bar = pattern, prog_bar is True
         self._in_bar: tuple[str, ...] = self.keys if prog_bar is True else ()

@@ -65,6 +65,7 @@ def test_mixed_precision():
     ("compiled", "name"),
     [("module", ""), ("module", "network"), ("network", "network"), ("network", "network.0")],
 )
+@pytest.mark.slow
 def test_a_model_that_was_compiled_and_run_before(compiled, name):
     torch.compiler.reset()
     model = LossOnly()
@@ -80,6 +81,7 @@ def test_a_model_that_was_compiled_and_run_before(compiled, name):
 
 
 @pytest.mark.parametrize(("name", "hooked"), [("", False), ("network", False), ("network", True)])
+@pytest.mark.slow
 def test_it_adds_no_graph_to_a_compiled_model(name, hooked):
     def graphs(callback):
         torch.compiler.reset()
