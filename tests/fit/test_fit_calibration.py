@@ -94,7 +94,7 @@ def test_after_does_not_flatter_a_fit_with_many_parameters():
 def test_a_cluster_stays_in_one_fold():
     logits, y = drawn("none", 60, 10)
     data, options = (logits.repeat(20, 1), y.repeat(20)), FOUR | {"num_classes": 10}
-    assert fit_calibration(*data, **options).method == "matrix"  # Copies leak across the folds.
+    assert fit_calibration(*data, **options).matrix is not None  # Copies leak across the folds.
     result = fit_calibration(*data, cluster=torch.arange(60).repeat(20), **options)
     assert result.method in ("none", "temperature")
 
@@ -170,7 +170,8 @@ def test_a_finite_mask_does_not_drag_the_fit_and_stays_a_mask():
 def test_where_every_label_is_the_same_no_shift_is_tried():
     margin, options = 1 + 2 * torch.randn(3000, 1), FOUR | {"num_classes": 2}
     data = torch.cat([margin, 0 * margin], 1), torch.zeros(3000).long()
-    result = fit_calibration(*data, **options)
+    with pytest.warns(CalibrationWarning, match=r"classes \[1\]"):
+        result = fit_calibration(*data, **options)
     assert result.method == "temperature" and "the same label" in str(result)
     with pytest.raises(ValueError, match="Every label is the same"):
         fit_calibration(*data, method="shift", **options)

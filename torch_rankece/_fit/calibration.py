@@ -1,20 +1,17 @@
-"""The public result of a calibration: how it applies to new predictions, and describes itself."""
+"""The public result of a calibration: what a user can do with it."""
 
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._inputs.conversion import Values, as_tensor
-from .._inputs.suspicions import ROW_SUM_WITHIN
-from .._inputs.values import CLAMPED_WITHIN
-from .._state.softmax_loss import MASKED_FROM
-from . import certain, record
+from . import record
+from .description import describe
 from .methods import Map, Method
-from .record import Record
+from .module import CalibrationModule
 
 
 class Calibration:
@@ -47,11 +44,41 @@ class Calibration:
 
         The result has the shape, the dtype and the device of `preds`.
         """
-        return _apply(self._record, preds)
+        given = preds if isinstance(preds, Tensor) else as_tensor("preds", preds, np.float64)
+        given = given if given.is_floating_point() else given.to(torch.get_default_dtype())
+        return CalibrationModule(self._record).forward(given)
+
+    def as_module(self) -> nn.Module:
+        """Return a module that does what calling this result does, to put after any model.
+
+        The module has buffers and no parameters, is the same in training mode, and keeps its
+        precision when the model is cast. It survives `torch.jit.script`, `torch.export`,
+        `torch.compile` and ONNX, where it no longer checks its input.
+
+        Raises:
+            ValueError: If the result is folded into a model, which then needs no module.
+
+        Example:
+            >>> import torch
+            >>> from torch_rankece.functional import fit_calibration
+            >>> result = fit_calibration([3.0] * 400, [1, 1, 1, 0] * 100, from_logits=True)
+            >>> model = torch.nn.Sequential(torch.nn.Identity(), result.as_module())
+            >>> print(f"{model(torch.tensor(3.0)).sigmoid():.2f}")
+            0.75
+        """
+        if self.folded_into is not None:
+            raise ValueError(
+                "This calibration is folded into the model's weights already, so a module would "
+                "apply it twice. Use the model as it is. For a module, calibrate with fold=False."
+            )
+        return CalibrationModule(self._record)
 
     @property
     def method(self) -> Method:
-        """The method that was chosen. For a multilabel task it includes that of every label."""
+        """The method that was chosen. For a multilabel task it includes that of every label.
+
+        With "spline", `temperature`, `shift` and `matrix` describe the step before the spline.
+        """
         return self._record.method
 
     @property
@@ -113,9 +140,12 @@ class Calibration:
         """
         return calibration_of(record.from_dict(stored))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A pickle then holds the stored format, and none of the private classes' fields.
-        return Calibration.from_dict, (self.to_dict(),)
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickle then holds the stored format, and names no class but this one.
+        return self.to_dict()
+
+    def __setstate__(self, stored: Mapping[str, Any]) -> None:
+        self._record = record.from_dict(stored)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Calibration) and self.to_dict() == other.to_dict()
@@ -124,7 +154,7 @@ class Calibration:
         return hash(str(self))
 
     def __repr__(self) -> str:
-        return _describe(self._record)
+        return describe(self._record)
 
 
 def calibration_of(fitted: record.Record) -> Calibration:
@@ -136,138 +166,5 @@ def calibration_of(fitted: record.Record) -> Calibration:
 Calibration.__module__ = "torch_rankece"  # Pickles name the class by its public path.
 
 
-def _apply(record: Record, preds: Any) -> Tensor:
-    given = preds if isinstance(preds, Tensor) else as_tensor("preds", preds, np.float64)
-    given = given if given.is_floating_point() else given.to(torch.get_default_dtype())
-    dim = _class_dim(record, given)
-    x = given.to(torch.promote_types(given.dtype, torch.float32))
-    x = x if dim is None else x.movedim(dim, -1)
-    is_distribution = dim is not None and record.task != "multilabel"
-    if not record.from_logits:
-        _check_probabilities(x, is_distribution)
-    if record.method == "none":
-        return given.clone()
-    new = _of_classes(record, x) if is_distribution else _of_labels(record, x)
-    return (new if dim is None else new.movedim(-1, dim)).to(given.dtype)
-
-
-def class_map(record: Record) -> Map:
-    """Return the map of a task whose predictions have a column for each class."""
-    shift = record.shift
-    if record.task == "binary":
-        shift = torch.stack([-shift, shift]) / 2
-    return Map(1 / float(record.temperature), shift, record.matrix, record.floor)
-
-
-def _of_classes(record: Record, preds: Tensor) -> Tensor:
-    if record.from_logits:
-        return class_map(record)(preds)
-    log_p = preds.clamp(min=0).log() if record.floor is None else certain.log(preds)
-    return class_map(record)(log_p).softmax(-1)
-
-
-def _of_labels(record: Record, preds: Tensor) -> Tensor:
-    z = preds
-    if not record.from_logits:
-        z = preds.clamp(0, 1).logit()
-        if record.floor is not None:
-            of_one, of_zero = record.floor.logit().to(z).unbind(-1)
-            z = torch.where(z.isinf(), torch.where(z > 0, -of_one, of_zero), z)
-    new = torch.where(z.abs() < MASKED_FROM, z / record.temperature.to(z) + record.shift.to(z), z)
-    return new if record.from_logits else new.sigmoid()
-
-
-def _class_dim(record: Record, preds: Tensor) -> int | None:
-    if record.class_dim is None:
-        return None
-    columns = 2 if record.task == "binary" else len(record.shift)
-    dim = record.class_dim if preds.ndim > 1 else 0  # A single prediction has only its classes.
-    if preds.ndim == 0 or preds.shape[dim] != columns:
-        where = "dimension 1" if record.class_dim == 1 else "the last dimension"
-        raise ValueError(
-            f"This calibration was fitted to {columns} columns in {where}, but preds has the shape "
-            f"{tuple(preds.shape)}."
-        )
-    return dim
-
-
-def _check_probabilities(preds: Tensor, is_distribution: bool) -> None:
-    wrong = ((preds < -CLAMPED_WITHIN) | (preds > 1 + CLAMPED_WITHIN)).any()
-    if is_distribution:
-        wrong |= ((preds.sum(-1) - 1).abs() > ROW_SUM_WITHIN).any()
-    if wrong:
-        rule = " that add up to 1" if is_distribution else ""
-        raise ValueError(
-            f"This calibration was fitted to probabilities, so preds must be numbers from 0 to 1"
-            f"{rule}. To calibrate logits, fit with from_logits=True."
-        )
-
-
-def _describe(record: Record) -> str:
-    return "\n".join([_method(record), *_effects(record), *_layer(record), *record.notes])
-
-
-def _method(record: Record) -> str:
-    start = f"Method: {record.method}."
-    if record.method == "none":
-        return f"{start} The predictions stay as they are."
-    if record.method == "matrix":
-        return f"{start} Each new logit is a weighted sum of the old ones, plus a shift."
-    if record.task == "multilabel":
-        fitted = int(((record.temperature != 1) | (record.shift != 0)).sum())
-        return f"{start} Each label has its own fit, and {fitted} of {len(record.shift)} change."
-    divided = f"divided by {float(record.temperature):.3g}"
-    shifted = "shifted by an amount for each class"
-    if record.task == "binary":
-        shifted = f"shifted by {float(record.shift):+.3g}"
-    steps = {"shift": shifted, "temperature": divided}.get(record.method)
-    return f"{start} The logits are {steps or f'{divided} and then {shifted}'}."
-
-
-def _effects(record: Record) -> Iterator[str]:
-    before, after = record.before, record.after
-    if record.method == "none":
-        yield (
-            f"Their log loss is {before['log_loss']:.4f}, their binned ECE {before['ece']:.1%} and "
-            f"their accuracy {before['accuracy']:.1%}."
-        )
-        return
-    data = "held-out data" if record.held_out else "the fitted data, which flatters the fit"
-    yield (
-        f"On {data}: log loss {before['log_loss']:.4f} -> {after['log_loss']:.4f}, binned ECE "
-        f"{before['ece']:.1%} -> {after['ece']:.1%}, accuracy {before['accuracy']:.1%} -> "
-        f"{after['accuracy']:.1%}."
-    )
-    yield " ".join(_decisions(record))
-
-
-def _decisions(record: Record) -> Iterator[str]:
-    what = "top class" if record.task == "multiclass" else "decision at 0.5"
-    if record.matrix is None and not record.shift.any():
-        yield f"No {what} changes."
-        return
-    if record.changed == 0:
-        yield f"The {what} can change, though it did for none of these predictions."
-    else:
-        share = f"{record.changed:.1%}" if record.changed >= 0.001 else "under 0.1%"
-        yield f"The {what} changes for {share} of these predictions."
-    if record.task == "binary":
-        threshold = _with_digits(float(record.shift.sigmoid()))
-        yield f"To keep the old decisions, compare the new probability with {threshold}."
-    elif record.task == "multilabel":
-        yield "To keep the old decisions, compare the new probabilities with shift.sigmoid()."
-
-
-def _layer(record: Record) -> Iterator[str]:
-    if record.folded_into is not None:
-        where = f"the layer {record.folded_into!r}" if record.folded_into else "the model's weights"
-        yield (
-            f"It is folded into {where}, and the model's output was checked. Save the model, and "
-            "do not apply this result to its outputs again."
-        )
-
-
-def _with_digits(p: float) -> str:
-    """Give four significant digits of a probability's distance from the nearer of 0 and 1."""
-    distance = max(min(p, 1 - p), 1e-12)
-    return f"{p:.{3 - math.floor(math.log10(distance))}f}"
+def class_map(fitted: record.Record) -> Map:
+    return fitted.class_map

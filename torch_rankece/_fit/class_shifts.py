@@ -27,7 +27,8 @@ LEAST_SLOPE = 1e-6  # Below this β, the logits are taken to say nothing.
 _ITERATIONS = 100
 _CONVERGED = 1e-9  # A step that gains at most this share of the loss is the last.
 _SHORT = 0.01  # After a step below this share of the cap, the costly curvature is reused.
-_ROUNDING = 1e-6  # Rounding in float32 can raise the loss by this share.
+HALVINGS = 40  # A step that still loses after so many is lost in rounding, and ends the search.
+ROUNDING = 1e-6  # Rounding in float32 can raise the loss by this share.
 FLOOR = -40.0  # Below this log-probability, p counts as 0, since subnormal products are slow.
 
 
@@ -49,7 +50,7 @@ class _Point(NamedTuple):
 
 def fit(pieces: list[Rows]) -> ShiftFit:
     """Fit two or more rows that count, and give the identity where no positive β is best."""
-    chunks = list(in_chunks(pieces))
+    chunks = list(normalised(pieces))
     n = float(sum(x.weight.sum(dtype=torch.float64) for x in chunks))
     identity = _identity(pieces[0].logits.shape[1])
     start = _sums(chunks, identity, shifts=True)
@@ -70,7 +71,7 @@ def solve(rows: Rows, slope: bool, shifts: bool, start: float = 1.0) -> tuple[fl
 
     Where the logits say nothing, β stops at `LEAST_SLOPE`, and the shifts give the base rates.
     """
-    chunks = list(in_chunks([rows]))
+    chunks = list(normalised([rows]))
     theta = _identity(rows.logits.shape[1])
     theta[0] = start
     theta = _minimise(chunks, theta, _sums(chunks, theta, shifts), slope, shifts)[0]
@@ -92,15 +93,17 @@ def _identity(classes: int) -> Tensor:
     return theta
 
 
-def in_chunks(pieces: list[Rows]) -> Iterator[Rows]:
-    """Split the rows, with float32 weights that have the mean 1 among the rows that count."""
+def normalised(pieces: list[Rows]) -> Iterator[Rows]:
+    """Yield chunks with float32 weights that have the mean 1 among the rows that count."""
     weights = torch.cat([piece.weight for piece in pieces])
     largest = weights.amax()  # Dividing by this first keeps the sum from overflowing.
     scale = weights.count_nonzero() / (weights / largest).sum()
-    for logits, label, weight in pieces:
-        parts = logits, label, (weight / largest * scale).float()
-        split = (x.split(newton_rows(logits)) for x in parts)
-        yield from map(Rows._make, zip(*split, strict=True))
+    for piece in pieces:
+        yield from in_chunks(piece._replace(weight=(piece.weight / largest * scale).float()))
+
+
+def in_chunks(rows: Rows) -> Iterator[Rows]:
+    return map(Rows._make, zip(*(x.split(newton_rows(rows.logits)) for x in rows), strict=True))
 
 
 def _minimise(
@@ -126,11 +129,13 @@ def _minimise(
         gain = float(-gradient @ step) / 2
         if gain <= _CONVERGED * at.loss or theta[0] < LEAST_SLOPE:
             return theta + step, at.loss + float(at.gradient @ step) / 2
-        while True:
+        for _ in range(HALVINGS):
             tried = _sums(chunks, theta + step, shifts, length > _SHORT)
-            if tried.loss + _penalty(theta + step)[0] <= (at.loss + penalty) * (1 + _ROUNDING):
+            if tried.loss + _penalty(theta + step)[0] <= (at.loss + penalty) * (1 + ROUNDING):
                 break
             step /= 2
+        else:
+            break
         theta, at = theta + step, tried
     return theta, at.loss
 

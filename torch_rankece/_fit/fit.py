@@ -1,9 +1,7 @@
 """Turn a sample of predictions into the record of its calibration."""
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from statistics import fmean
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -15,13 +13,12 @@ from .._inputs.conversion import Values
 from .._inputs.options import Options, SharedOptions, with_option_docs
 from .._inputs.shapes import arrange_with_units
 from .._inputs.values import validated
-from .._reports.calibration_report import ReportMeasure
-from .._reports.robust_report import RobustMeasure
 from .._state.samples import Samples
 from .._state.softmax_loss import MASKED_FROM
-from .._warnings import CalibrationWarning, listed, warn
+from .._warnings import listed, warn
+from . import figures, formula, misfits
 from .calibration import Calibration, calibration_of
-from .choice import Choice, choose
+from .choice import Choice, choose, score
 from .class_shifts import LEAST_SLOPE
 from .methods import (
     MATRIX_CLASSES,
@@ -36,6 +33,13 @@ from .methods import (
 )
 from .record import Record
 from .sample import FitStore, Sampled, is_wide
+from .temperature import BEYOND_THE_RANGE, MAX_TEMPERATURE
+
+_KEEPS_MOST = 0.5  # A fit with at least this slope does not wipe out what a model has learnt.
+
+
+class MisfitError(ValueError):
+    """The data plainly does not belong to the model, so its fit must not go into the weights."""
 
 
 def candidates(method: object, options: Options) -> tuple[Method, ...]:
@@ -46,9 +50,11 @@ def candidates(method: object, options: Options) -> tuple[Method, ...]:
         limit = f"With {options.columns:,} classes only a temperature can be fitted"
     else:
         mixes = options.task == "multiclass" and options.columns in MATRIX_CLASSES
-        suited = tuple(x for x in methods if mixes or x != "matrix")
+        suits = {"matrix": mixes, "spline": options.task != "multilabel"}
+        suited = tuple(x for x in methods if suits.get(x, True))
         limit = (
-            f"It needs a multiclass task with {MATRIX_CLASSES[0]} to {MATRIX_CLASSES[-1]} classes"
+            f"A matrix needs a multiclass task with {MATRIX_CLASSES[0]} to {MATRIX_CLASSES[-1]} "
+            "classes, and a multilabel task gets no spline"
         )
     if not suited:
         raise ValueError(f"method={method!r} does not suit this task. {limit}. Pass method='auto'.")
@@ -78,23 +84,42 @@ def fit(
     form: Form,
     methods: Sequence[Method],
     not_held: Sequence[Method] = (),
+    *,
+    is_auto: bool = False,
+    to_fold: bool = False,
 ) -> Record:
-    """Choose among `methods`. Those that the model cannot hold, `not_held`, are only compared."""
+    """Choose among `methods`. Those that the model cannot hold, `not_held`, are only compared.
+
+    `is_auto` says that the user named no method. A fit that is made `to_fold` raises `MisfitError`
+    if the labels are in another order, or if it is no better than chance.
+    """
     options, sampled = samples.options, Sampled.of(samples)
     _check(options, sampled, methods)
-    fits = {
-        label: _fit(options, problem, unit, form.clustered, methods, not_held)
-        for label, (problem, unit) in enumerate(zip(sampled.problems, sampled.units, strict=True))
-        if len(unit)
-    }
+    warned = list(_doubts(options, sampled, to_fold))
+    fits, unfitted = {}, {}
+    for label, (rows, unit) in enumerate(zip(sampled.problems, sampled.units, strict=True)):
+        if len(unit):
+            problem, cluster = rows.with_floor(), unit if form.clustered else None
+            choice = choose(problem, cluster, methods, not_held, is_auto=is_auto)
+            if to_fold and (cause := _no_better_than_chance(problem, unit, choice)):
+                unfitted[label], choice = cause, choose(problem, cluster, ["none"])
+            plain = cluster is None and bool((problem.weight == problem.weight[0]).all())
+            found = figures.before_and_after(options, problem, None if plain else unit, choice)
+            fits[label] = _Fitted(problem, choice, *found)
+    if len(unfitted) == len(fits):
+        raise MisfitError(next(iter(unfitted.values())))
+    first = next(iter(fits.values()))
+    warned += _limits(options, first)
+    if unfitted:
+        warned.append(
+            f"Labels {listed(list(unfitted))}: no better than chance, and left unchanged."
+        )
+    for text in warned:
+        warn(text)
     maps = [fits[k].choice.map if k in fits else Map.identity(2) for k in range(len(sampled.units))]
-    keys = [
-        key
-        for key in next(iter(fits.values())).before
-        if all(key in x.before for x in fits.values())
-    ]
+    keys = [key for key in first.before if all(key in x.before for x in fits.values())]
     before, after = (
-        averaged([{key: getattr(x, when)[key] for key in keys} for x in fits.values()])
+        figures.averaged([{key: getattr(x, when)[key] for key in keys} for x in fits.values()])
         for when in ("before", "after")
     )
     return Record(
@@ -108,14 +133,17 @@ def fit(
         before=before,
         after=after,
         held_out=all(x.choice.is_held_out for x in fits.values()),
-        changed=sum(map(_changed, fits.values())) / sum(map(len, sampled.units)),
-        notes=tuple(_notes(options, sampled, fits, methods)),
+        changed=0.0
+        if options.is_confidence
+        else sum(map(_changed, fits.values())) / sum(map(len, sampled.units)),
+        notes=(*_notes(options, sampled, fits, methods), *warned),
+        folded_into=None,
+        is_confidence=options.is_confidence,
+        new_range=figures.new_range(first.problem, maps[0]) if options.task == "binary" else None,
     )
 
 
 def _check(options: Options, sampled: Sampled, methods: Sequence[Method]) -> None:
-    if sampled.masked:
-        warn(_masked(sampled.masked))
     if not sampled.seen:
         raise ValueError(
             "There are no samples to fit: the data is empty, or every entry is ignored, masked or "
@@ -128,52 +156,79 @@ def _check(options: Options, sampled: Sampled, methods: Sequence[Method]) -> Non
         )
 
 
-def _fit(
-    options: Options,
-    problem: FitRows,
-    unit: Tensor,
-    clustered: bool,
-    methods: Sequence[Method],
-    not_held: Sequence[Method],
-) -> _Fitted:
-    choice = choose(problem, unit if clustered else None, methods, not_held)
-    plain = not clustered and bool((problem.weight == problem.weight[0]).all())
-    measured = partial(figures, options, problem, None if plain else unit)
-    identity = Map.identity(problem.classes)
-    before = measured(lambda value: value(problem, identity))
-    if isinstance(problem, Logits) and problem.certain_and_wrong:
-        losses = problem.losses(identity._replace(floor=problem.floor()))
-        before["log_loss"] = float(weight_shares(problem) @ losses)
-    after = before if choice.method == "none" else measured(partial(choice.held_out, problem))
-    return _Fitted(problem, choice, before, after)
+def _doubts(options: Options, sampled: Sampled, to_fold: bool) -> Iterator[str]:
+    """Yield a warning for each thing that is wrong with the data."""
+    if sampled.masked:
+        yield (
+            f"The fit and its figures leave out {sampled.masked:,} of the entries, because their "
+            f"label is masked: its logit is {MASKED_FROM:,.0f} or more below the largest. No "
+            "calibration can give such a label a chance."
+        )
+    problem = sampled.problems[0]
+    if options.task == "multilabel" or not isinstance(problem, Logits):
+        return
+    if not options.is_confidence and (order := misfits.another_order(problem, sampled.units[0])):
+        if to_fold:
+            raise MisfitError(order)
+        yield order
+    if filler := misfits.filler(problem):
+        yield filler
+
+
+def _limits(options: Options, fitted: _Fitted) -> Iterator[str]:
+    """Yield a warning for each thing that kept the fit from being the best."""
+    choice = fitted.choice
+    if choice.absent and options.task != "multilabel" and not options.is_confidence:
+        yield (
+            f"No label is of the classes {listed(list(choice.absent))}, though the predictions "
+            "expect some, so only methods that change no decision were tried. Fit on data that has "
+            "every class. If those classes are truly gone, name the method."
+        )
+    at_an_end = math.isclose(abs(math.log(choice.map.slope)), math.log(MAX_TEMPERATURE))
+    if at_an_end and not isinstance(fitted.problem, Logits):
+        yield BEYOND_THE_RANGE
+
+
+def _no_better_than_chance(problem: FitRows, unit: Tensor, choice: Choice) -> str | None:
+    """Describe a fit that flattens the logits, and is within a standard error of ignoring them."""
+    if choice.map.slope >= _KEEPS_MOST and choice.map.matrix is None:
+        return None
+    share = weight_shares(problem)
+    chance = torch.full_like(share, math.log(problem.classes))
+    if isinstance(problem, Logits):
+        label, options = problem.label.cpu(), (~formula.is_masked(problem.logits)).sum(1)
+        of_rates = -label.bincount(share.cpu()).log()[label].to(share)
+        chance = options.double().log() if choice.map.keeps_answers else of_rates
+    losses = choice.held_out(problem, lambda rows, fitted: rows.losses(fitted))
+    lead = score(chance, losses, share, unit.unique(return_inverse=True)[1])
+    if lead.gain > lead.error and choice.map.slope > LEAST_SLOPE:
+        return None
+    return (
+        f"On this data the fit is no better than chance: its log loss is {lead.loss:.3f}, and "
+        f"guessing gives {lead.loss + lead.gain:.3f}. It would wipe out what the model has learnt. "
+        "Check that the model is trained, that it gets its usual input, and that the labels belong "
+        "to that input."
+    )
 
 
 def _parameters(options: Options, maps: list[Map]) -> dict[str, Any]:
     temperature = 1 / torch.tensor([x.slope for x in maps], dtype=torch.float64, device="cpu")
-    if options.task == "multiclass":
-        _, shift, matrix, floor = maps[0]
-        return {"temperature": temperature[0], "shift": shift, "matrix": matrix, "floor": floor}
-    shift = torch.stack([x.shift[1] - x.shift[0] for x in maps])
-    floor = torch.stack([0 * x.shift if x.floor is None else x.floor for x in maps])
-    own = 0 if options.task == "binary" else slice(None)
-    floor = None if options.from_logits else floor[own]
-    return {"temperature": temperature[own], "shift": shift[own], "matrix": None, "floor": floor}
+    _, shift, matrix, floor, spline = maps[0]
+    own = slice(None) if options.task == "multilabel" else 0
+    if options.task != "multiclass":
+        shift = torch.stack([x.shift[1] - x.shift[0] for x in maps])[own]
+        floor = torch.stack([0 * x.shift if x.floor is None else x.floor for x in maps])[own]
+    floor = floor if floor is not None and floor.any() else None
+    linear = {"temperature": temperature[own], "shift": shift, "matrix": matrix}
+    return linear | {"floor": floor, "floor_is_bound": floor is not None, "spline": spline}
 
 
 def _changed(fitted: _Fitted) -> int:
     """Count the rows whose answer the calibration changes."""
     problem, choice = fitted.problem, fitted.choice
-    if choice.method in WITHOUT_SHIFTS or not isinstance(problem, Logits):
+    if choice.map.keeps_answers or not isinstance(problem, Logits):
         return 0
     return int((problem.answers(choice.map) != problem.logits.argmax(1)).sum())
-
-
-def _masked(count: int) -> str:
-    return (
-        f"The fit and its figures leave out {count:,} of the entries, because their label is "
-        f"masked: its logit is {MASKED_FROM:,.0f} or more below the largest. No calibration can "
-        "give such a label a chance."
-    )
 
 
 def _notes(
@@ -212,64 +267,21 @@ def _notes(
     ):
         yield (
             f"In {wrong:,} of the predictions the outcome had a probability of exactly 0. To keep "
-            "the log loss finite, each 0 or 1 counts as halfway to the nearest other prediction."
+            "the log loss finite, each 0 or 1 is moved up to halfway to the nearest other "
+            "prediction."
         )
-    if sampled.masked:
-        yield _masked(sampled.masked)
     if (kept := sum(map(len, sampled.units))) < sampled.seen:
         yield f"The fit and its figures use a random {kept:,} of the {sampled.seen:,} predictions."
     if better := [x.choice for x in fits.values() if x.choice.better is not None]:
         method = most_general(x.better for x in better if x.better is not None)
         yield (
             f"The method {method!r} would do clearly better, but this model cannot hold it. To use "
-            "it, call calibrate with fold=False, and apply the result to the model's logits."
+            "it, call calibrate with fold=False, and put the result's as_module() after the model."
         )
 
 
 def _all_right(problem: FitRows) -> bool:
     return bool(problem.right(Map.identity(problem.classes)).all())
-
-
-# This gives a value for each row of a problem, from a function of some rows and their map.
-EachRow = Callable[[Callable[[FitRows, Map], Tensor]], Tensor]
-
-
-def figures(
-    options: Options, problem: FitRows, unit: Tensor | None, each_row: EachRow
-) -> dict[str, float]:
-    """Measure the rows as the reports would. `unit` is None for independent, unweighted rows."""
-    share = weight_shares(problem)
-    right = each_row(lambda rows, fitted: rows.right(fitted))
-    if options.top_class or not isinstance(problem, Logits):
-        pairs = [(each_row(lambda rows, fitted: rows.confidence(fitted)), right)]
-    else:
-        probabilities = each_row(_probabilities)
-        classes = range(problem.classes) if options.task == "multiclass" else [1]
-        pairs = [(probabilities[:, k], problem.label == k) for k in classes]
-    return {
-        "log_loss": float(share @ each_row(lambda rows, fitted: rows.losses(fitted))),
-        **averaged([_errors(p, y, unit, share) for p, y in pairs]),
-        "accuracy": float(share @ right.double()),
-    }
-
-
-def averaged(values: list[dict[str, float]]) -> dict[str, float]:
-    return {key: fmean(x[key] for x in values) for key in values[0]}
-
-
-def _probabilities(rows: FitRows, fitted: Map) -> Tensor:
-    assert isinstance(rows, Logits)
-    return rows.each_row(fitted, lambda logits, _: logits.to(torch.float64).softmax(1))
-
-
-def _errors(p: Tensor, y: Tensor, unit: Tensor | None, weight: Tensor) -> dict[str, float]:
-    keys = ["multiscale_ece", "ece", *(["rank_ece"] if unit is None else [])]
-    measure = (ReportMeasure if unit is None else RobustMeasure)(keys=keys)
-    units = {} if unit is None else {"cluster": unit, "sample_weight": weight}
-    with warnings.catch_warnings():  # The reports' warnings are of p-values and intervals.
-        warnings.simplefilter("ignore", CalibrationWarning)
-        found = measure.value(measure.samples(Options(), p, y, **units))
-    return {key: float(found[key]) for key in keys}
 
 
 @with_option_docs
@@ -289,15 +301,20 @@ def fit_calibration(
 
     With z the logits, the methods are "none" (z), "shift" (z + b), "temperature" (z / T; Guo et al.
     2017), "temperature_shift" (z / T + b; Platt 1999) and "matrix" (z W + b, for 3 to 100 classes;
-    Berta, Holzmüller, Jordan and Bach 2025). Beyond 1,831 classes only a temperature is fitted.
+    Berta, Holzmüller, Jordan and Bach 2025). "spline" follows the best of those with a rising,
+    piecewise linear curve. Multilabel tasks get no spline, and beyond 1,831 classes only a
+    temperature is fitted.
 
-    A probability of exactly 0 or 1 stands halfway to the nearest other prediction, in the fit and
-    wherever a fit is applied. An entry whose label has a masked logit is left out, with a warning.
+    A probability of exactly 0 or 1 is moved up to halfway to the nearest other prediction, in the
+    fit and wherever it is applied. Among three or more classes, a 0 stays 0 if none came true. An
+    entry whose label has a masked logit is left out, with a warning. Labels that seem to be in
+    another order than the columns draw a warning too.
 
     Args:
         method: One method, a list to choose from, or "auto" for all. The choice is the simplest
             method whose five-fold cross-validated log loss is about as good as the best. Pass
-            ["none", "temperature"] if no decision may change.
+            ["none", "temperature"] if no decision may change. "auto" changes none either, and
+            warns, if a class never occurs though the predictions expect it.
         cluster: An id for each row or entry, such as its patient. A cluster stays in one fold, as
             the entries of a row do.
         sample_weight: A weight for each row or entry. Only ratios matter, and 0 drops an entry.
@@ -316,4 +333,4 @@ def fit_calibration(
     methods = candidates(method, shared)
     batch = validated(shared, arrange_with_units(shared, preds, target, cluster, sample_weight))
     samples = Samples(shared, FitStore.of(shared), batch.preds.device).add(batch)
-    return calibration_of(fit(samples, Form.of(batch), methods))
+    return calibration_of(fit(samples, Form.of(batch), methods, is_auto=method == "auto"))

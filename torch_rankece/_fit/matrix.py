@@ -15,21 +15,14 @@ from scipy.optimize import Bounds, minimize
 from torch import Tensor
 
 from .._state.logit_sample import Rows
-from .._state.softmax_loss import MASKED_FROM
-from .class_shifts import FLOOR, in_chunks
+from .class_shifts import FLOOR, normalised
+from .formula import centred, is_masked
 
-_SHIFT_PENALTY = 1 / 20  # This is the penalty of a normal prior with the variance 10.
+_SHIFT_PENALTY = 1 / 20  # that of a normal prior with the variance 10
 _CONVERGED = 1e-7  # float32 can just show a step that gains this share of the loss.
 _ITERATIONS = 500
 # The penalty is lowered if the data calls for under 0.7 of it. More rounds gain nothing.
 _ROUNDS, _CLEARLY_LESS = 3, 0.7
-
-
-def centred(logits: Tensor, masked: Tensor) -> Tensor:
-    """Subtract each row's mean. A masked logit is mixed into the others as the row's lowest."""
-    lowest = logits.masked_fill(masked, torch.inf).amin(-1, keepdim=True)
-    finite = torch.where(masked, lowest, logits)
-    return finite - finite.mean(-1, keepdim=True)
 
 
 def fit(rows: Rows, scale: float, slope: float, shift: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,7 +59,7 @@ def _minimise(loss: "_Loss", start: Tensor, penalty: Tensor, curvature: Tensor) 
         return value + float(penalty @ theta**2), (unit * (gradient + 2 * penalty * theta)).numpy()
 
     lower = np.full(len(start), -np.inf)
-    lower[0] = -start[0] / unit[0]  # This keeps a from becoming negative.
+    lower[0] = -start[0] / unit[0]  # The slope a must not become negative.
     found = minimize(
         objective,
         np.zeros(len(start)),
@@ -95,8 +88,8 @@ class _Loss:
     def __init__(self, rows: Rows, scale: float) -> None:
         self._classes, self._device = rows.logits.shape[1], rows.logits.device
         self._chunks = []
-        for d, label, w in in_chunks([rows]):
-            masked = d <= -MASKED_FROM
+        for d, label, w in normalised([rows]):
+            masked = is_masked(d)
             u = (scale * centred(d, masked)).T.contiguous()
             self._chunks.append((u, d.T.where(masked.T, 0).contiguous(), label[None], w))
 

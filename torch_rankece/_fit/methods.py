@@ -15,42 +15,57 @@ from torch import Tensor
 
 from .._autocast import without_autocast
 from .._budgets import newton_rows
-from .._state.logit_sample import Rows
-from .._state.softmax_loss import LOG2_TEMPERATURES, MASKED_FROM, SoftmaxSums
-from . import certain, class_shifts, matrix, temperature
+from .._state.logit_sample import MASK, Rows
+from .._state.softmax_loss import LOG2_TEMPERATURES, SoftmaxSums
+from . import certain, class_shifts, formula, matrix, temperature
+from .spline import Spline
 
-Method = Literal["none", "shift", "temperature", "temperature_shift", "matrix"]
+Method = Literal["none", "shift", "temperature", "temperature_shift", "matrix", "spline"]
 METHODS: tuple[Method, ...] = get_args(Method)  # from the simplest to the most general
-WITHOUT_SHIFTS: tuple[Method, ...] = ("none", "temperature")  # These keep every decision.
+LINEAR = METHODS[:-1]  # A layer can hold these. The spline follows one of them.
+WITHOUT_SHIFTS: tuple[Method, ...] = ("none", "temperature")  # Every decision stays.
 MATRIX_CLASSES = range(3, 101)  # Two classes gain nothing from it, and more than 100 take too long.
 
 
 class Map(NamedTuple):
-    """The new logits are z `slope` + `shift`, or z `matrix` + `shift`, with float64 on the CPU."""
+    """The new logits are z `slope` + `shift`, or z `matrix` + `shift`, and then any `spline`.
+
+    The tensors hold float64, on the CPU.
+    """
 
     slope: float
     shift: Tensor
     matrix: Tensor | None = None
     floor: Tensor | None = None  # what stands for a probability of 0, if z are log-probabilities
+    spline: Spline | None = None
 
     @classmethod
     def identity(cls, classes: int) -> "Map":
         return cls(1.0, torch.zeros(classes, dtype=torch.float64, device="cpu"))
 
+    @property
+    def keeps_answers(self) -> bool:
+        """Whether every class is treated alike, so that their order stays."""
+        has_offset = self.spline is not None and self.spline.offset is not None
+        return self.matrix is None and not self.shift.any() and not has_offset
+
+    @property
+    def suits_any_classes(self) -> bool:
+        return self.keeps_answers and (self.floor is None or len(self.floor) == 1)
+
     @without_autocast()
     def __call__(self, logits: Tensor) -> Tensor:
         """Map logits that have their classes last. A masked one stays as far below the top."""
         if self.floor is not None:
-            logits = certain.raised(logits, self.floor)
-        logits = logits.clamp(max=torch.finfo(logits.dtype).max)
-        below_top = logits - logits.amax(-1, keepdim=True)
-        masked = below_top <= -MASKED_FROM
-        if self.matrix is None:
-            new = logits * self.slope + self.shift.to(logits)
-        else:
-            new = matrix.centred(logits, masked) @ self.matrix.to(logits) + self.shift.to(logits)
-        top = new.masked_fill(masked, -torch.inf).amax(-1, keepdim=True)
-        return torch.where(masked, top + below_top, new)
+            logits = formula.raised(logits, self.floor, is_bound=True)
+        weights = None if self.matrix is None else self.matrix.to(logits)
+        slope = logits.new_full((), self.slope)
+        new = formula.of_classes(logits, slope, self.shift.to(logits), weights)
+        if self.spline is None:
+            return new
+        knots, slopes, offset = self.spline
+        offset = None if offset is None else offset.to(new)
+        return formula.splined(new, knots.to(new), slopes.to(new), offset)
 
 
 def requested(method: object) -> tuple[Method, ...]:
@@ -67,9 +82,9 @@ def requested(method: object) -> tuple[Method, ...]:
 
 
 def by_simplicity(methods: Iterable[Method], classes: int) -> list[Method]:
-    """Sort methods by the number of their parameters."""
+    """Sort linear methods by the number of their parameters."""
     counts = 0, classes - 1, 1, classes, classes**2
-    parameters = dict(zip(METHODS, counts, strict=True))
+    parameters = dict(zip(LINEAR, counts, strict=True))
     return sorted(methods, key=lambda x: (parameters[x], METHODS.index(x)))
 
 
@@ -117,6 +132,9 @@ class FitRows(Protocol):
 
     def allows(self, method: Method) -> bool: ...
 
+    def with_floor(self) -> "FitRows":
+        """Return the rows with what stands for a probability of 0, which their subsets keep."""
+
     def fit(self, candidates: Sequence[Method]) -> dict[Method, Map]: ...
 
     def losses(self, fitted: Map) -> Tensor:
@@ -142,6 +160,7 @@ class Logits(NamedTuple):
     label: Tensor
     weight: Tensor
     from_probabilities: bool = False  # If so, `certain.LOG_ZERO` stands for a probability of 0.
+    floor: Tensor | None = None
 
     @property
     def classes(self) -> int:
@@ -164,16 +183,19 @@ class Logits(NamedTuple):
             return False
         return method in WITHOUT_SHIFTS or bool((self.label != self.label[0]).any())
 
+    def with_floor(self) -> "Logits":
+        if self.floor is not None or not self.from_probabilities:
+            return self
+        return self._replace(floor=certain.floor(self.logits, self.label, weight_shares(self)))
+
     def fit(self, candidates: Sequence[Method]) -> dict[Method, Map]:
-        logits, floor = self.logits, self.floor()
+        logits, floor = self.logits, self.with_floor().floor
         if floor is not None and certain.is_zero(logits).any():
-            logits = certain.raised(logits, floor)
-            logits -= logits.amax(1, keepdim=True)
+            logits = formula.below_top(formula.raised(logits, floor, is_bound=True)).clamp_(
+                min=MASK
+            )
         maps = fit_methods(Rows(logits, self.label, self.weight), candidates)
         return {x: fit if x == "none" else fit._replace(floor=floor) for x, fit in maps.items()}
-
-    def floor(self) -> Tensor | None:
-        return certain.floor(self.logits) if self.from_probabilities else None
 
     def losses(self, fitted: Map) -> Tensor:
         return self.each_row(fitted, _log_loss).double()
@@ -201,7 +223,7 @@ class Partitions(NamedTuple):
     """The problem of rows that are too wide to keep, to which only a temperature can be fitted.
 
     With d a row's logits less their largest, it keeps d at the label, and log Σ exp(d / T) at each
-    of `LOG2_TEMPERATURES`. A spline gives the values between those.
+    of `LOG2_TEMPERATURES`. The values between those are interpolated.
     """
 
     log_partition: Tensor
@@ -215,6 +237,9 @@ class Partitions(NamedTuple):
 
     def allows(self, method: Method) -> bool:
         return method in WITHOUT_SHIFTS
+
+    def with_floor(self) -> "Partitions":
+        return self
 
     def fit(self, candidates: Sequence[Method]) -> dict[Method, Map]:
         w = self.weight / self.weight.amax()

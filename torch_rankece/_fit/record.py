@@ -1,17 +1,18 @@
 """Everything that a `Calibration` holds, and its form as plain JSON."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any, get_args
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import MISSING, dataclass, fields
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._inputs.options import Task
-from .methods import METHODS, Method
+from .methods import LINEAR, METHODS, Map, Method
+from .spline import Spline
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Only a spline needs version 2.
 _FIGURES = {"log_loss", "multiscale_ece", "ece", "accuracy"}
 
 
@@ -19,34 +20,50 @@ _FIGURES = {"log_loss", "multiscale_ece", "ece", "accuracy"}
 class Record:
     """The contents of a `Calibration`, named as in the stored format, with float64 on the CPU."""
 
-    task: Task
+    task: Task  # It is "binary" for the task "confidence".
     from_logits: bool
     class_dim: int | None  # It is None for binary predictions that have a single column.
     method: Method
     temperature: Tensor
     shift: Tensor
     matrix: Tensor | None
-    floor: Tensor | None  # This stands for a probability of 0. See `certain`.
+    floor: Tensor | None  # what stands for a probability of 0; see `certain`
     before: dict[str, float]
     after: dict[str, float]
     held_out: bool  # whether `after` comes from held-out predictions
     changed: float  # the share of the fitted rows whose answer changes
     notes: tuple[str, ...]
-    folded_into: str | None = None
+    folded_into: str | None
+    # The first releases lacked the fields below, which are stored only where they are not these.
+    floor_is_bound: bool = False  # whether the floor stands for every probability below it too
+    is_confidence: bool = False
+    spline: Spline | None = None
+    new_range: Sequence[float] | None = None  # of the new predictions of a binary task
+
+    @property
+    def class_map(self) -> Map:
+        """The map of a task whose predictions have a column for each class."""
+        shift = torch.stack([-self.shift, self.shift]) / 2 if self.task == "binary" else self.shift
+        return Map(1 / float(self.temperature), shift, self.matrix, self.floor, self.spline)
 
 
 def to_dict(record: Record) -> dict[str, Any]:
-    plain = {x.name: _plain(getattr(record, x.name)) for x in fields(record)}
-    return {"format_version": FORMAT_VERSION, **plain}
+    values = ((x, getattr(record, x.name)) for x in fields(record))
+    plain = {x.name: _plain(value) for x, value in values if x.default is MISSING or value}
+    return {"format_version": 1 if record.spline is None else 2, **plain}
 
 
 def _plain(value: Any) -> Any:
     """Return a value as plain JSON, with None for a figure that is NaN."""
+    if isinstance(value, Spline):
+        return _plain(value._asdict())
     if isinstance(value, dict):
-        return {key: None if math.isnan(x) else x for key, x in value.items()}
+        return {key: _plain(x) for key, x in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
     if isinstance(value, Tensor):
         return value.tolist()
-    return list(value) if isinstance(value, tuple) else value
+    return None if isinstance(value, float) and math.isnan(value) else value
 
 
 def from_dict(stored: Any) -> Record:
@@ -55,14 +72,17 @@ def from_dict(stored: Any) -> Record:
             f"from_dict takes the dict that to_dict gave; got a {type(stored).__name__}. "
             "Read JSON text with json.loads first."
         )
-    read = _Reader(stored)
+    read = _Reader(
+        {x.name: x.default for x in fields(Record) if x.default is not MISSING} | dict(stored)
+    )
     version = read.entry("format_version", "a whole number", lambda x: type(x) is int and x >= 1)
     if version > FORMAT_VERSION:
         raise ValueError(
             f"This Calibration has format_version {version}, but this release reads only up to "
             f"{FORMAT_VERSION}. Upgrade torch_rankece."
         )
-    task, method = read.one_of("task", *get_args(Task)), read.one_of("method", *METHODS)
+    task = read.one_of("task", "binary", "multiclass", "multilabel")
+    method = read.one_of("method", *(LINEAR if version == 1 else METHODS))
     shift = read.numbers("shift", *([()] if task == "binary" else [(None,)]))
     columns = tuple(shift.shape)
     temperature = read.numbers("temperature", () if task == "multiclass" else columns)
@@ -75,12 +95,11 @@ def from_dict(stored: Any) -> Record:
         read.entry(
             "floor", "between 0 and 1/2", lambda _: bool((floor.clamp(0, 0.5) == floor).all())
         )
-    matrix = (
-        read.numbers("matrix", columns * 2) if method == "matrix" else read.one_of("matrix", None)
-    )
+    has_matrix = method == "matrix" or (method == "spline" and stored.get("matrix") is not None)
+    matrix = read.numbers("matrix", columns * 2) if has_matrix else read.one_of("matrix", None)
     unused = {
-        "task": method == "matrix" and task != "multiclass",
-        "temperature": method in ("none", "shift", "matrix") and (temperature != 1).any(),
+        "task": (has_matrix and task != "multiclass") or (method, task) == ("spline", "multilabel"),
+        "temperature": (has_matrix or method in ("none", "shift")) and (temperature != 1).any(),
         "shift": method in ("none", "temperature") and shift.any(),
     }
     for name, is_wrong in unused.items():
@@ -101,6 +120,14 @@ def from_dict(stored: Any) -> Record:
         changed=read.entry("changed", "a share", lambda x: _is_number(x) and 0 <= x <= 1),
         notes=tuple(read.entry("notes", "a list of texts", _are_texts)),
         folded_into=read.entry("folded_into", "a name", lambda x: isinstance(x, str | None)),
+        floor_is_bound=read.one_of("floor_is_bound", False, True),
+        is_confidence=read.one_of("is_confidence", False, task == "binary"),
+        spline=read.spline(columns in ((), (2,)))
+        if method == "spline"
+        else read.one_of("spline", None),
+        new_range=read.entry(
+            "new_range", "two numbers", lambda x: x is None or _has_shape(x, (2,))
+        ),
     )
 
 
@@ -129,6 +156,15 @@ class _Reader:
         expected = f"finite numbers of the shape {shapes[0]}".replace("None", "n")
         values = self.entry(name, expected, lambda x: any(_has_shape(x, s) for s in shapes))
         return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+    def spline(self, is_binary: bool) -> Spline:
+        read = _Reader(self.entry("spline", "a dict", lambda x: isinstance(x, Mapping)))
+        knots = read.numbers("knots", (None,))
+        slopes = read.numbers("slopes", (len(knots) + 1,))
+        read.entry("knots", "in ascending order", lambda _: bool((knots.diff() >= 0).all()))
+        read.entry("slopes", "positive", lambda _: bool((slopes > 0).all()))
+        offset = read.numbers("offset", ()) if is_binary else read.one_of("offset", None)
+        return Spline(knots, slopes, offset)
 
     def figures(self, name: str) -> dict[str, float]:
         found = self.entry(

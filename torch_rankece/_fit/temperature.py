@@ -10,9 +10,14 @@ from torch import Tensor
 
 from .._state.softmax_loss import LOG2_TEMPERATURES, SoftmaxSums
 
-MAX_TEMPERATURE = 32.0  # The least temperature is the inverse of this.
+MAX_TEMPERATURE = 32.0  # The least temperature is its inverse.
 
 Outcome = Literal["fitted", "all right", "no better than chance", "beyond the range"]
+BEYOND_THE_RANGE = (
+    f"The best temperature lies outside the range from 1/{MAX_TEMPERATURE:g} to "
+    f"{MAX_TEMPERATURE:g}, so the nearer end is given. Check that the labels belong to these "
+    "predictions. If they do, divide the model's logits by that number, and fit again."
+)
 
 
 class BestTemperature(NamedTuple):

@@ -12,7 +12,6 @@ from typing_extensions import Unpack
 from .._autocast import without_autocast
 from .._budgets import LABELS_FITTED_AT_ONCE
 from .._fit import class_shifts, temperature
-from .._fit.temperature import MAX_TEMPERATURE
 from .._inputs.conversion import Values, tensor_without_wait
 from .._inputs.options import Options, SharedOptions, check_flag, with_option_docs
 from .._state.logit_sample import LEAST_ROWS_A_CLASS, MAX_LOGITS, LogitSampleStore, totals
@@ -39,11 +38,7 @@ _WARNINGS = {
         f"{_IDENTITY}. Check that the model is trained, and that the labels belong to the "
         "predictions."
     ),
-    "beyond the range": (
-        f"The best temperature lies outside the range from 1/{MAX_TEMPERATURE:g} to "
-        f"{MAX_TEMPERATURE:g}, so the nearer end is given. Check that the labels belong to these "
-        "predictions. If they do, divide the model's logits by that number, and fit again."
-    ),
+    "beyond the range": temperature.BEYOND_THE_RANGE,
 }
 
 

@@ -120,6 +120,11 @@ class TemperatureScaler(workarounds.BufferModule):
                 "set takes the dict that fit_temperature returns, with the keys 'temperature' and "
                 f"'shift'; got {fit!r:.200}."
             )
+        if beyond := [x for x in ("matrix", "spline") if fit.get(x) is not None]:
+            raise ValueError(
+                f"A scaler holds only a temperature and shifts, but this fit has a {beyond[0]}. "
+                "Use Calibration.from_dict(fit).as_module() in place of the scaler."
+            )
         temperature, shift = (
             as_tensor(key, fit[key], float).cpu().to(self.temperature.dtype) for key in _IDENTITY
         )

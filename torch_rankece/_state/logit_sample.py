@@ -22,7 +22,7 @@ from .store import Collectives, Data, Store, entry_weights, may_change, splitmix
 # For the summary, its group and its unit stand after those.
 _TOTAL_WORDS, _KEY, _LABEL, _LOGITS, _TAGS = 6, 2, 3, 4, 2
 _LEFT_OUT = 2**30  # A row that does not count gets this key, which is above all others.
-_MASK = -1e30  # This stands for every masked logit, and unlike -inf gives 0 when multiplied by 0.
+MASK = -1e30  # the stand-in for a masked logit, which unlike -inf gives 0 when multiplied by 0.
 
 
 class Rows(NamedTuple):
@@ -161,7 +161,7 @@ class _Drawn(NamedTuple):
 
 def _stored(options: Options, preds: Tensor, device: torch.device) -> Tensor:
     """Return rows of predictions as the logits that a piece holds."""
-    return torch.threshold_(below_top(options, preds), -MASKED_FROM, _MASK).float().to(device)
+    return torch.threshold_(below_top(options, preds), -MASKED_FROM, MASK).float().to(device)
 
 
 def _draw(options: Options, chunk: Batch, device: torch.device, salt: int) -> _Drawn:
@@ -169,7 +169,7 @@ def _draw(options: Options, chunk: Batch, device: torch.device, salt: int) -> _D
     pair = chunk.preds.gather(1, label[:, None]), chunk.preds.amax(1, keepdim=True)
     own = _stored(options, torch.cat(pair, 1), device)[:, 0]
     weight, counted, bad = entry_weights(options, chunk, device)
-    possible = own > _MASK
+    possible = own > MASK
     weight = weight * possible
     # The content seeds the keys, so that ranks draw apart. Equal rows must not share their fate.
     seed = splitmix64(own.view(torch.int32).sum() + salt)
