@@ -79,9 +79,9 @@ def calibrated(*shape: int, scale: float = 2, **options: object) -> DataSet:
     return distorted(shape, torch.clone, scale, **options)
 
 
-def labels(n: int, mean: float, shift: float = 0) -> DataSet:
-    true = normal(n, 6) + mean
-    return binary(true, true + shift, task="multilabel", num_labels=6)
+def labels(n: int, mean: float, shift: float = 0, count: int = 6) -> DataSet:
+    true = normal(n, count) + mean
+    return binary(true, true + shift, task="multilabel", num_labels=count)
 
 
 def in_groups(data: DataSet, groups: int) -> DataSet:
@@ -118,9 +118,9 @@ def confused(n: int) -> DataSet:
     return multiclass(torch.cat([mean + (model[:, :2] - mean) / 4, model[:, 2:]], 1), model)
 
 
-def by_group(n: int) -> DataSet:
+def by_group(n: int, shift: float = 1) -> DataSet:
     true, group = normal(n), torch.arange(n) % 4
-    return in_groups(binary(true, true + torch.tensor([1, -1, 0.5, 0])[group]), 4)
+    return in_groups(binary(true, true + shift * torch.tensor([1, -1, 0.5, 0])[group]), 4)
 
 
 def sharpened_by_group(n: int) -> DataSet:

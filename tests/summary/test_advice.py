@@ -166,7 +166,7 @@ def test_class_bias_is_an_error_though_the_top_answer_shows_none():
     of_state = summary(data, of_report=True)
     assert "Only the top answer was checked" in of_state and "none is needed" not in of_state
     classwise = summary(data._replace(options=options | {"mode": "classwise"}), of_report=True)
-    assert "Not every fit could be tried" in classwise and "call calibrate" in classwise
+    assert "no fit was tried" in classwise and "call calibrate" in classwise
 
 
 def test_few_events_are_too_little_data():
@@ -174,7 +174,7 @@ def test_few_events_are_too_little_data():
     assert "too little data" in text.splitlines()[0] and "twofold" in text
 
 
-def test_a_fine_error_gets_rank_eces_size_as_its_least():
+def test_an_oscillating_error_gets_rank_eces_size_as_its_least():
     data = study.wave(6000, 1000, 0.19)
     (least,) = figures(r"at least (\S+) percentage points by rankECE", summary(data))
     low = 100 * calibration_report(*data[:2], from_logits=True)["rank_ece_low"].sqrt()

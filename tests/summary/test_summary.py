@@ -1,14 +1,13 @@
 """The summary's verdicts, directions and advice, and the figure of the groups."""
 
 import io
-import re
 
 import numpy as np
 import pytest
 import torch
 
 from benchmarks.studies import study_groups
-from tests.support import ROOT, binary, multiclass
+from tests.support import binary, multiclass
 from torch_rankece import CalibrationReport, GroupReport, RobustReport
 from torch_rankece.functional import calibration_summary, fit_calibration
 from torch_rankece.plot import plot_groups
@@ -31,8 +30,8 @@ def scaled(logits, y, **options):
 
 
 def findings(text):
-    """Leave out the gain, which a report can only estimate."""
-    return text.split("On new data")[0]
+    """Leave out the next step, for which a robust report can try no fit."""
+    return text.split("Next step")[0]
 
 
 @pytest.mark.parametrize(("task", "model"), study_groups.cases())
@@ -84,17 +83,6 @@ def test_the_advice_to_fit_each_group_mends_the_error():
     )
     text = calibration_summary(logits, y, torch.arange(4000) // 2000, from_logits=True)
     assert text.startswith("No error") and "none of 2" in text
-
-
-def test_where_no_fit_helps_the_guides_recipe_does():
-    z = torch.rand(40_000).double() * 0.8 + 0.1
-    y = torch.bernoulli(z + 0.08 * torch.cos((z - 0.1) * 10 * torch.pi))
-    step = calibration_summary(z[36_000:], y[36_000:]).splitlines()[-1]
-    title = re.search(r'isotonic regression, as under "(.*)" in the guide', step)[1]
-    section = (ROOT / "docs/guide/fix.md").read_text(encoding="utf-8").split(f"## {title}\n")[1]
-    names = {"val_probs": z[:36_000], "val_target": y[:36_000], "test_probs": z[36_000:]}
-    exec(re.search(r"```py\n(.*?)```", section, re.DOTALL)[1], names)
-    assert calibration_summary(names["calibrated"], y[36_000:]).startswith("No error")
 
 
 def test_three_groups_are_listed_at_most_and_the_clearest_first():

@@ -1,6 +1,7 @@
 """The part of the callback that prints the summary when a run ends."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from .._inputs.options import Options
 from .._inputs.values import NaNPredictionsError
 from .._state.samples import Samples
 from .._state.store import Store
+from .._steps.outputs import StepData
 from .._summary.summary import summarise
 from .._summary.trials import sample_store
 from .parts import Epoch, Part
@@ -37,7 +39,7 @@ class SummaryPart(Part):
         self._class_names, self._scaler, self._level = class_names, scaler, level
         self._stores = [x for x in (store, sample_store(options, of_callback=True)) if x]
         self._latest: dict[tuple[str, int | None], list[Samples[Any]]] = {}
-        self._robust = robust
+        self._robust, self._from_logits = robust, options.from_logits
 
     def start(self, trainer: Trainer, stage: str) -> None:
         if stage == "val":
@@ -46,10 +48,15 @@ class SummaryPart(Part):
     def stores(self, stage: str) -> list[Store]:
         return [] if stage == "train" else self._stores
 
+    def complete(self, step: StepData, outputs: Any, batch: Any) -> StepData:
+        self._from_logits = step.from_logits  # A step can say so by the name of what it returns.
+        return step
+
     def finish(self, epoch: Epoch) -> None:
         if epoch.stage != "train" and epoch.trainer.is_global_zero:
             kept = [epoch.samples[store].packed(torch.device("cpu")) for store in self._stores]
-            self._latest[epoch.stage, epoch.loader] = kept
+            options = replace(kept[0].options, from_logits=self._from_logits)
+            self._latest[epoch.stage, epoch.loader] = [x._replace(options=options) for x in kept]
 
     def teardown(self, trainer: Trainer) -> None:
         latest, self._latest = self._latest, {}

@@ -102,18 +102,14 @@ class PlattFit(NamedTuple):
 
     temperature: Tensor
     shift: Tensor
-    fitted: Tensor  # Where no finite, positive temperature is best, this is False and T is 1.
-    too_few: Tensor  # This marks a fit that was dropped as no better than none, for a rare outcome.
+    fitted: Tensor  # False where no finite, positive temperature is best, and T is then 1
+    too_few: Tensor  # whether the fit of a rare outcome was dropped as no better than none
     loss: Tensor  # Σ w · log loss
     scaled_loss: Tensor
 
 
 def fit_platt(sums: LogitSums) -> PlattFit:
-    return of_points(*_points(sums), sums.entries[..., : CERTAIN + 1].sum(2))
-
-
-def of_points(x: Tensor, w: Tensor, entries: Tensor) -> PlattFit:
-    """Fit logits and weights of shape (problems, 2, points), given each label's entry count."""
+    (x, w), entries = _points(sums), sums.entries[..., : CERTAIN + 1].sum(2)
     # Platt's targets count the entries, so that only the ratios of the weights matter.
     negatives, positives = entries[..., None].unbind(1)
     target = torch.stack([1 / (negatives + 2), (positives + 1) / (positives + 2)], dim=1)
@@ -149,17 +145,9 @@ def _points(sums: LogitSums) -> tuple[Tensor, Tensor]:
     """Return two logits for each cell, and their weights, as (problems, 2, points)."""
     _, w, wx, wx2 = (x[..., :CELLS] for x in sums)
     mean = (wx / w).nan_to_num(0)
-    spread = deviation(mean, (wx2 / w - mean**2).nan_to_num(0))
+    variance = (wx2 / w - mean**2).nan_to_num(0)
+    spread = variance.where(variance > (_ROUNDING * mean) ** 2, 0).sqrt()  # Less is only rounding.
     spread[..., :: CELLS - 1] = 0  # The outer cells are unbounded, and their loss is linear.
-    return two_points(mean, spread, w)
-
-
-def deviation(mean: Tensor, variance: Tensor) -> Tensor:
-    """Return the standard deviation, or exactly 0 where the variance is only rounding."""
-    return variance.where(variance > (_ROUNDING * mean) ** 2, 0).sqrt()
-
-
-def two_points(mean: Tensor, spread: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat([mean - spread, mean + spread], 2), torch.cat([w, w], 2) / 2
 
 

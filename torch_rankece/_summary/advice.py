@@ -24,9 +24,7 @@ class Setting(NamedTuple):
     level: float = 0.95
     class_names: Sequence[Name] | None = None
     weighted: bool = False
-    dependent_rows: bool = (
-        False  # This says whether neighbouring rows plainly depend on each other.
-    )
+    dependent_rows: bool = False  # whether neighbouring rows plainly depend on each other
     entries_per_row: int = 1  # So many were taken to be independent.
     same_label: bool = False
     in_trainer: bool = False
@@ -63,24 +61,45 @@ class Case:
         return by_trial or any(x.matters for x in self.groups)
 
     @property
+    def borderline(self) -> list[Finding]:
+        """The groups that their own report marks, but that the summary's stricter level clears."""
+        level = self.setting.level
+        return [x for x in self.groups if x.verdict != "error" and x.pvalue < 1 - level]
+
+    @property
     def remedy(self) -> Literal["shared", "by group"] | None:
         """Which fit to advise: one for all the data, one for each group, or neither."""
         if self.groups_off and self._is_clear(self._by_group):
             return "by group"
         if (trial := self._shared) is None or not (self.matters or self.groups_off):
             return None
-        # A fit that gains little must at least account for half of the squared error.
-        mends = 2 * trial.moved**2 >= self.overall.size**2 and self._is_clear(trial)
-        return "shared" if mends or _is_worthwhile(trial) else None
+        helps = self._is_clear(trial) and not self.beyond_fits
+        return "shared" if helps or _is_worthwhile(trial) else None
+
+    @property
+    def all_tried(self) -> bool:
+        """Whether all that `fit_calibration` would try was tried, so that it can be ruled out."""
+        return self.trials is not None and self.trials.complete
+
+    @property
+    def beyond_fits(self) -> bool:
+        """Whether it is shown that no fit would mend even half of the squared error.
+
+        Mending an error of the root mean square e gains at least 2e² nats (Pinsker's inequality).
+        """
+        x, trials = self.overall, self.trials
+        least = x.least if x.oscillates else x.low
+        if trials is None or not (trials.complete and x.matters and least >= SLIGHT):
+            return False
+        return trials.most_gain < (least / 100) ** 2
 
     @property
     def biased(self) -> list[Share]:
         """The classes that are predicted too often or too seldom, if shifts clearly help."""
-        if self.trials is None or not (
-            self.trials.shared.accuracy and self._is_clear(self._shared)
-        ):
+        trials = self.trials
+        if trials is None or not (trials.shared.accuracy and self._is_clear(trials.shared)):
             return []
-        return [x for x in self.trials.shares if abs(x.score) > 1]
+        return [x for x in trials.shares if abs(x.score) > 1]
 
     @property
     def may_gain(self) -> bool:
@@ -88,7 +107,7 @@ class Case:
         if (trials := self.trials) is None:
             return False
         by_shares = trials.shares_pvalue < self.alpha and trials.shares_gain >= WORTHWHILE_GAIN
-        return _is_worthwhile(trials.shared) or (by_shares and not trials.same_label)
+        return _is_worthwhile(trials.shared) or (by_shares and not self.setting.same_label)
 
     @property
     def _shared(self) -> Trial | None:

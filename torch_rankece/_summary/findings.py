@@ -14,103 +14,13 @@ from .._inputs.options import Options
 from .._reports.evaluation import Evaluation, Report
 from .._reports.group_report import GroupEvaluation, GroupMeasure
 from .._state.buckets import BucketSums
-from .._state.chunks import at, dot
+from .._state.chunks import at
 from .._state.tally import Tally, Window
-from .._stats.components import temperature_score
 from .._stats.measure import Results, Statistics
 from .._stats.multiscale_ece import MULTISCALE_KEYS
 from .._stats.null import holm
 from .._stats.validity import enough_units
-from .sums import of_sums
-
-# Find which way predictions are off: in their level, in their confidence, or both.
-#
-# Two scores say so. Σ (z - y) is positive if the predictions are too high, and Σ (z - y) logit z if
-# they are too extreme. A binary model can have the second without the first.
-
-
-_SIGNIFICANT = 2.24  # So many standard deviations leave 5% over both sides of both scores.
-_BY_CHANCE = 2  # This is a little above the mean of the larger of two squared normal scores.
-_FAIR_SHARE = 1 / 4  # A common direction must explain this share of all problems' evidence.
-# A score this much smaller than the other is a side effect of that, however significant it is.
-_LEVEL_BESIDE_CONFIDENCE, _CONFIDENCE_BESIDE_LEVEL = 0.5, 0.3
-
-
-class Scores(NamedTuple):
-    """These are the two scores and their covariances, for one problem or summed over several."""
-
-    level: float
-    confidence: float
-    level_variance: float
-    confidence_variance: float
-    covariance: float
-
-    def standardised(self) -> tuple[float, float, float]:
-        """Return the two scores divided by their standard deviations, and their correlation."""
-        a, b = (math.sqrt(max(x, 1e-300)) for x in (self.level_variance, self.confidence_variance))
-        return self.level / a, self.confidence / b, self.covariance / a / b
-
-
-class Direction(NamedTuple):
-    """Each field is 1 for yes, -1 for the opposite, or 0 where the data shows neither."""
-
-    too_high: int = 0
-    too_extreme: int = 0
-
-
-def scores(source: Tally | BucketSums) -> Tensor:
-    """Return the fields of `Scores`, as (5, problems)."""
-    if isinstance(source, BucketSums):
-        return _of_buckets(source)
-    level, confidence, *variances = source.total(_terms)
-    predicted, seen = torch.stack(variances).view(2, 3, -1)
-    return torch.stack([level, confidence, *predicted.where(predicted[0] > seen[0], seen)])
-
-
-def _terms(window: Window) -> Tensor:
-    """Return the two scores, then their variances and covariance from v, then those from r²."""
-    x, r = temperature_score(at(window.value)), at(window.residual_sum)
-    sums = [-r.sum(1), -dot(x, r)]
-    for u in at(window.variance_sum), at(window.residual_squares):
-        sums += u.sum(1), dot(x * x, u), dot(x, u)
-    return torch.stack(sums)
-
-
-def _of_buckets(buckets: BucketSums) -> Tensor:
-    z = buckets.value
-    x = torch.stack([torch.ones_like(z), temperature_score(z)], dim=1)
-    by_bucket = -buckets.residual @ x
-    total = by_bucket.sum(0)
-    centred = by_bucket - buckets.weight.sum(1, keepdim=True) * total
-    # With fewer unlikely labels than predicted, the buckets vary too little.
-    v = (
-        centred.T
-        @ centred
-        * (buckets.variance.sum() / buckets.square.sum()).nan_to_num(1, 1).clamp(min=1)
-    )
-    return torch.stack([*total, v[0, 0], v[1, 1], v[0, 1]])[:, None]
-
-
-def direction(problems: list[Scores]) -> Direction:
-    """Return the problems' common direction, if it explains a fair share of their errors."""
-    level, confidence, correlation = Scores(*map(sum, zip(*problems, strict=True))).standardised()
-    evidence = sum(max(a**2, b**2) - _BY_CHANCE for a, b, _ in map(Scores.standardised, problems))
-    if max(level**2, confidence**2) < _FAIR_SHARE * evidence:
-        return Direction()
-    too_high = _sign(level, max(_SIGNIFICANT, _LEVEL_BESIDE_CONFIDENCE * abs(confidence)))
-    too_extreme = _sign(confidence, _SIGNIFICANT)
-    # Where most predictions lie on one side of 1/2, a shift moves both scores. So beside a shift,
-    # only that part of the second score counts which the first does not explain.
-    rest = (confidence - correlation * level) / math.sqrt(max(1 - correlation**2, 1e-6))
-    needed = max(_SIGNIFICANT, _CONFIDENCE_BESIDE_LEVEL * abs(level))
-    if too_high and _sign(rest, needed) != too_extreme:
-        too_extreme = 0
-    return Direction(too_high, too_extreme)
-
-
-def _sign(score: float, threshold: float) -> int:
-    return (score > threshold) - (score < -threshold)
-
+from .direction import Direction, Scores, direction, scores
 
 # "No error was found" needs this many samples, and an upper end of at most this many points. With
 # less, it would reassure of a model that may be plainly off.
@@ -124,6 +34,7 @@ _SURE = 2.33  # So many standard deviations leave 1% on one side.
 
 Verdict = Literal["error", "no error", "too little data"]
 Outcome = Literal["positives", "negatives", "mistakes"]
+_OUTCOMES = ("expected", "seen", "expected_mistakes", "mistakes")
 
 
 class Counts(NamedTuple):
@@ -132,7 +43,8 @@ class Counts(NamedTuple):
     outcome: Outcome
     expected: float
     seen: float
-    inflation: float  # Dependence and weights multiply the count's variance by this.
+    entries: float  # The counts are of so many entries, to which any weights are scaled.
+    inflation: float = 1  # Dependence and weights multiply the count's variance by this.
 
     @property
     def may_be_twofold(self) -> bool:
@@ -142,8 +54,9 @@ class Counts(NamedTuple):
         below_twice = twice - self.seen > _SURE * math.sqrt(twice * self.inflation)
         return not (above_half and below_twice)
 
-    def is_rare(self, n: float) -> bool:
-        return min(self.expected, self.seen) < _TENTH * n
+    @property
+    def is_rare(self) -> bool:
+        return min(self.expected, self.seen) < _TENTH * self.entries
 
 
 def are_close(expected: float, seen: float) -> bool:
@@ -157,14 +70,14 @@ class Finding:
     name: Name | None
     verdict: Verdict
     n: int
-    valid: bool  # This says whether there are enough independent samples for a p-value.
-    pvalue: float  # For a class or a group it is adjusted.
+    valid: bool  # whether there are enough independent samples for a p-value
+    pvalue: float  # adjusted, for a class or a group
     size: float
     low: float
     high: float
-    least: float  # This is the lower end of rankECE's interval, if an error is found.
+    least: float  # the lower end of rankECE's interval, if an error is found
     bias: float
-    direction: Direction  # It means nothing unless an error is found.
+    direction: Direction  # meaningless unless an error is found
     counts: Counts | None
 
     @property
@@ -239,11 +152,11 @@ def _findings(
         "entries": (n * usable).sum(1),
         "pvalue": holm(results.pvalue("log_p")[0]),
         "bias": 100 * results.mean("bias"),
-        "inflation": results.mean("count_inflation"),
+        "inflation": results.mean("inflation"),
         **{key: root_in_points(key) for key in (*MULTISCALE_KEYS, "rank_ece_low")},
-        **{key: total(key) for key in ("expected", "seen", "expected_mistakes", "mistakes")},
+        **{key: total(key) for key in _OUTCOMES},
     }
-    decides = evaluation.options.task != "multiclass"
+    decides = evaluation.options.given_task in ("binary", "multilabel")
     rows = torch.stack(list(columns.values()), dim=1).tolist()
     scores = torch.stack([values[key] for key in Scores._fields], dim=2).where(usable[..., None], 0)
     return [
@@ -285,13 +198,15 @@ def _finding(
 
 def _counts(x: dict[str, float], decides: bool) -> Counts | None:
     """Return the first outcome that is rare. Mistakes count only where 1/2 `decides` the answer."""
-    n, inflation = x["entries"], x["inflation"]
-    outcomes = [
-        Counts("positives", x["expected"], x["seen"], inflation),
-        Counts("negatives", max(n - x["expected"], 0), max(n - x["seen"], 0), inflation),
-        *([Counts("mistakes", x["expected_mistakes"], x["mistakes"], inflation)] * decides),
+    n = x["entries"]
+    outcomes: list[tuple[Outcome, float, float]] = [
+        ("positives", x["expected"], x["seen"]),
+        ("negatives", max(n - x["expected"], 0), max(n - x["seen"], 0)),
     ]
-    return next((counts for counts in outcomes if counts.is_rare(n)), None)
+    if decides:
+        outcomes.append(("mistakes", x["expected_mistakes"], x["mistakes"]))
+    every = (Counts(*outcome, n, x["inflation"]) for outcome in outcomes)
+    return next((counts for counts in every if counts.is_rare), None)
 
 
 _KEYS = (*MULTISCALE_KEYS, "rank_ece_low", "bias", "pvalue", "n")
@@ -319,5 +234,29 @@ def class_cutoff(options: Options, level: float) -> float:
 
 
 def _statistics(source: Tally | BucketSums, options: Options) -> Statistics:
-    found = dict(zip(Scores._fields, scores(source), strict=True))
-    return found | of_sums(source, options)
+    """Return each problem's scores, the shares of its outcomes, and what inflates their counts."""
+    if isinstance(source, Tally):
+        shares = source.total(_tally_outcomes) / source.n
+        inflation, weighted = torch.ones_like(source.n), torch.zeros_like(source.n)
+    else:
+        z, weight, residual = source.value, source.weight, source.residual
+        shares = _outcomes(z, weight.sum(0), residual.sum(0) + source.prediction)[:, None]
+        error = residual.sum(1) - weight.sum(1) * residual.sum()
+        inflation = (error @ error * source.entries.sum() / source.square.sum()).nan_to_num(1, 1)
+        weighted = source.is_weighted.double()[None]
+        # Only weights make a count surer than that of independent entries, as where every positive
+        # was kept and most negatives were dropped.
+        inflation = inflation.maximum(1 - weighted)
+    names = *Scores._fields, *_OUTCOMES, "inflation", "weighted"
+    return dict(zip(names, [*scores(source), *shares, inflation, weighted], strict=True))
+
+
+def _tally_outcomes(window: Window) -> Tensor:
+    return _outcomes(at(window.value), at(window.count), at(window.positives))
+
+
+def _outcomes(z: Tensor, count: Tensor, positives: Tensor) -> Tensor:
+    """Sum the `_OUTCOMES` over the ties or cells in the last dimension."""
+    mistakes = torch.where(z > 0.5, count - positives, positives)
+    parts = count * z, positives, count * z.minimum(1 - z), mistakes
+    return torch.stack([x.sum(-1) for x in parts])

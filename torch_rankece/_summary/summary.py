@@ -7,7 +7,7 @@ from typing import Any
 from typing_extensions import Unpack
 
 from .._fit.fit import Form
-from .._fit.sample import FitStore, Sampled
+from .._fit.sample import FitStore
 from .._inputs.conversion import Values
 from .._inputs.ids import GroupNames, Name, class_names_of
 from .._inputs.options import Options, SharedOptions, with_option_docs
@@ -27,7 +27,7 @@ from .findings import (
     with_findings,
     with_group_findings,
 )
-from .trials import Trials, of_report, of_sample, sample_store
+from .trials import sample_store, tried
 
 
 def summarise(
@@ -42,29 +42,28 @@ def summarise(
 ) -> str:
     """Return the summary of a report's samples, which may be robust and may have groups.
 
-    A fit is tried on `predictions` if they were kept, with whole units in each fold if `clustered`.
+    Where those samples do not hold all that a fit needs, one is tried on `predictions` if they were
+    kept, with whole units in each fold if `clustered`.
     """
-    options, store, by_group = samples.options, samples.store, None
+    options, store, pooled, by_group = samples.options, samples.store, samples, None
     robust = isinstance(store.ungrouped if isinstance(store, GroupedStore) else store, BucketStore)
     if isinstance(store, GroupedStore):
         measure = GroupMeasure(store.groups, robust, confidence_level=level, keys=())
         by_group = with_group_findings(measure).evaluate(samples)
-        samples = samples._replace(store=store.ungrouped, data=store.pooled(samples.checked_data()))
+        pooled = samples._replace(store=store.ungrouped, data=store.pooled(samples.checked_data()))
     report = report_type(robust)(confidence_level=level, keys=())
-    evaluation = with_findings(report, class_cutoff(options, level)).evaluate(samples)
-    values, multiclass = evaluation.results.values, options.task == "multiclass"
+    evaluation = with_findings(report, class_cutoff(options, level)).evaluate(pooled)
+    values = evaluation.results.values
 
     # The whole data and the groups share the chance of a false alarm.
     alpha = (1 - level) / (1 if by_group is None else 2)
     overall, classes = overall_and_classes(evaluation, class_names, alpha)
     groups = [] if by_group is None else of_groups(by_group, alpha)
-    trials = None
-    if predictions is not None:
-        trials = of_sample(Sampled.of(predictions), clustered, groups if multiclass else None)
-    if not multiclass:
-        estimated = of_report(evaluation, by_group, groups)
-        trials = Trials((trials or estimated).shared, estimated.by_group)
-    elif options.per_class and trials and trials.mistakes and trials.mistakes.is_rare(overall.n):
+    if by_group is not None and any(x.verdict == "error" for x in (overall, *groups)):
+        # The alarm is raised already, so the groups can be counted as their own report counts them.
+        groups = of_groups(by_group, 1 - level)
+    trials = tried(samples, predictions, clustered, groups, overall.n)
+    if options.per_class and trials and trials.mistakes and trials.mistakes.is_rare:
         overall = replace(overall, counts=trials.mistakes)
     # A report of the top answer does not know the labels, and labels of one kind are not unusual
     # in a multilabel task.
@@ -102,8 +101,9 @@ def calibration_summary(
 
     There are three verdicts: an error was found; none was, and it is below so many points; or there
     is too little data to say. The fit of `fit_calibration` is tried on this data, and is advised
-    only if it helps on held-out rows. Beyond 100 classes only a temperature is tried. The wording
-    may change in any release, so programs should read the keys of the reports.
+    only if it helps on held-out rows. Beyond 100 classes only a temperature is tried, and beyond
+    100 labels nothing. The wording may change in any release, so programs should read the keys of
+    the reports.
 
     The rules behind the verdicts and the advice are this package's own; see docs/methods/groups.md.
 
@@ -126,7 +126,7 @@ def calibration_summary(
         >>> print(calibration_summary(preds, target))  # doctest: +ELLIPSIS
         An error was found: the probabilities do not match how often things happen.
         Size: about 9.8 percentage points (root mean square, 95% interval 7.3 to 13), from ...
-        Direction: overconfident. High predictions differ from low ones less than the model says.
+        Direction: overconfident. High predictions differ from low ones less than the model says. ...
         Next step: call calibrate with the model and with data that it was not trained on, ...
     """
     shared = replace(Options.of("calibration_summary", options), average="macro")

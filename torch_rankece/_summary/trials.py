@@ -1,9 +1,11 @@
 """Try the fit that `fit_calibration` would make, so that it is advised only where it helps."""
 
 import math
+from collections import defaultdict
 from dataclasses import replace
+from itertools import product
 from statistics import NormalDist, fmean
-from typing import Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from scipy.special import chdtrc
@@ -21,27 +23,28 @@ from .._fit.methods import (
     weight_shares,
 )
 from .._fit.sample import FitStore, Sampled
+from .._inputs.batch import Batch
 from .._inputs.options import Options
-from .._reports.evaluation import Evaluation
-from .._reports.group_report import GroupEvaluation
 from .._scaler.platt import ENOUGH_OF_EACH
+from .._state.exact import ExactStore
+from .._state.grouped import GroupedStore
+from .._state.samples import Samples
+from .._state.tally import Tally
 from .findings import Counts, Finding
 
+MAX_COLUMNS = MATRIX_CLASSES[-1]  # More shifts or labels would cost many times the report.
 # The callback keeps so many words of four bytes, in at most so many rows.
 _CALLBACK_WORDS, _CALLBACK_ROWS = 3 * 2**18, 2**15
+_AT_MOST = 2.0  # A gain is taken to be at most so many standard errors above its estimate.
 
 
 class Trial(NamedTuple):
     """What a fit does on predictions that it has not seen."""
 
-    gain: float  # This is a share of the log loss.
-    evidence: float  # This is the held-out log likelihood ratio, of independent samples.
-    method: Method | None = None  # It is None where the gain is estimated from sums.
-    accuracy: tuple[float, float] | None = None  # It is given where the top answer can change.
-    loss: Literal["known", "understated", "infinite"] = "known"
-    moved: float = (
-        math.inf
-    )  # It moves the answer's probability by so many points, if that is known.
+    gain: float  # as a share of the log loss
+    evidence: float  # the held-out log likelihood ratio, of independent samples
+    method: Method = "none"
+    accuracy: tuple[float, float] | None = None  # before and after, if the top answer can change
 
 
 class Share(NamedTuple):
@@ -56,70 +59,142 @@ class Share(NamedTuple):
 class Trials(NamedTuple):
     shared: Trial
     by_group: Trial | None = None  # Its gain and evidence are those beyond the shared fit's.
-    shares: tuple[Share, ...] = ()  # The furthest off comes first.
-    shares_pvalue: float = 1  # It tests all the classes' shares together.
-    shares_gain: float = 0  # Matching them would gain this share of this very data's loss.
-    mistakes: Counts | None = None  # These count the wrong top answers.
+    complete: bool = True  # whether `fit_calibration` would try no other fit, and no more rows
+    most_gain: float = math.inf  # the most that any shared fit may gain, in nats a prediction
+    impossible: tuple[int, ...] = ()  # the outcomes that came though their probability was 0
+    all_right: bool = False
     same_label: bool = False
+    shares: tuple[Share, ...] = ()  # The furthest off comes first.
+    shares_pvalue: float = 1  # of all the classes' shares together
+    shares_gain: float = 0  # Matching them would gain this share of this very data's loss.
+    mistakes: Counts | None = None  # the wrong top answers of a multiclass model
+
+
+class _Tried(NamedTuple):
+    """One problem, with the group of each row, and its cross-validation."""
+
+    rows: FitRows
+    unit: Tensor | None  # None for independent rows
+    group: Tensor
+    choice: Choice
 
 
 def sample_store(options: Options, of_callback: bool = False) -> FitStore | None:
-    """Return the store of the predictions that a trial needs, or None where it does without."""
-    many = options.columns > MATRIX_CLASSES[-1]  # Their shifts would cost many times the report.
+    """Return the store of the predictions for a trial, or None if none are to be kept."""
+    many = options.columns > MAX_COLUMNS
     if options.task != "multiclass":
         return None if many or of_callback else FitStore.of(options)
     if not of_callback:
         return FitStore.of(options, wide=many)
     store = FitStore.of(options)
-    return (
-        None if many else replace(store, limit=min(_CALLBACK_WORDS // store.width, _CALLBACK_ROWS))
-    )
+    limit = min(_CALLBACK_WORDS // store.width, _CALLBACK_ROWS)
+    return None if many else replace(store, limit=limit)
 
 
-def of_sample(sampled: Sampled, clustered: bool, groups: list[Finding] | None) -> Trials | None:
-    """Cross-validate as `fit_calibration` does. `groups` is None unless the task is multiclass."""
-    parts = [
-        (x, unit) for x, unit in zip(sampled.problems, sampled.units, strict=True) if len(unit)
+def tried(
+    samples: Samples[Any],
+    predictions: Samples[FitStore] | None,
+    clustered: bool,
+    groups: list[Finding],
+    n: int,
+) -> Trials | None:
+    """Try the fits on a report's `samples` of n predictions if they serve, or on `predictions`.
+
+    The function, the metrics and the callback all have the report's samples. Taking those first
+    gives them the same folds, and so the same advice.
+    """
+    options, complete = samples.options, True
+    # Only a multiclass model can have an error in a group that the group's report does not see.
+    by_group = bool(groups) and (options.task == "multiclass" or any(x.matters for x in groups))
+    if (sources := _of_tallies(samples, n)) is not None:
+        clustered = False
+    elif predictions is not None:
+        sources, full = [Sampled.of(predictions)], FitStore.of(options)
+        enough_rows = predictions.store.limit >= min(sources[0].seen, full.limit)
+        complete = enough_rows and predictions.store.wide == full.wide
+        if by_group and options.task == "multilabel":  # Its sample does not keep the groups.
+            by_group = complete = False
+    problems = [
+        _Tried(rows, own := unit if clustered else None, x.groups, choose(rows, own, METHODS))
+        for x in sources or ()
+        for rows, unit in zip(x.problems, x.units, strict=True)
+        if len(unit)
     ]
-    choices = [choose(x, unit if clustered else None, METHODS) for x, unit in parts]
-    if not (choices and all(x.is_held_out for x in choices)):
+    if not (sources and problems and all(x.choice.is_held_out for x in problems)):
         return None
-    loss = sum(x.scores["none"].loss for x in choices) or math.inf
-    infinite = any(isinstance(x, Logits) and x.certain_and_wrong for x, _ in parts)
-    shared = Trial(
+    loss = sum(x.choice.scores["none"].loss for x in problems) or math.inf
+    trials = _shared(problems, loss)._replace(complete=complete)
+    if by_group:
+        trials = trials._replace(by_group=_by_group(problems, groups, options, loss))
+    if options.task == "multiclass":
+        return _with_classes(trials, problems[0], sources[0], loss)
+    return trials
+
+
+def _of_tallies(samples: Samples[Any], n: int) -> list[Sampled] | None:
+    """Return a sample for each label, or None unless the store holds each prediction exactly."""
+    options, store, data = samples.options, samples.store, samples.checked_data()
+    subsets = store.subsets(data) if isinstance(store, GroupedStore) else [([0], store, data)]
+    if options.task == "multiclass" or options.columns > MAX_COLUMNS:
+        return None
+    step, parts = max(n * options.columns / FitStore.of(options).limit, 1), defaultdict(list)
+    for groups, own_store, own in subsets:
+        if not isinstance(own_store, ExactStore):
+            return None
+        rows = (x.row(i) for x in own_store.tallies(own) for i in range(len(x.n)))
+        for (label, group), row in zip(product(range(options.columns), groups), rows, strict=True):
+            rounded = (row.value == 0) * row.positives + (row.value == 1) * (
+                row.count - row.positives
+            )
+            if options.from_logits and rounded.any():  # Their loss cannot be told any more.
+                return None
+            z, y = _evenly_spaced(row, step)
+            parts[label].append((z, y, torch.full_like(y, group)))
+    binary = Options(is_confidence=options.is_confidence)
+    empty = Samples(binary, FitStore.of(binary), samples.compute_device)
+    joined = (map(torch.cat, zip(*own, strict=True)) for own in parts.values())
+    return [Sampled.of(empty.add(Batch(z, y, (len(z),), group=group))) for z, y, group in joined]
+
+
+def _evenly_spaced(row: Tally, step: float) -> tuple[Tensor, Tensor]:
+    """Return the prediction and the label of one in every `step` of a problem's sorted samples."""
+    ends = row.count[0].cumsum(0)
+    place = torch.arange(int(row.max_n / step), dtype=torch.float64, device=ends.device)
+    rank = ((place + 0.5) * step).long()
+    tie = torch.searchsorted(ends, rank, right=True)
+    return row.value[0, tie], (rank >= (ends - row.positives[0])[tie]).long()
+
+
+def _shared(problems: list[_Tried], loss: float) -> Trials:
+    choices = [x.choice for x in problems]
+    trial = Trial(
         gain=sum(x.scores[x.method].gain for x in choices) / loss,
         evidence=_pooled([_evidence(x) for x in choices]),
         method=most_general(x.method for x in choices),
-        loss="infinite" if infinite else "known",
-        moved=100 * fmean(map(_squared_move, (x for x, _ in parts), choices)) ** 0.5,
     )
-    if groups is None:
-        return Trials(shared)
-    (problem, unit), choice, identity = parts[0], choices[0], Map.identity(parts[0][0].classes)
-    weight, right = weight_shares(problem), problem.right(identity).double()
-    if choice.map.shift.any():
-        after = choice.held_out(problem, lambda rows, fitted: rows.right(fitted)).double()
-        shared = shared._replace(accuracy=(float(weight @ right), float(weight @ after)))
-    by_group = _by_group(sampled, choice, weight, right, clustered, groups) if groups else None
-    trials = Trials(shared, by_group and by_group._replace(gain=by_group.gain / loss))
-    if len(unit) == sampled.seen and not (sampled.masked or clustered):
-        counts = (
-            len(unit) * float(weight @ (1 - x)) for x in (problem.confidence(identity), right)
-        )
-        trials = trials._replace(mistakes=Counts("mistakes", next(counts), next(counts), 1))
-    return (
-        _with_shares(trials, problem, weight, unit, loss) if isinstance(problem, Logits) else trials
+    most = (max(s.gain + _AT_MOST * s.error for s in x.scores.values()) for x in choices)
+    impossible = {
+        label
+        for x in problems
+        if isinstance(x.rows, Logits) and x.rows.certain_and_wrong
+        for label in range(x.rows.classes)
+        if x.rows.subset(x.rows.label == label).certain_and_wrong
+    }
+    return Trials(
+        trial,
+        most_gain=fmean(most),
+        impossible=tuple(sorted(impossible)),
+        all_right=all(_right(x.rows).all() for x in problems),
     )
 
 
-def _squared_move(problem: FitRows, choice: Choice) -> float:
-    move = problem.confidence(choice.map) - problem.confidence(Map.identity(problem.classes))
-    return float(weight_shares(problem) @ move**2)
+def _right(rows: FitRows) -> Tensor:
+    return rows.right(Map.identity(rows.classes))
 
 
 def _evidence(choice: Choice, beyond: float = 0) -> list[float]:
     """Return each method's held-out log likelihood ratio against a fit that gains `beyond`."""
-    scores = (choice.scores.get(method) for method in METHODS[1:])
+    scores = (choice.scores.get(method) for method in METHODS if method != "none")
     return [(x.gain - beyond) * x.rows if x else -math.inf for x in scores]
 
 
@@ -134,32 +209,51 @@ def _pooled(evidence: list[list[float]]) -> float:
 
 
 def _by_group(
-    sampled: Sampled,
-    shared: Choice,
-    weight: Tensor,
-    right: Tensor,
-    clustered: bool,
-    groups: list[Finding],
+    problems: list[_Tried], groups: list[Finding], options: Options, loss: float
 ) -> Trial | None:
-    """Give each large group its own fit. The gain is a mean over all rows, and not yet a share."""
-    problem, unit, gain, evidence = sampled.problems[0], sampled.units[0], 0.0, []
-    raw = problem.losses(Map.identity(problem.classes))
-    of_shared = weight * (raw - shared.held_out(problem, lambda rows, fitted: rows.losses(fitted)))
-    for index, group in enumerate(groups):
-        rows = (sampled.groups == index).nonzero()[:, 0]
-        if not group.valid or len(rows) - right[rows].sum() < ENOUGH_OF_EACH:
-            continue
-        # A matrix for each group would take long, and seldom has the data to gain.
-        own = choose(problem.subset(rows), unit[rows] if clustered else None, METHODS[:-1])
-        share, beyond = float(weight[rows].sum()), float(of_shared[rows].sum())
-        gain += share * own.scores[own.method].gain - beyond
-        evidence.append(_evidence(own, beyond / share))
-    return Trial(gain, _pooled(evidence)) if evidence else None
+    """Give each large group its own fit, and compare that with the shared fit on its rows."""
+    rarer = torch.stack([_rarer_outcomes(x, len(groups), options) for x in problems])
+    enough = (rarer.double().mean(0) >= ENOUGH_OF_EACH).tolist()
+    large = [i for i, group in enumerate(groups) if group.valid and enough[i]]
+    # A matrix for each group would take long, and seldom has the data to gain.
+    methods, gain, evidence = [x for x in METHODS if x != "matrix"], 0.0, []
+    for rows, unit, group, shared in problems if large else ():
+        weight, raw = weight_shares(rows), rows.losses(Map.identity(rows.classes))
+        of_shared = weight * (raw - shared.held_out(rows, lambda x, fitted: x.losses(fitted)))
+        for index in filter(len, ((group == i).nonzero()[:, 0] for i in large)):
+            own = choose(rows.subset(index), unit if unit is None else unit[index], methods)
+            share, beyond = float(weight[index].sum()), float(of_shared[index].sum())
+            gain += share * own.scores[own.method].gain - beyond
+            evidence.append(_evidence(own, beyond / share))
+    return Trial(gain / loss, _pooled(evidence)) if evidence else None
 
 
-def _with_shares(trials: Trials, rows: FitRows, w: Tensor, unit: Tensor, loss: float) -> Trials:
-    """Add how often each class is predicted and seen. The weights `w` add up to 1."""
+def _rarer_outcomes(problem: _Tried, groups: int, options: Options) -> Tensor:
+    """Count each group's wrong answers, or for a binary problem its rarer label."""
+    rows, group = problem.rows, problem.group
+    if options.task == "multiclass":
+        return group[~_right(rows)].bincount(minlength=groups)
     assert isinstance(rows, Logits)
+    return (2 * group + rows.label).bincount(minlength=2 * groups).view(-1, 2).amin(1)
+
+
+def _with_classes(trials: Trials, problem: _Tried, sampled: Sampled, loss: float) -> Trials:
+    """Add what a multiclass report cannot tell: the accuracy, the mistakes and the classes."""
+    rows, choice, unit = problem.rows, problem.choice, sampled.units[0]
+    weight, right, n = weight_shares(rows), _right(rows).double(), len(unit)
+    if choice.map.shift.any():
+        after = choice.held_out(rows, lambda x, fitted: x.right(fitted)).double()
+        accuracy = float(weight @ right), float(weight @ after)
+        trials = trials._replace(shared=trials.shared._replace(accuracy=accuracy))
+    if n == sampled.seen and not sampled.masked and problem.unit is None:
+        confidence = rows.confidence(Map.identity(rows.classes))
+        expected, seen = (n * float(weight @ (1 - x)) for x in (confidence, right))
+        trials = trials._replace(mistakes=Counts("mistakes", expected, seen, n))
+    return _with_shares(trials, rows, weight, unit, loss) if isinstance(rows, Logits) else trials
+
+
+def _with_shares(trials: Trials, rows: Logits, w: Tensor, unit: Tensor, loss: float) -> Trials:
+    """Add how often each class is predicted and seen. The weights `w` add up to 1."""
     p, classes = rows.logits.double().softmax(1), rows.classes
     y = torch.zeros_like(p).scatter_(1, rows.label[:, None], 1)
     predicted, seen, model = w @ p, w @ y, w**2 @ (p * (1 - p))
@@ -178,41 +272,5 @@ def _with_shares(trials: Trials, rows: FitRows, w: Tensor, unit: Tensor, loss: f
         shares=tuple(sorted(shares, key=lambda x: -abs(x.score))),
         shares_pvalue=float(chdtrc(classes - 1, chi2)),
         shares_gain=chi2 / 2 / len(w) / loss,
-        same_label=not rows.allows("shift"),
+        same_label=bool((rows.label == rows.label[0]).all()),
     )
-
-
-def of_report(
-    evaluation: Evaluation, by_group: GroupEvaluation | None, groups: list[Finding]
-) -> Trials:
-    """Estimate a binary or multilabel fit's held-out gain from the sums of the reports.
-
-    Each of its two parameters costs one nat for each independent sample's worth (Akaike).
-    """
-
-    def held_out(x: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        rows = x["n"].clamp(min=1) / x["gain_inflation"].clamp(min=1)
-        return x["gain"] - 2 / rows, rows
-
-    x = {key: value.cpu().nan_to_num(0) for key, value in evaluation.results.values.items()}
-    (gain, rows), loss = held_out(x), float(x["log_loss"].sum()) or math.inf
-    shared = Trial(float(gain.clamp(min=0).sum()) / loss, _pooled((gain * rows)[:, None].tolist()))
-    if x["infinite"].any():
-        shared = Trial(1, math.inf, loss="infinite")
-    elif x["understated"].any():
-        shared = shared._replace(loss="understated")
-    if by_group is None:
-        return Trials(shared)
-    own = {key: value.cpu().nan_to_num(0) for key, value in by_group.results.values.items()}
-    rarer = (own["n"] * own["seen"].minimum(1 - own["seen"])).mean(1).round().tolist()
-    large = [i for i, group in enumerate(groups) if group.valid and rarer[i] >= ENOUGH_OF_EACH]
-    if not large:
-        return Trials(shared)
-    given = by_group.weights
-    weight = own["n"] if given is None else given.cpu()[:, None] * (own["n"] > 0)
-    (own_gain, own_rows), beyond = held_out(own), gain.clamp(min=0)
-    lead = (weight / weight.sum(0)).nan_to_num(0) * (own_gain.clamp(min=0) - beyond)
-    # What a shared fit gains varies between groups by chance, which cancels only in their sum.
-    nats = ((own_gain - beyond) * own_rows)[large]
-    evidence = nats.where(beyond == 0, nats.mean(0)).view(-1, 1).tolist()
-    return Trials(shared, Trial(float(lead[large].sum()) / loss, _pooled(evidence)))

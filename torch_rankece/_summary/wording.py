@@ -6,15 +6,12 @@ error was found", "too little data" and "slight".
 
 from collections.abc import Sequence
 
-from .._fit.methods import MATRIX_CLASSES
-from .._fit.sample import is_wide
 from .._inputs.ids import Name
 from .._inputs.options import Options
-from .._scaler.platt import ENOUGH_OF_EACH
 from . import numbers
 from .advice import Case, Setting
 from .findings import MAX_BOUND, MIN_SAMPLES, Finding, clearest_first
-from .trials import Trial
+from .next_step import next_step
 
 _LISTED = 3  # So many classes or groups keep the summary to about six lines.
 
@@ -32,10 +29,10 @@ def text(case: Case) -> str:
     lines = [
         _verdict(case, options),
         _size(case, kind[1]),
-        _direction(case, options, setting.weighted),
+        _direction(case),
         _class_bias(case, setting.class_names),
-        *([] if case.biased else _standing_out(case.classes, kind, options)),
-        *_groups(case, options),
+        *([] if case.biased else _standing_out(case.classes, kind, setting)),
+        *_groups(case),
     ]
     if setting.same_label and case.overall.n >= MIN_SAMPLES:
         lines.append(
@@ -62,9 +59,11 @@ def text(case: Case) -> str:
 
 def direction_words(x: Finding, options: Options) -> str:
     """Return words such as "overconfident", or nothing if the data shows no direction."""
-    too_high, too_extreme = x.direction
+    too_high, too_extreme, is_reversed = x.direction
     confidence = {1: "overconfident", -1: "underconfident", 0: ""}
-    if options.top_class:
+    if is_reversed:
+        return "reversed"
+    if options.of_answers:
         spread = {1: "confidence varies too much", -1: "confidence varies too little", 0: ""}
         return confidence[too_high] or spread[too_extreme]
     level = {1: "too high", -1: "too low", 0: ""}[too_high]
@@ -140,40 +139,54 @@ def _interval(x: Finding) -> str:
 def _outcome(x: Finding, options: Options) -> str:
     assert x.counts is not None
     of_top_answer = {"positives": "right answers", "negatives": "mistakes"}
-    return of_top_answer[x.counts.outcome] if options.top_class else x.counts.outcome
+    return of_top_answer[x.counts.outcome] if options.of_answers else x.counts.outcome
 
 
-def _expected_and_seen(x: Finding, options: Options) -> str:
+def _expected_and_seen(x: Finding, weighted: bool) -> tuple[str, str]:
+    """Give counts, or shares where there are weights, of which only the ratios mean anything."""
     assert x.counts is not None
-    expected, seen = numbers.count(x.counts.expected), numbers.count(x.counts.seen)
-    return f"{_outcome(x, options)} expected {expected}, seen {seen}"
+    _, expected, seen, entries, _ = x.counts
+    if weighted:
+        return numbers.percent(expected / entries), numbers.percent(seen / entries)
+    return numbers.count(expected), numbers.count(seen)
 
 
-def _direction(case: Case, options: Options, weighted: bool) -> str:
-    x, counts = case.overall, ""
+def _counts(x: Finding, setting: Setting) -> str:
     # Over all classes together, the positives always add up to what is expected.
-    if x.counts and not (options.mode == "classwise" and x.counts.outcome == "positives"):
-        expected, seen = numbers.count(x.counts.expected), numbers.count(x.counts.seen)
-        counts = (
-            f"The model expected the number of {_outcome(x, options)} to be {expected}, and it was "
-            f"{seen}{', after weighting' if weighted else ''}."
-        )
+    if not x.counts or (setting.options.mode == "classwise" and x.counts.outcome == "positives"):
+        return ""
+    outcome, (expected, seen) = (
+        _outcome(x, setting.options),
+        _expected_and_seen(x, setting.weighted),
+    )
+    what = "weighted share" if setting.weighted else "number"
+    return f"The model expected the {what} of {outcome} to be {expected}, and it was {seen}."
+
+
+def _direction(case: Case) -> str:
+    x, options, counts = case.overall, case.setting.options, _counts(case.overall, case.setting)
     if not (case.found and any(x.direction)):
         return counts
-    too_high, too_extreme = x.direction
-    gap, reasons = f"{numbers.size(abs(x.bias))} points {'above' if too_high > 0 else 'below'}", []
-    if options.top_class and too_high:
-        reasons.append(f"On average, the confidence in the top answer is {gap} its accuracy.")
-    elif options.top_class:
-        more = "less" if too_extreme > 0 else "more"
-        reasons.append(f"Sure answers differ from unsure ones {more} than the model says.")
+    too_high, too_extreme, is_reversed = x.direction
+    gap = f"{numbers.size(abs(x.bias))} points {'above' if too_high > 0 else 'below'}"
+    more, spread, level = "less" if too_extreme > 0 else "more", "", ""
+    if options.of_answers:
+        if is_reversed:
+            spread = "Surer answers are right less often."
+        elif not too_high:
+            spread = f"Sure answers differ from unsure ones {more} than the model says."
+        if too_high:
+            answer = "top answer" if options.top_class else "answer"
+            level = f"On average, the confidence in the {answer} is {gap} its accuracy."
     else:
-        if too_extreme:
-            more = "less" if too_extreme > 0 else "more"
-            reasons.append(f"High predictions differ from low ones {more} than the model says.")
+        if is_reversed:
+            spread = "Higher predictions come true less often."
+        elif too_extreme:
+            spread = f"High predictions differ from low ones {more} than the model says."
         if too_high and not (x.counts and x.counts.outcome == "positives"):
-            reasons.append(f"On average, the predictions are {gap} the share that came true.")
-    return " ".join(filter(None, [f"Direction: {direction_words(x, options)}.", *reasons, counts]))
+            level = f"On average, the predictions are {gap} the share that came true."
+    sentences = f"Direction: {direction_words(x, options)}.", spread, level, counts
+    return " ".join(filter(None, sentences))
 
 
 def _class_bias(case: Case, names: Sequence[Name] | None) -> str:
@@ -190,13 +203,19 @@ def _class_bias(case: Case, names: Sequence[Name] | None) -> str:
     return f"Classes: {'; '.join(listed)}." if listed else ""
 
 
-def _groups(case: Case, options: Options) -> list[str]:
+def _groups(case: Case) -> list[str]:
+    lines = _standing_out(case.groups, ("group", "groups"), case.setting)
     if case.remedy == "by group" and all(x.verdict != "error" for x in case.groups):
-        return ["Groups: their errors differ, though no single group is clearly off by itself."]
-    return _standing_out(case.groups, ("group", "groups"), options)
+        lines = ["Groups: their errors differ, though no single group is clearly off by itself."]
+    if marked := len(case.borderline):
+        lines[0] += (
+            f" group_report and plot_groups mark {marked:,}. The summary is stricter, since it "
+            "tests all the data together too."
+        )
+    return lines
 
 
-def _standing_out(found: list[Finding], kind: tuple[str, str], options: Options) -> list[str]:
+def _standing_out(found: list[Finding], kind: tuple[str, str], setting: Setting) -> list[str]:
     found = [x for x in found if x.n]
     if not found:
         return []
@@ -212,147 +231,22 @@ def _standing_out(found: list[Finding], kind: tuple[str, str], options: Options)
         line += f" For {unsure:,} there is too little data to say."
     if len(off) > 1:
         line += f" The {_LISTED} clearest:" if len(off) > _LISTED else " The clearest first:"
-    return [line, *(_listed(x, kind[0], options) for x in off[:_LISTED])]
+    return [line, *(_listed(x, kind[0], setting) for x in off[:_LISTED])]
 
 
 def _name(name: Name | None, kind: str) -> str:
     return repr(name) if isinstance(name, str) else f"{kind} {name}"
 
 
-def _listed(x: Finding, kind: str, options: Options) -> str:
+def _listed(x: Finding, kind: str, setting: Setting) -> str:
+    options, counts = setting.options, ""
     size = f"about {numbers.size(x.size)} points off ({_interval(x)})"
     if x.oscillates:
         size = f"at least {numbers.at_least(x.least)} points off, with a quickly changing sign"
     elif x.low == 0:
         size = "off by an uncertain amount"
-    of_one_class = kind != "group" or not options.per_class
-    counts = f"; {_expected_and_seen(x, options)}" if x.counts and of_one_class else ""
+    if x.counts and (kind != "group" or not options.per_class):
+        expected, seen = _expected_and_seen(x, setting.weighted)
+        counts = f"; {_outcome(x, options)} expected {expected}, seen {seen}"
     way = direction_words(x, options) or "no clear direction"
     return f"- {_name(x.name, kind)}: {way}, {size}, from {x.n:,} predictions{counts}."
-
-
-# The summary's last line.
-#
-# People search their logs for "none is needed", "calibrate" and "fit_calibration", so each of those
-# stands only where it is the advice.
-
-
-_RECIPES = '"When no fit of ours helps" in the guide'
-_MORE_DATA = "evaluate on more data that the model was not trained on."
-_ENOUGH_FOR_ISOTONIC = 1000  # It overfits fewer samples (Niculescu-Mizil and Caruana 2005).
-_FITS = {
-    None: "a fit",
-    "shift": "a shift of the logits",
-    "temperature": "a temperature",
-    "temperature_shift": "a temperature with a shift",
-    "matrix": "a matrix that mixes the classes' logits",
-}
-
-
-def next_step(case: Case) -> str:
-    setting, trials = case.setting, case.trials
-    if setting.scaler == "before":
-        return (
-            "these figures are from before the scaler, which now holds a fit. Run trainer.test on "
-            "other data, with the checkpoint that you will ship, to see what is left."
-        )
-    if trials and trials.by_group and case.remedy == "by group":
-        return _by_group(case, trials.shared, trials.by_group)
-    if trials and case.remedy:
-        return f"{_call(setting)} {_gain(trials.shared, setting)}"
-    return _without_remedy(case) if case.matters or case.groups_off else _without_error(case)
-
-
-def _call(setting: Setting) -> str:
-    if not setting.in_trainer:
-        return (
-            "call calibrate with the model and with data that it was not trained on, or "
-            "fit_calibration if you have only its predictions."
-        )
-    recipe = (
-        "load the checkpoint that you will ship as a model, and call calibrate with it and the "
-        "validation loader. Then save that model, and test what you saved."
-    )
-    if setting.scaler == "after":
-        return (
-            "the scaler left this error. Fit it again with trainer.validate, on more data that is "
-            f"like this data. If the error stays, take it out of the model's forward, {recipe}"
-        )
-    if setting.scaler == "unknown":
-        return (
-            "if these predictions are from before the scaler, check its output. If not, take it "
-            f"out of the model's forward, {recipe}"
-        )
-    return recipe
-
-
-def _gain(trial: Trial, setting: Setting) -> str:
-    if trial.loss == "infinite":
-        return (
-            "Some outcomes were given a probability of exactly 0, and the fit gives them a chance."
-        )
-    fit = "a fit for each label" if setting.options.task == "multilabel" else _FITS[trial.method]
-    about = "at least" if trial.loss == "understated" else "about"
-    gain = f"On new data, {fit} should lower the log loss by {about} {numbers.percent(trial.gain)}."
-    if trial.accuracy is None:
-        return gain
-    before, after = trial.accuracy
-    return f"{gain} It can change the top answer: accuracy goes from {before:.1%} to {after:.1%}."
-
-
-def _by_group(case: Case, shared: Trial, lead: Trial) -> str:
-    outcome = {
-        "binary": "of each outcome",
-        "multiclass": "wrong answers",
-        "multilabel": "of each outcome for the average label",
-    }[case.setting.options.task]
-    step = (
-        "one fit for all does less than one for each group. On data that the model was not trained "
-        f"on, call fit_calibration for each group with at least {ENOUGH_OF_EACH} {outcome}, and on "
-        "all the data for any others."
-    )
-    if shared.loss != "known":
-        return step
-    gain = numbers.percent(shared.gain + lead.gain)
-    return f"{step} On new data, that should lower the log loss by about {gain}."
-
-
-def _without_error(case: Case) -> str:
-    x, options = case.overall, case.setting.options
-    if x.verdict == "too little data":
-        return _MORE_DATA
-    if case.may_gain:
-        return f"a fit may help, but this data cannot show it. To learn more, {_MORE_DATA}"
-    if options.top_class and options.columns > MATRIX_CLASSES[-1] and not is_wide(options):
-        return "to learn whether some classes are favoured, print what fit_calibration finds."
-    if case.trials is None and options.top_class:
-        return "to check the other classes too, give the logits to calibration_summary."
-    if any(other.verdict == "too little data" and other.n for other in case.classes + case.groups):
-        return f"for those with too little data, {_MORE_DATA}"
-    return f"none is needed, unless an error of {numbers.at_most(x.high)} points matters to you."
-
-
-def _without_remedy(case: Case) -> str:
-    x, setting, trials = case.overall, case.setting, case.trials
-    if x.oscillates:
-        return f"no smooth recalibration can mend such an error. See {_RECIPES}."
-    if setting.same_label and not setting.options.top_class:
-        return (
-            "evaluate on data with more than one label. For pairs that have the winner first, pass "
-            "both scores as two classes, with task='multiclass' and mode='confidence'."
-        )
-    untried = setting.options.task == "multiclass" and not (trials and trials.shares)
-    if (
-        trials is None
-        or trials.shared.loss == "understated"
-        or (untried and not is_wide(setting.options))
-    ):
-        return f"{_call(setting)} Not every fit could be tried here, so print what it gains."
-    found = (other for other in (x, *case.classes, *case.groups) if other.matters)
-    worst = max(found, key=lambda other: other.low, default=x)
-    if worst.low > 0 and worst.n >= _ENOUGH_FOR_ISOTONIC:
-        return (
-            "our fits were tried, and would not mend this. See where the error lies with "
-            f"plot_reliability, and try isotonic regression, as under {_RECIPES}."
-        )
-    return f"our fits were tried, and none clearly helps. To learn more, {_MORE_DATA}"
