@@ -2,19 +2,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
-# These tests run the whole benchmark and the whole study on little data, which takes minutes.
-SCRIPTS := tests/benchmarks/test_scripts.py
 
-.PHONY: demo test test-benchmarks test-oldest lint docs benchmark gpu-check
+.PHONY: demo test test-slow test-oldest lint docs benchmark gpu-check
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/demo.py
 
 test: .venv/dev.installed
-	$(PYTEST) --ignore $(SCRIPTS)
+	$(PYTEST) -m "not slow"
 
-test-benchmarks: .venv/dev.installed
-	$(PYTEST) --dist load $(SCRIPTS)
+# The examples, installations, pretrained models, simulations and benchmarks.
+test-slow: .venv/dev.installed
+	$(PYTEST) -m slow
 
 # The lower bounds of pyproject.toml, in a folder that is searched before .venv's own packages.
 test-oldest: .venv/dev.installed .venv/oldest

@@ -9,6 +9,8 @@ import sentiment
 import square_wave
 import torch
 
+pytestmark = pytest.mark.slow
+
 
 def results(folder, name):
     assert (folder / "outputs" / f"{name}.png").stat().st_size > 10_000

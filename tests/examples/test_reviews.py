@@ -4,6 +4,8 @@ import pandas as pd
 import pytest
 import reviews
 
+pytestmark = pytest.mark.slow
+
 EXPECTED = reviews.Reviews(['"Great" café, really', "Bad; no"], [1, 0])
 TSV = 'label\ttext\n1\t"Great" café, really\n0\tBad; no\n'
 CSV = 'label,text\n1,"""Great"" café, really"\n0,Bad; no\n'

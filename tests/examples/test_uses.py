@@ -4,9 +4,12 @@ import csv
 import re
 import runpy
 
+import pytest
 import torch
 
 from tests.support import ROOT, python
+
+pytestmark = pytest.mark.slow
 
 
 def before_and_after(output):

@@ -106,6 +106,7 @@ def test_skipping_simulations_leaves_the_macro_pvalue_exact(seed):
     assert_same(calibration_test(z, y, **options).pvalue, (30 * each.min()).clamp(max=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NULLS)
 @pytest.mark.parametrize(("n", "repeats"), [(10, 300), (1000, 1500)])
 def test_level(name, n, repeats):
@@ -118,6 +119,7 @@ POWERS = 0.97, 0.77, 0.76, 0.66, 0.59, 0.99, 0.65, 0.67
 BASELINES = dict(zip(list(ALTERNATIVES)[:8], POWERS, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BASELINES)
 def test_power(name):
     (model, n), baseline = ALTERNATIVES[name], BASELINES[name]

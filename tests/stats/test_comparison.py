@@ -68,6 +68,7 @@ def test_different_lengths_are_refused(more):
         compare_calibration([0.1, 0.2, 0.3], [0.1, 0.2], [0, 1, 1], **more)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(PAIRS)[1:5])
 def test_level_power_and_coverage(name):
     rejected, covered = compare(name, 5000, 200)
@@ -227,6 +228,7 @@ def test_it_runs_on_an_accelerator_and_off_the_default_device(robust):
     assert_same(found, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["400 patients", "5,000 samples, 10% of negatives kept"])
 def test_the_robust_coverage(name):
     rejected, covered = study_robust.compare(name, "Sharpened by 1.5, and calibrated", 60)

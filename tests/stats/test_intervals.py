@@ -67,6 +67,7 @@ def test_the_interval_holds_the_estimate_on_tiny_samples(seed):
     assert low <= rank_ece(*data) <= high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curve", ["calibrated", "temperature 1.5"])
 @pytest.mark.parametrize(
     "name", ["uniform", "logits N(3, 2²)", "bfloat16 (ties)", "deciles (ties)"]
@@ -77,6 +78,7 @@ def test_coverage(name, curve):
     assert "ties" in name or covered <= 0.97
 
 
+@pytest.mark.slow
 def test_coverage_where_a_normal_interval_fails():
     assert coverage(Model(PREDICTIONS["logits N(−6, 1)"]), 200, 1000)[0] > 0.93
     assert (

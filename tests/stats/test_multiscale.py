@@ -85,6 +85,7 @@ def test_tiny_and_degenerate_samples_give_ordered_finite_figures(seed):
     assert 0 <= low <= multiscale_ece(*data) <= high < torch.inf
 
 
+@pytest.mark.slow
 def test_error_and_coverage():
     names = "Linear", "Sawtooth", "network, calibrated", MILD, "deciles, temperature 1.5", WAVE
     found = {name: assess(name, 1000, 300) for name in names}
@@ -143,6 +144,7 @@ def test_the_classwise_average_finds_most_of_the_error():
     assert 0.8 <= classwise_share(4, 1.5, repeats=10) <= 1.1
 
 
+@pytest.mark.slow
 @needs_shared
 def test_it_orders_two_imagenet_models():
     found = imagenet_order(SHARED / "data/imagenet_3_models.npz", 500)

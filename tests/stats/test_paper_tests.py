@@ -39,6 +39,7 @@ def test_the_finite_test_inverts_the_papers_threshold(levels):
     assert found == pytest.approx(2 * math.exp(-log), rel=1e-6, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("skew", [1e-3, 0.05, 1, 30])
 @pytest.mark.parametrize("score", [-0.05, 0.5, 5, 30, 38, 60, 3000])
 def test_tails_match_arbitrary_precision(skew, score):
@@ -71,6 +72,7 @@ def test_predictions_of_zero_and_one(method):
             assert 0 <= calibration_test(pair, y, method=method).pvalue <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("z", [[0.1, 0.15, 0.3, 0.6, 0.8, 0.97], [0.2, 0.2, 0.2, 0.7, 0.7, 0.9]])
 def test_monte_carlo_converges_to_the_enumerated_pvalue(z):
     z = np.array(z)

@@ -23,6 +23,7 @@ def test_it_is_the_mean_over_all_orderings_of_ties(seed):
     assert rank_ece(z, y) == pytest.approx(by_ordering(z, y).mean(), abs=1e-14)
 
 
+@pytest.mark.slow
 def test_random_ties_are_one_ordering_drawn_uniformly():
     z, y = np.array([0.2, 0.2, 0.2, 0.7, 0.7, 0.7, 0.7]), np.array([1, 0, 1, 0, 0, 1, 1])
     possible = by_ordering(z, y)

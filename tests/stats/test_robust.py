@@ -104,6 +104,7 @@ def test_the_exact_level_where_a_unit_has_one_outcome(units, z):
     assert mass[p <= 0.05].sum() <= 0.05 and mass[p <= 0.01].sum() <= 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "power"),
     [("30 images", 0.65), ("30 images, 1% positives", 0.45), ("400 patients, five values", 0.8)],
@@ -115,6 +116,7 @@ def test_level_power_and_coverage(name, power):
     assert share(null["covered"]) >= 0.92 and share(other["covered"]) >= 0.92
 
 
+@pytest.mark.slow
 def test_thinned_negatives_are_weighted_back():
     found = simulate("5,000 samples, 10% of negatives kept", temperature(1.5), 40)
     assert share(found["pvalue"] <= 0.05) > 0.9 and share(found["covered"]) >= 0.92
@@ -127,6 +129,7 @@ def test_underconfidence_is_found_too():
     )
 
 
+@pytest.mark.slow
 def test_a_narrow_error_is_covered():
     assert independent_coverage("uniform, z − z⁴⁰/2", 3000, 50) >= 0.9
 
@@ -250,6 +253,7 @@ def test_twenty_equal_clusters_are_enough_however_they_are_named_and_nineteen_ar
             robust_report(z, y, cluster=[f"site{naming}-{i % 19}" for i in range(1900)])
 
 
+@pytest.mark.slow
 def test_weights_that_follow_the_label_warn_until_the_heavy_rows_are_sampled_more():
     def report(least_chance):
         z = 1.5 * torch.randn(2400).double() - 1

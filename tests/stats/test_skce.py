@@ -58,6 +58,7 @@ def test_the_linear_estimate_averages_to_the_quadratic_one(kernel):
     assert abs(drawn.mean() - pair_terms(z, y, kernel, 0.3).mean()) < 3 * drawn.std() / 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["quadratic", "linear"])
 @pytest.mark.parametrize("kernel", ["laplace", "gaussian"])
 def test_level_and_power(kernel, estimator):

@@ -27,6 +27,7 @@ def test_it_is_the_integral(bandwidth, levels):
     assert found == pytest.approx(integral(z, y, found if bandwidth == "auto" else bandwidth), 2e-3)
 
 
+@pytest.mark.slow
 def test_an_error_far_below_the_first_grids_step():
     z, y = np.array([1e-5, 6e-5, 2e-4]), np.array([9e-5, 0, 2e-4])  # y: the shares of positives
     labels = np.concatenate([np.arange(100_000) < round(100_000 * share) for share in y])

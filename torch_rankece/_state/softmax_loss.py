@@ -136,9 +136,7 @@ def log_partitions(d: Tensor) -> Tensor:
 _FEWEST_CLASSES = 2**14  # A shorter row does not repay the work on its 6,656 bins.
 _MOST_CLASSES = 2**22  # A longer row could overflow the packed counts.
 _OFFSET = 0.25  # Without an offset, the bins near d = 0 would be needlessly narrow.
-_BINNED_OCTAVES = (
-    13  # Below d = -2048, a logit counts for nothing at any temperature.
-)
+_BINNED_OCTAVES = 13  # Below d = -2048, a logit counts for nothing at any temperature.
 _LOW_BITS = 14  # The other 9 of float32's 23 give 512 bins an octave, and errors near 1e-5.
 _BINS = _BINNED_OCTAVES << (23 - _LOW_BITS)
 _FIRST = 0x3E800000  # the bits of 1/4
