@@ -97,7 +97,9 @@ def test_a_state_beyond_the_fits_limit_is_thinned_evenly(monkeypatch):
     expected, sizes, choose = of_report(z, y), [], trials.choose
     monkeypatch.setattr(sample, "_USUAL_LOGITS", 6000)
     monkeypatch.setattr(sample, "_LEAST_ROWS", 3000)
-    monkeypatch.setattr(trials, "choose", lambda *x: sizes.append(len(x[0].weight)) or choose(*x))
+    monkeypatch.setattr(
+        trials, "choose", lambda x, *a, **k: sizes.append(len(x.label)) or choose(x, *a, **k)
+    )
     assert stated_gain(of_report(z, y)) == stated_gain(expected) and sizes == [3000]
 
 

@@ -18,11 +18,12 @@ OFF = replace(
 SMALL = replace(OFF, size=0.6, low=0.3, high=0.9)
 UNSURE = replace(CALIBRATED, verdict="too little data", n=40)
 NOTHING, HELPS = Trial(0, -1, "none"), Trial(0.04, 200, "temperature")
-SHIFTS = Trial(0.004, 20, "shift", (0.9, 0.9))
+SHIFTS = Trial(0.004, 20, "shift", accuracy=(0.9, 0.9))
 FOUND, SLIGHT, NOT_FOUND = "An error was found:", "but it is slight", "No error was found"
 GROUPS, TOO_LITTLE = "within groups", "too little data"
 CALL, EACH, NONE = "call calibrate", "fit_calibration for each group", "none is needed"
 MAYBE, MORE, TOO_SMALL, BEYOND = "a fit may help", "more data", "be sure of", "would not mend"
+CALLS = FOLDED, UNFOLDED = "or fit_calibration if", "fold=False"
 OUT_OF_REACH = {"most_gain": 0.029**2}  # The error of OFF is at least 0.03.
 
 
@@ -59,6 +60,10 @@ CASES = {
     "a small gain that is very clear": (case(OFF, small(0.009, 6.1)), FOUND, CALL),
     "the same where it mends little": (case(OFF, small(0.001, 9), **OUT_OF_REACH), FOUND, BEYOND),
     "a small gain that a fit may have left": (case(OFF, small(0.009, 5.9)), FOUND, TOO_SMALL),
+    "a spline that adds little": (case(OFF, Trial(0.04, 99, "shift", 0.009)), FOUND, FOLDED),
+    "a spline that adds much": (case(OFF, Trial(0.04, 99, "shift", 0.011)), FOUND, UNFOLDED),
+    "a spline alone": (case(OFF, Trial(0.004, 99, "none", 0.004)), FOUND, UNFOLDED),
+    "an error with a class absent": (case(OFF, absent=True), FOUND, "every class occurs"),
     "a small error": (case(SMALL, small(0.002, 10)), SLIGHT, NONE),
     "a small error that only the trial finds": (case(CALIBRATED, small(0.002, 10)), SLIGHT, NONE),
     "a small error with a large gain": (case(SMALL, HELPS), FOUND, CALL),
@@ -135,4 +140,6 @@ def test_the_verdict_and_the_advice(name):
     first, *_, last = text(found).splitlines()
     assert verdict in first and ("slight" in first) == (verdict == SLIGHT)
     assert last.startswith("Next step:") and advice in last
-    assert (NONE in last) == (advice == NONE) and ("calibrate" in last) == (advice == CALL)
+    assert (NONE in last) == (advice == NONE) and ("calibrate" in last) == (
+        advice in (CALL, *CALLS)
+    )

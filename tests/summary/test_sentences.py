@@ -1,14 +1,17 @@
 """Inputs on which a sentence of the summary could be false, by each way of asking for it."""
 
+import math
 import re
 
 import pytest
 import torch
 
+from benchmarks.real_data import log_loss
 from benchmarks.studies import study_summary as study
 from tests.summary.routes import classes, every_way, of_callback, of_report
+from torch_rankece import calibrate
 from torch_rankece._summary import trials
-from torch_rankece.functional import calibration_summary, group_report
+from torch_rankece.functional import calibration_summary, fit_calibration, group_report
 
 
 @every_way
@@ -84,7 +87,7 @@ def test_a_calibrated_model_gets_two_lines(summary):
 
 def test_after_fit_the_advice_starts_from_a_checkpoint_and_only_then_is_a_fit_tried(monkeypatch):
     calls, choose = [], trials.choose
-    monkeypatch.setattr(trials, "choose", lambda *x: calls.append(1) or choose(*x))
+    monkeypatch.setattr(trials, "choose", lambda *x, **k: calls.append(1) or choose(*x, **k))
     logits, y, *_ = study.distorted((1000, 4), lambda x: 2 * x)
     step = of_callback(logits, y, epochs=3, **classes(4)).splitlines()[-1]
     assert "load the checkpoint that you will ship" in step and len(calls) == 1
@@ -115,6 +118,55 @@ def test_what_a_fit_on_little_data_leaves_is_mended_by_one_on_more():
     few, many, new = (study.distorted((n,), lambda x: 2 * x + 1) for n in (80, 10_000, 5000))
     assert "that fit may need more data" in study.summary(study.mended(few, new, "shared"))
     assert "call calibrate" not in study.summary(study.mended(many, new, "shared"))
+
+
+def bent(n, *classes):
+    """A model whose unsure predictions are about right, and whose sure ones far too sure."""
+    return study.distorted((n, *classes), lambda x: x + x**3 / 8)
+
+
+@pytest.mark.parametrize("summary", [calibration_summary, of_callback])
+@pytest.mark.parametrize("shape", [(), (4,)])
+def test_a_gain_that_needs_the_spline_comes_with_the_call_that_gives_it(summary, shape):
+    data, new = bent(4000, *shape), bent(20_000, *shape)
+    step = summary(*data[:2], **data.options).splitlines()[-1]
+    assert "fold=False" in step and "as_module()" in step
+    promised = map(float, re.search(r"by about (\S+)%, and by (\S+)% with", step).groups())
+    classes, options = (
+        math.prod(shape),
+        {k: x for k, x in data.options.items() if k != "from_logits"},
+    )
+    model = torch.nn.Linear(classes, classes).double()
+    model.load_state_dict({"weight": torch.eye(classes), "bias": torch.zeros(classes)})
+    batches = [(data.preds.view(-1, classes), data.target)]
+
+    def gain(model):
+        logits = model(new.preds.view(-1, classes)).detach().squeeze(1)
+        return 100 - 100 * log_loss(new._replace(preds=logits)) / log_loss(new)
+
+    after = calibrate(model, batches, fold=False, **options).as_module()
+    with_spline = gain(torch.nn.Sequential(model, after))
+    calibrate(model, batches, **options)
+    assert [with_spline, gain(model)] == pytest.approx(list(promised), abs=3)
+    assert with_spline > gain(model) + 1
+
+
+def test_with_absent_classes_only_what_fit_calibration_keeps_to_is_advised():
+    logits, y, options = study.distorted((4000, 6), lambda x: 2 * x)[:3]
+    data = logits[y < 3], y[y < 3]
+    text = calibration_summary(*data, **options)
+    with pytest.warns(UserWarning, match="change no decision"):
+        result = fit_calibration(*data, **options)
+    gain = 100 - 100 * result.after["log_loss"] / result.before["log_loss"]
+    assert "Some classes never occur" in text and "accuracy goes" not in text
+    assert float(re.search(r"by about (\S+)%", text)[1]) == pytest.approx(gain, abs=1)
+
+
+@pytest.mark.parametrize("shape", [(1000,), (1000, 3)])
+def test_labels_in_another_order_get_no_advice_to_fit(shape):
+    logits, y, options = study.calibrated(*shape)[:3]
+    step = calibration_summary(logits, y.max() - y, **options).splitlines()[-1]
+    assert "Renumber the labels" in step and "calibrate" not in step
 
 
 @every_way

@@ -77,6 +77,13 @@ class Case:
         return "shared" if helps or _is_worthwhile(trial) else None
 
     @property
+    def needs_spline(self) -> bool:
+        """Whether a spline gives most of the shared fit's gain, or is worthwhile after the rest."""
+        if (trial := self._shared) is None:
+            return False
+        return trial.of_spline > min(trial.gain / 2, WORTHWHILE_GAIN * (1 - trial.gain))
+
+    @property
     def all_tried(self) -> bool:
         """Whether all that `fit_calibration` would try was tried, so that it can be ruled out."""
         return self.trials is not None and self.trials.complete

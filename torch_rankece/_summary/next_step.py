@@ -26,6 +26,8 @@ def next_step(case: Case) -> str:
             "these figures are from before the scaler, which now holds a fit. Run trainer.test on "
             "other data, with the checkpoint that you will ship, to see what is left."
         )
+    if trials and trials.another_order:
+        return f"check the labels. {trials.another_order}"
     if trials and trials.by_group and case.remedy == "by group":
         gain = numbers.percent(trials.shared.gain + trials.by_group.gain)
         promise = f" On new data, that should lower the log loss by about {gain}."
@@ -35,20 +37,26 @@ def next_step(case: Case) -> str:
         )
     if trials and case.remedy:
         again = "" if setting.scaler == "after" else _AGAIN
-        return f"{_call(setting)} {_gain(trials, setting)}{again}"
+        return f"{_call(case)} {_gain(case, trials)}{again}"
     return _without_remedy(case) if case.matters or case.groups_off else _without_error(case)
 
 
-def _call(setting: Setting) -> str:
-    if not setting.in_trainer:
-        return (
-            "call calibrate with the model and with data that it was not trained on, or "
-            "fit_calibration if you have only its predictions."
+def _call(case: Case) -> str:
+    setting = case.setting
+    call = "call calibrate with the model and with data that it was not trained on"
+    then = ", or fit_calibration if you have only its predictions."
+    if setting.in_trainer:
+        call = (
+            "load the checkpoint that you will ship as a model, and call calibrate with it and the "
+            "validation loader"
         )
-    recipe = (
-        "load the checkpoint that you will ship as a model, and call calibrate with it and the "
-        "validation loader. Then save that model, and test what you saved."
-    )
+        then = ". Then save that model, and test what you saved."
+    if case.remedy == "shared" and case.needs_spline:
+        then = (
+            ". Pass fold=False, since no layer can hold the spline, and put the result's "
+            "as_module() after the model. With only predictions, call fit_calibration."
+        )
+    recipe = call + then
     if setting.scaler == "after":
         return (
             "the scaler left this error. Fit it again with trainer.validate, on more data that is "
@@ -75,16 +83,20 @@ def _call_for_groups(setting: Setting) -> str:
     )
 
 
-def _gain(trials: Trials, setting: Setting) -> str:
-    trial, task = trials.shared, setting.options.task
+def _gain(case: Case, trials: Trials) -> str:
+    trial, task = trials.shared, case.setting.options.task
     if trials.impossible:  # The loss is infinite, so a gain has no figure.
         certain = " and ".join(str(1 - outcome) for outcome in reversed(trials.impossible))
         what = f"Some predictions of exactly {certain} were wrong"
         if task == "multiclass":
             what = "Some true classes were given a probability of exactly 0"
         return f"{what}, and the fit gives what happened a chance."
-    fit = "a fit for each label" if task == "multilabel" else _FITS[trial.method]
-    gain = f"On new data, {fit} should lower the log loss by about {numbers.percent(trial.gain)}."
+    fit = "a fit for each label" if task == "multilabel" else _FITS.get(trial.linear)
+    whole, linear = numbers.percent(trial.gain), numbers.percent(trial.gain - trial.of_spline)
+    gain = f"On new data, {fit} should lower the log loss by about {linear}."
+    if case.needs_spline:
+        alone = f", and by {linear} with {fit} alone" if fit else ""
+        gain = f"On new data, that should lower the log loss by about {whole}{alone}."
     if trial.accuracy is None:
         return gain
     before, after = trial.accuracy
@@ -129,12 +141,14 @@ def _without_remedy(case: Case) -> str:
             "both scores as two classes, with task='multiclass' and mode='confidence'."
         )
     if trials is None or not trials.complete:
-        calls = [_call(setting)] * case.matters + [_call_for_groups(setting)] * case.groups_off
+        calls = [_call(case)] * case.matters + [_call_for_groups(setting)] * case.groups_off
         return f"{_untried(case)} {' Or '.join(calls)}"
     if trials.all_right:
         return (
             f"every answer is right, so there is no mistake to fit on. To find some, {_MORE_DATA}"
         )
+    if trials.absent and not setting.same_label:
+        return "evaluate on data in which every class occurs."
     if case.beyond_fits:
         plot = "plot_cumulative" if case.overall.oscillates else "plot_reliability"
         return f"our fits were tried, and would not mend this. See where it lies with {plot}."

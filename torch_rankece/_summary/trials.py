@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from statistics import NormalDist, fmean
 from typing import Any, NamedTuple
@@ -12,16 +13,9 @@ from scipy.special import chdtrc
 from torch import Tensor
 
 from .._fit.choice import Choice, choose
-from .._fit.methods import (
-    MATRIX_CLASSES,
-    METHODS,
-    FitRows,
-    Logits,
-    Map,
-    Method,
-    most_general,
-    weight_shares,
-)
+from .._fit.fit import candidates
+from .._fit.methods import MATRIX_CLASSES, METHODS, FitRows, Logits, Map, Method, weight_shares
+from .._fit.misfits import another_order
 from .._fit.sample import FitStore, Sampled
 from .._inputs.batch import Batch
 from .._inputs.options import Options
@@ -43,7 +37,8 @@ class Trial(NamedTuple):
 
     gain: float  # as a share of the log loss
     evidence: float  # the held-out log likelihood ratio, of independent samples
-    method: Method = "none"
+    linear: Method = "none"  # the fit before any spline, which `calibrate` can fold into a layer
+    of_spline: float = 0  # the part of the gain that a spline adds to that
     accuracy: tuple[float, float] | None = None  # before and after, if the top answer can change
 
 
@@ -63,6 +58,8 @@ class Trials(NamedTuple):
     most_gain: float = math.inf  # the most that any shared fit may gain, in nats a prediction
     impossible: tuple[int, ...] = ()  # the outcomes that came though their probability was 0
     all_right: bool = False
+    absent: bool = False  # whether a class that never occurs ruled out the shifts
+    another_order: str | None = None  # the order in which the labels suit the predictions
     same_label: bool = False
     shares: tuple[Share, ...] = ()  # The furthest off comes first.
     shares_pvalue: float = 1  # of all the classes' shares together
@@ -114,8 +111,9 @@ def tried(
         complete = enough_rows and predictions.store.wide == full.wide
         if by_group and options.task == "multilabel":  # Its sample does not keep the groups.
             by_group = complete = False
+    auto = partial(choose, candidates=candidates("auto", options), is_auto=True)
     problems = [
-        _Tried(rows, own := unit if clustered else None, x.groups, choose(rows, own, METHODS))
+        _Tried(rows, own := unit if clustered else None, x.groups, auto(rows, own))
         for x in sources or ()
         for rows, unit in zip(x.problems, x.units, strict=True)
         if len(unit)
@@ -123,7 +121,10 @@ def tried(
     if not (sources and problems and all(x.choice.is_held_out for x in problems)):
         return None
     loss = sum(x.choice.scores["none"].loss for x in problems) or math.inf
-    trials = _shared(problems, loss)._replace(complete=complete)
+    trials = _shared(problems, options, loss)._replace(complete=complete)
+    rows, unit = problems[0].rows, sources[0].units[0]
+    if isinstance(rows, Logits) and options.given_task in ("binary", "multiclass"):
+        trials = trials._replace(another_order=another_order(rows, unit))
     if by_group:
         trials = trials._replace(by_group=_by_group(problems, groups, options, loss))
     if options.task == "multiclass":
@@ -143,12 +144,9 @@ def _of_tallies(samples: Samples[Any], n: int) -> list[Sampled] | None:
             return None
         rows = (x.row(i) for x in own_store.tallies(own) for i in range(len(x.n)))
         for (label, group), row in zip(product(range(options.columns), groups), rows, strict=True):
-            rounded = (row.value == 0) * row.positives + (row.value == 1) * (
-                row.count - row.positives
-            )
-            if options.from_logits and rounded.any():  # Their loss cannot be told any more.
-                return None
             z, y = _evenly_spaced(row, step)
+            if options.from_logits and (z == 1 - y).any():  # Rounding has hidden a mistake's loss.
+                return None
             parts[label].append((z, y, torch.full_like(y, group)))
     binary = Options(is_confidence=options.is_confidence)
     empty = Samples(binary, FitStore.of(binary), samples.compute_device)
@@ -165,12 +163,13 @@ def _evenly_spaced(row: Tally, step: float) -> tuple[Tensor, Tensor]:
     return row.value[0, tie], (rank >= (ends - row.positives[0])[tie]).long()
 
 
-def _shared(problems: list[_Tried], loss: float) -> Trials:
+def _shared(problems: list[_Tried], options: Options, loss: float) -> Trials:
     choices = [x.choice for x in problems]
     trial = Trial(
         gain=sum(x.scores[x.method].gain for x in choices) / loss,
         evidence=_pooled([_evidence(x) for x in choices]),
-        method=most_general(x.method for x in choices),
+        linear=choices[0].linear,
+        of_spline=sum(x.scores[x.method].gain - x.scores[x.linear].gain for x in choices) / loss,
     )
     most = (max(s.gain + _AT_MOST * s.error for s in x.scores.values()) for x in choices)
     impossible = {
@@ -184,11 +183,14 @@ def _shared(problems: list[_Tried], loss: float) -> Trials:
         trial,
         most_gain=fmean(most),
         impossible=tuple(sorted(impossible)),
-        all_right=all(_right(x.rows).all() for x in problems),
+        all_right=all(_right(x.rows, options).all() for x in problems),
+        absent=options.task == "multiclass" and bool(choices[0].absent),
     )
 
 
-def _right(rows: FitRows) -> Tensor:
+def _right(rows: FitRows, options: Options) -> Tensor:
+    if options.is_confidence and isinstance(rows, Logits):
+        return rows.label == 1
     return rows.right(Map.identity(rows.classes))
 
 
@@ -216,12 +218,13 @@ def _by_group(
     enough = (rarer.double().mean(0) >= ENOUGH_OF_EACH).tolist()
     large = [i for i, group in enumerate(groups) if group.valid and enough[i]]
     # A matrix for each group would take long, and seldom has the data to gain.
-    methods, gain, evidence = [x for x in METHODS if x != "matrix"], 0.0, []
+    methods, gain, evidence = [x for x in candidates("auto", options) if x != "matrix"], 0.0, []
     for rows, unit, group, shared in problems if large else ():
         weight, raw = weight_shares(rows), rows.losses(Map.identity(rows.classes))
         of_shared = weight * (raw - shared.held_out(rows, lambda x, fitted: x.losses(fitted)))
         for index in filter(len, ((group == i).nonzero()[:, 0] for i in large)):
-            own = choose(rows.subset(index), unit if unit is None else unit[index], methods)
+            own_unit = None if unit is None else unit[index]
+            own = choose(rows.subset(index), own_unit, methods, is_auto=True)
             share, beyond = float(weight[index].sum()), float(of_shared[index].sum())
             gain += share * own.scores[own.method].gain - beyond
             evidence.append(_evidence(own, beyond / share))
@@ -232,7 +235,7 @@ def _rarer_outcomes(problem: _Tried, groups: int, options: Options) -> Tensor:
     """Count each group's wrong answers, or for a binary problem its rarer label."""
     rows, group = problem.rows, problem.group
     if options.task == "multiclass":
-        return group[~_right(rows)].bincount(minlength=groups)
+        return group[~_right(rows, options)].bincount(minlength=groups)
     assert isinstance(rows, Logits)
     return (2 * group + rows.label).bincount(minlength=2 * groups).view(-1, 2).amin(1)
 
@@ -240,8 +243,12 @@ def _rarer_outcomes(problem: _Tried, groups: int, options: Options) -> Tensor:
 def _with_classes(trials: Trials, problem: _Tried, sampled: Sampled, loss: float) -> Trials:
     """Add what a multiclass report cannot tell: the accuracy, the mistakes and the classes."""
     rows, choice, unit = problem.rows, problem.choice, sampled.units[0]
-    weight, right, n = weight_shares(rows), _right(rows).double(), len(unit)
-    if choice.map.shift.any():
+    weight, right, n = (
+        weight_shares(rows),
+        rows.right(Map.identity(rows.classes)).double(),
+        len(unit),
+    )
+    if not choice.map.keeps_answers:
         after = choice.held_out(rows, lambda x, fitted: x.right(fitted)).double()
         accuracy = float(weight @ right), float(weight @ after)
         trials = trials._replace(shared=trials.shared._replace(accuracy=accuracy))

@@ -38,6 +38,8 @@ def text(case: Case) -> str:
         lines.append(
             "Every label is the same, which allows a temperature to be fitted, but no shift."
         )
+    elif case.trials and case.trials.absent:
+        lines.append("Some classes never occur, so only fits that change no decision were tried.")
     if options.top_class and not (case.trials and case.trials.shares):
         lines.append(
             "Only the top answer was checked, so a bias towards some classes may be hidden."
