@@ -17,10 +17,9 @@ from torch_rankece import CalibrationReport
 from torch_rankece.functional import calibration_summary, fit_calibration
 
 Design = Callable[[], DataSet]
+LINEAR = ["none", "shift", "temperature", "temperature_shift", "matrix"]  # A layer can hold these.
 LOGITS = {"from_logits": True}
-_SMALL = (
-    1000  # Up to so many rows, a split's gain is so noisy that ten times the splits are needed.
-)
+_SMALL = 1000  # With no more rows, a split's gain is so noisy that it takes ten times the splits.
 
 
 def binary(true: Tensor, model: Tensor, **options: object) -> DataSet:
@@ -234,15 +233,19 @@ def shares(
 
 
 def advice(data: DataSet) -> str | None:
-    """Return which fit the summary advises: "shared", "by group", or None for no fit of ours."""
+    """Return which fit the summary advises: "folded", "shared", "by group" or None.
+
+    A folded fit is one that a layer can hold. A shared one may end in a spline.
+    """
     step = summary(data).splitlines()[-1]
     if "call fit_calibration for each group" in step:
         return "by group"
-    return "shared" if "call calibrate" in step else None
+    return "shared" if "fold=False" in step else "folded" if "call calibrate" in step else None
 
 
-def mended(fitted_on: DataSet, data: DataSet, remedy: str, method: str = "auto") -> DataSet:
+def mended(fitted_on: DataSet, data: DataSet, remedy: str) -> DataSet:
     """Return `data` after that remedy, made as the summary words it."""
+    method = LINEAR if remedy == "folded" else "auto"
 
     def calibrated(own: DataSet) -> Tensor:
         options = {key: x for key, x in own.options.items() if key != "robust"}
@@ -275,11 +278,10 @@ def follow(design: Design, splits: int, seed: int = 0) -> tuple[float, float, fl
     gains, advised, again = [], [], 0
     for _ in range(splits):
         first, second = halves(design())
-        remedies = ["shared", "by group"][: 1 if first.groups is None else 2]
-        after = {remedy: mended(first, second, remedy) for remedy in remedies}
-        gain = {remedy: 1 - log_loss(x) / log_loss(second) for remedy, x in after.items()}
-        remedy = advice(first)
-        gains.append(list(gain.values()))
+        remedy, remedies = advice(first), ["shared", "by group"][: 1 if first.groups is None else 2]
+        after = {x: mended(first, second, x) for x in {*remedies, remedy} if x}
+        gain = {name: 1 - log_loss(x) / log_loss(second) for name, x in after.items()}
+        gains.append([gain[x] for x in remedies])
         advised.append(gain.get(remedy, 0))
         again += remedy is not None and advice(after[remedy]) == remedy
     return np.mean(gains, axis=0).max(), np.mean(advised), again / splits

@@ -118,7 +118,7 @@ def _without_error(case: Case) -> str:
             "with repeat_interleave instead."
         )
     if x.valid and not case.all_tried:
-        call = "give the predictions to calibration_summary."
+        call = "give the same data to calibration_summary."
         if setting.options.columns > MAX_COLUMNS:
             call = "print what fit_calibration finds."
         return f"{_untried(case)} {call}{step and f' Then {step}'}"

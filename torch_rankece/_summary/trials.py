@@ -135,9 +135,9 @@ def tried(
 def _of_tallies(samples: Samples[Any], n: int) -> list[Sampled] | None:
     """Return a sample for each label, or None unless the store holds each prediction exactly."""
     options, store, data = samples.options, samples.store, samples.checked_data()
-    subsets = store.subsets(data) if isinstance(store, GroupedStore) else [([0], store, data)]
     if options.task == "multiclass" or options.columns > MAX_COLUMNS:
         return None
+    subsets = store.subsets(data) if isinstance(store, GroupedStore) else [([0], store, data)]
     step, parts = max(n * options.columns / FitStore.of(options).limit, 1), defaultdict(list)
     for groups, own_store, own in subsets:
         if not isinstance(own_store, ExactStore):
@@ -148,8 +148,7 @@ def _of_tallies(samples: Samples[Any], n: int) -> list[Sampled] | None:
             if options.from_logits and (z == 1 - y).any():  # Rounding has hidden a mistake's loss.
                 return None
             parts[label].append((z, y, torch.full_like(y, group)))
-    binary = Options(is_confidence=options.is_confidence)
-    empty = Samples(binary, FitStore.of(binary), samples.compute_device)
+    empty = Samples(Options(), FitStore.of(Options()), samples.compute_device)
     joined = (map(torch.cat, zip(*own, strict=True)) for own in parts.values())
     return [Sampled.of(empty.add(Batch(z, y, (len(z),), group=group))) for z, y, group in joined]
 
@@ -243,18 +242,14 @@ def _rarer_outcomes(problem: _Tried, groups: int, options: Options) -> Tensor:
 def _with_classes(trials: Trials, problem: _Tried, sampled: Sampled, loss: float) -> Trials:
     """Add what a multiclass report cannot tell: the accuracy, the mistakes and the classes."""
     rows, choice, unit = problem.rows, problem.choice, sampled.units[0]
-    weight, right, n = (
-        weight_shares(rows),
-        rows.right(Map.identity(rows.classes)).double(),
-        len(unit),
-    )
+    identity, weight, n = Map.identity(rows.classes), weight_shares(rows), len(unit)
+    right = rows.right(identity).double()
     if not choice.map.keeps_answers:
         after = choice.held_out(rows, lambda x, fitted: x.right(fitted)).double()
         accuracy = float(weight @ right), float(weight @ after)
         trials = trials._replace(shared=trials.shared._replace(accuracy=accuracy))
     if n == sampled.seen and not sampled.masked and problem.unit is None:
-        confidence = rows.confidence(Map.identity(rows.classes))
-        expected, seen = (n * float(weight @ (1 - x)) for x in (confidence, right))
+        expected, seen = (n * float(weight @ (1 - x)) for x in (rows.confidence(identity), right))
         trials = trials._replace(mistakes=Counts("mistakes", expected, seen, n))
     return _with_shares(trials, rows, weight, unit, loss) if isinstance(rows, Logits) else trials
 
@@ -268,10 +263,8 @@ def _with_shares(trials: Trials, rows: Logits, w: Tensor, unit: Tensor, loss: fl
     residuals = p.sub_(y).sub_(predicted - seen).mul_(w[:, None])
     observed = p.new_zeros(len(units), classes).index_add_(0, index, residuals).square_().sum(0)
     # Counts vary more than predicted if the model is overconfident, or its rows are dependent.
-    variance = observed.maximum(
-        model * (observed.sum() / model.sum()).nan_to_num(1, 1).clamp(min=1)
-    )
-    z = ((predicted - seen) / variance.sqrt()).nan_to_num(0, 0, 0)
+    inflation = (observed.sum() / model.sum()).nan_to_num(1, 1).clamp(min=1)
+    z = ((predicted - seen) / observed.maximum(model * inflation).sqrt()).nan_to_num(0, 0, 0)
     score = z / -NormalDist().inv_cdf(0.025 / classes)
     shares = [Share(k, *x) for k, x in enumerate(torch.stack([predicted, seen, score], 1).tolist())]
     chi2 = float(z @ z) * (classes - 1) / classes

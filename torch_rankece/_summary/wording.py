@@ -194,10 +194,8 @@ def _direction(case: Case) -> str:
 def _class_bias(case: Case, names: Sequence[Name] | None) -> str:
     listed = []
     for x in case.biased[:_LISTED]:
-        name, way = (
-            _name(names[x.column] if names else x.column, "class"),
-            "often" if x.score > 0 else "seldom",
-        )
+        name = _name(names[x.column] if names else x.column, "class")
+        way = "often" if x.score > 0 else "seldom"
         predicted, seen = numbers.percents(x.predicted, x.seen)
         listed.append(f"{name} is predicted too {way} ({predicted} predicted, {seen} seen)")
     if (others := len(case.biased) - _LISTED) > 0:
