@@ -70,9 +70,9 @@ def classes(count: int) -> dict[str, Any]:
     return {"task": "multiclass", "num_classes": count, "from_logits": True}
 
 
-def simulated(shrink: int) -> Iterator[Case]:
+def simulated(shrink: int, earlier: ModuleType) -> Iterator[Case]:
     data, wide = binary(200_000 // shrink, CPU), multiclass(10_000 // shrink, 1000, CPU)
-    metrics = [x for x in torch_rankece.__all__ if hasattr(getattr(torch_rankece, x), "compute")]
+    metrics = [x for x in earlier.__all__ if hasattr(getattr(earlier, x), "compute")]
     for name in (x for x in metrics if x != "GroupReport"):
         yield f"`{name}`, binary in batches of 1,024", partial(of_metric, name, data, 1024)
     for name in "CalibrationReport", "RobustReport", "TemperatureFit":
@@ -135,13 +135,13 @@ def main() -> None:
     warnings.simplefilter("ignore")
     torch.manual_seed(0)
     timing = Timing(CPU, args.repeats, 100 if args.quick else 1)
-    cases = [
-        *simulated(timing.shrink),
-        *masks(timing.shrink),
-        *(real(args.data) if args.data else ()),
-    ]
     with tempfile.TemporaryDirectory() as folder:
         earlier = package_at(args.commit, folder)
+        cases = [
+            *simulated(timing.shrink, earlier),
+            *masks(timing.shrink),
+            *(real(args.data) if args.data else ()),
+        ]
         rows = (
             timing.compare(name, args.commit, work(torch_rankece), work(earlier))
             for name, work in cases

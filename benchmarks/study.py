@@ -9,6 +9,7 @@ from benchmarks.studies import (
     study_estimates,
     study_fits,
     study_groups,
+    study_publishing,
     study_robust,
     study_summary,
     study_temperature,
@@ -29,6 +30,13 @@ PARTS = {
     "groups": (study_groups.group_tables, 1000),
     "summary": (study_summary.summary_tables, 200),
     "fits": (study_fits.calibrated_tables, 100),
+    "publishing": (study_publishing.simulated_tables, 1000),
+}
+# These parts also run on real predictions, if those are given.
+REAL_PARTS = {
+    "fits": (study_fits.real_tables, 10),
+    "summary": (study_summary.real_tables, 10),
+    "publishing": (study_publishing.real_tables, 500),
 }
 
 
@@ -46,15 +54,15 @@ def main() -> None:
     parser.add_argument(
         "--data",
         type=Path,
-        help="also judge the fits and the summary's advice on this folder; see real_data.py",
+        help="also run the parts fits, summary and publishing on this folder; see real_data.py",
     )
     args = parser.parse_args()
     parts = [PARTS[name] for name in args.only]
     if args.imagenet:
         parts.append((partial(study_estimates.imagenet_tables, args.imagenet), 4000))
     if args.data:
-        parts.append((partial(study_fits.real_tables, args.data), 10))
-        parts.append((partial(study_summary.real_tables, args.data), 10))
+        chosen = (REAL_PARTS[name] for name in REAL_PARTS if name in args.only or not args.only)
+        parts += [(partial(tables, args.data), repeats) for tables, repeats in chosen]
     for tables, repeats in parts:
         for table in tables(args.repeats or repeats, args.seed):
             print_table(*table)

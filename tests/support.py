@@ -46,6 +46,8 @@ def arguments_of(name, preds, target):
     """The data for the public function of this name, some of which need more than these two."""
     if name == "compare_calibration":
         return preds, preds, target
+    if name == "calibration_table":
+        return {"model": preds}, target
     if name == "calibrate":
         return torch.nn.Linear(1, 1), [(preds[:, None], target)]
     if name in ("group_report", "plot_groups"):

@@ -16,6 +16,7 @@ HITS = torch.bernoulli(LOGITS.sigmoid() ** 2, generator=torch.Generator().manual
 FIVE = {"task": "multiclass", "num_classes": 5, "from_logits": True}
 TASKS = {
     "binary": (LOGITS[:, 0].sigmoid(), HITS[:, 0], {}),
+    "answers": (LOGITS[:, 0].sigmoid(), HITS[:, 0], {"task": "confidence"}),
     "confidence": (LOGITS, CLASSES, FIVE),
     "classwise": (LOGITS, CLASSES, FIVE | {"mode": "classwise"}),
     "multilabel": (LOGITS, HITS, {"task": "multilabel", "num_labels": 5, "from_logits": True}),
@@ -23,8 +24,14 @@ TASKS = {
 }
 
 
+def has_one_answer(options):
+    return not {"mode", "num_labels"} & options.keys()
+
+
 def of_functions(preds, target, options):
     for name in filter(str.islower, functional.__all__):
+        if name == "selective_report" and not has_one_answer(options):
+            continue
         more = {"pieces": 1} if name == "excess_risk_bound" else {}
         yield name, getattr(functional, name)(*arguments_of(name, preds, target), **options, **more)
     if options.get("num_classes") == 5:
@@ -42,6 +49,8 @@ def of_functions(preds, target, options):
 def of_metrics(preds, target, options):
     for name in torch_rankece.__all__:
         if not hasattr(kind := getattr(torch_rankece, name), "compute"):
+            continue
+        if name == "SelectiveReport" and not has_one_answer(options):
             continue
         if kind is GroupReport:
             metric = kind(group_names=[0, 1], **options)

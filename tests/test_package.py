@@ -69,7 +69,7 @@ def test_help_and_the_reference_show_every_option_of_every_public_name():
             defaults = [x for _, x in record.parameters(item).values() if x != record.REQUIRED]
             assert not defaults or "Callback" in name or "Example" not in item.__doc__, name
         elif name != "torch_rankece.unpadded":
-            constant = name.endswith(("RobustReport", "TemperatureFit"))
+            constant = name.endswith(("RobustReport", "SelectiveReport", "TemperatureFit"))
             options = set(record.keywords(item)) - {"self", "resolution" if constant else None}
             assert options <= set(re.findall(r"^ +(\w+): ", item.__doc__, re.MULTILINE)), name
 

@@ -25,6 +25,7 @@ if _typing.TYPE_CHECKING:
         MultiscaleECE,
         RankECE,
         RobustReport,
+        SelectiveReport,
         SmoothECE,
         TemperatureFit,
     )
@@ -43,6 +44,7 @@ __all__ = [
     "MultiscaleECE",
     "RankECE",
     "RobustReport",
+    "SelectiveReport",
     "SmoothECE",
     "TemperatureFit",
     "TemperatureScaler",

@@ -173,10 +173,17 @@ def test_ignoring_samples_is_dropping_them(name, mode):
     logits = torch.randn(400, 3)
     y = torch.multinomial((logits / 2).softmax(1), 1)[:, 0]
     kept = torch.arange(400) % 4 > 0
-    preds = [logits, logits / 2][: 1 + (name == "compare_calibration")]
+    if name == "selective_report" and mode == "classwise":
+        pytest.skip("a classwise task has no single answer")
+    preds = [logits, logits / 2][: 1 + (name in ("compare_calibration", "calibration_table"))]
     options = THREE | {"mode": mode, "from_logits": True}
     options |= {"pieces": 1} if name == "excess_risk_bound" else {}
     function = getattr(functional, name)
+    if name == "calibration_table":
+
+        def function(a, b, target, **options):
+            return functional.calibration_table({"a": a, "b": b}, target, **options)
+
     groups = [torch.arange(400) % 3] if name in ("group_report", "calibration_summary") else []
     found = function(*preds, y.where(kept, -1), *groups, ignore_index=-1, **options)
     expected = function(*(x[kept] for x in (*preds, y, *groups)), **options)

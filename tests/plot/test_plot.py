@@ -9,8 +9,13 @@ from sklearn.calibration import calibration_curve
 
 from tests.support import binary, feed, multiclass
 from torch_rankece import CalibrationReport, GroupReport, RobustReport
-from torch_rankece.functional import calibration_report, reliability_table, robust_report
-from torch_rankece.plot import plot_cumulative, plot_groups, plot_reliability
+from torch_rankece.functional import (
+    calibration_report,
+    reliability_table,
+    robust_report,
+    selective_report,
+)
+from torch_rankece.plot import plot_cumulative, plot_groups, plot_reliability, plot_risk_coverage
 
 PLOTS = [plot_reliability, plot_cumulative]
 
@@ -232,3 +237,27 @@ def test_groups_keep_the_order_of_their_names_and_otherwise_the_worst_come_first
     np.testing.assert_allclose(drawn[0][1].collections[1].get_offsets()[:, 0], [0, 40, 20], atol=1)
     ax = plot_groups(z, y, month)[1]
     assert [x.get_text() for x in ax.get_yticklabels()] == ["June", "July", "May"]
+
+
+@pytest.mark.parametrize("n", [800, 50_000])
+def test_the_risk_curve_counts_mistakes_and_marks_the_threshold(n):
+    z, y = binary(n, dtype=torch.float64, power=1)
+    options = {"task": "confidence", "max_risk": 0.25}
+    figure, ax = plot_risk_coverage(z, y, label="_$a{", **options)
+    figure.canvas.draw()
+    (promise, line), report = ax.lines, selective_report(z, y, **options)
+    answered = np.round(line.get_xdata() * n).astype(int)
+    mistakes = (1 - y[z.argsort(descending=True)]).cumsum(0).numpy()
+    np.testing.assert_allclose(line.get_ydata(), mistakes[answered - 1] / answered)
+    assert answered[-1] == n and len(answered) < 5000 and promise.get_ydata()[0] == 0.25
+    marked = line.get_xydata()[line.get_markevery()].tolist()
+    assert marked == [[report["coverage"], report["risk"]]]
+    assert legend_texts(ax)[0].startswith(f"_$a{{: answers {report['coverage']:.1%} at a risk of")
+
+
+def test_a_risk_curve_without_a_threshold_has_no_marker():
+    figure, ax = plot_risk_coverage(*binary(50), max_risk=0.01)
+    figure.canvas.draw()
+    assert ax.lines[1].get_markevery() == [] and "answers 0.0%" in legend_texts(ax)[0]
+    with pytest.warns(UserWarning, match="at least two"):
+        assert "got 0" in plot_risk_coverage([], [])[1].texts[0].get_text()

@@ -43,6 +43,7 @@ METRICS = {
     "smooth": torch_rankece.SmoothECE,
     "diagnosis": torch_rankece.CalibrationDiagnosis,
     "temperature": torch_rankece.TemperatureFit,
+    "selective": partial(torch_rankece.SelectiveReport, max_risk=0.5),
 }
 METHODS = "none", "shift", "temperature", "temperature_shift", "matrix"
 GROUP_NAMES = ["north", "south/east"]
@@ -78,7 +79,8 @@ def makers():
     """By name: the name of its inputs, and a function that makes the empty metric."""
     for store, kind in METRICS.items():
         for task, options in TASKS.items():
-            yield f"{store}, {task}", (task, partial(kind, **options))
+            if takes(store, task):
+                yield f"{store}, {task}", (task, partial(kind, **options))
     for store in "unchecked keys", "bins":
         make = partial(METRICS[store], **TASKS["classwise"])
         yield f"{store}, wrapped", ("classwise", lambda make=make: ClasswiseWrapper(make()))
@@ -160,6 +162,17 @@ def calls():
         return functional.compare_calibration(preds, preds.flip(0), target, **options)
 
     yield "compare_calibration", compare
+
+    def table(preds, target, **options):
+        models = {"a": preds, "b": preds.flip(0)}
+        return functional.calibration_table(models, target, **options | {"average": "macro"})
+
+    yield "calibration_table", table
+
+
+def takes(name, task):
+    """A selective report needs a task with a single answer."""
+    return not name.startswith("selective") or task in ("binary", "confidence")
 
 
 def value(call, task, data):
@@ -298,7 +311,11 @@ if __name__ == "__main__":
         "inputs": inputs,
         "states": states,
         "values": {
-            task: {name: value(call, task, inputs[task][1]) for name, call in calls()}
+            task: {
+                name: value(call, task, inputs[task][1])
+                for name, call in calls()
+                if takes(name, task)
+            }
             for task in TASKS
         },
         "logged": {

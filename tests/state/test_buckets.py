@@ -216,7 +216,8 @@ def test_other_tests_and_intervals_warn_once_of_many_entries(kind, method, expec
 def test_the_functions_point_to_it(name):
     function, data = getattr(functional, name), arguments_of(name, Z.view(-1, 50), Y.view(-1, 50))
     inference = re.search("interval|bound|test|report|compare|summary|table", name) is not None
-    assert pointers(lambda: function(*data)) == inference
+    # No robust report gives a threshold, so that warning has a remedy of its own.
+    assert pointers(lambda: function(*data)) == (inference and name != "selective_report")
     for keyword in {"cluster", "sample_weight"} - set(inspect.signature(function).parameters):
         with pytest.raises(TypeError, match=f"{keyword}.*RobustReport"):
             function(*data, **{keyword: IDS})

@@ -9,5 +9,6 @@ from .statistics import CalibrationDiagnosis as CalibrationDiagnosis
 from .statistics import CalibrationTest as CalibrationTest
 from .statistics import MultiscaleECE as MultiscaleECE
 from .statistics import RankECE as RankECE
+from .statistics import SelectiveReport as SelectiveReport
 from .statistics import SmoothECE as SmoothECE
 from .statistics import TemperatureFit as TemperatureFit

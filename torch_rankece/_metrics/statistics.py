@@ -11,6 +11,7 @@ from .._stats.diagnosis import DiagnosisMeasure
 from .._stats.measure import CalibrationTestResult, Interval
 from .._stats.multiscale_ece import MultiscaleMeasure
 from .._stats.rank_ece import IntervalMethod, RankMeasure, Ties
+from .._stats.selective import SelectiveMeasure
 from .._stats.skce import Bandwidth, Estimator, Kernel, KernelMeasure
 from .._stats.smooth_ece import SmoothBandwidth, SmoothMeasure
 from .base import CalibrationMetric, MetricOptions
@@ -297,6 +298,35 @@ class CalibrationDiagnosis(CalibrationMetric[DiagnosisMeasure]):
 
     higher_is_better = None
     _measure = DiagnosisMeasure()
+
+
+@with_option_docs
+class SelectiveReport(CalibrationMetric[SelectiveMeasure]):
+    """Accumulate the figures of `selective_report`, which tell when a model should abstain.
+
+    Args:
+        max_risk: The largest share of the answers that may be wrong.
+        confidence_level: The probability that the threshold keeps that promise on new data.
+        **options: As in `RankECE`, without `resolution`.
+
+    Example:
+        >>> metric = SelectiveReport(task="confidence")
+        >>> metric.update([0.9] * 100 + [0.6] * 100, [1] * 150 + [0] * 50)
+        >>> float(metric.compute()["threshold"])
+        0.9
+    """
+
+    higher_is_better = None
+
+    def __init__(
+        self,
+        *,
+        max_risk: float = 0.05,
+        confidence_level: float = 0.95,
+        **options: Unpack[MetricOptions],
+    ) -> None:
+        self._measure = SelectiveMeasure(max_risk, confidence_level)
+        super().__init__(**options)
 
 
 @with_option_docs

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from numbers import Real
+from statistics import NormalDist
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -116,6 +117,26 @@ def upper_edges(tally: Tally, rule: BinRule, strategy: Strategy) -> Tensor:
 def binned_half_width(n: Tensor, bins: Tensor, level: float) -> Tensor:
     """Add Chatterjee and Barber's bounds on the noise (Proposition 4.1) and bias (Lemma 4.1)."""
     return (18 * math.log(2 / (1 - level)) / n).sqrt() + bins / n
+
+
+_CLEAR = 3  # From so many standard errors on, noise hardly adds to the size of a bin's gap.
+
+
+def l1_interval(tally: Tally, rule: BinRule, level: float) -> dict[str, Tensor]:
+    """Return the ends of an interval for the population's L1 ECE, not yet clamped to [0, 1].
+
+    Noise pushes the ECE up, and most where a bin has no gap. The size of its noise then has the
+    mean s √(2/π) and the variance s² (1 - 2/π). The lower end allows for that in each unclear bin.
+    """
+    sums = bin_sums(
+        tally, rule, parts=lambda x: [x.residual_sum, x.residual_squares, x.variance_sum]
+    )
+    gap, s = sums[0].abs() / tally.n[:, None], sums[1:].amax(0).sqrt() / tally.n[:, None]
+    unclear, quantile = s * (gap < _CLEAR * s), -NormalDist().inv_cdf((1 - level) / 2)
+    ece, variance = gap.sum(1), s.square().sum(1)
+    low = ece - math.sqrt(2 / math.pi) * unclear.sum(1)
+    low -= quantile * (variance - 2 / math.pi * unclear.square().sum(1)).sqrt()
+    return {"ece_low": low, "ece_high": ece + quantile * variance.sqrt()}
 
 
 Bins = int | Literal["sqrt", "cbrt"] | Sequence[float]

@@ -15,11 +15,12 @@ from .._inputs.shapes import is_robust
 from .._reports.calibration_report import ReportMeasure
 from .._reports.group_report import GroupMeasure, report_type
 from .._stats.binned_ece import Bins, Strategy
+from .._stats.selective import SelectiveMeasure
 from .._summary.findings import with_group_findings
 from . import _draw, _groups
 from ._draw import Axes, Figure, Legend
 
-__all__ = ["plot_cumulative", "plot_groups", "plot_reliability"]
+__all__ = ["plot_cumulative", "plot_groups", "plot_reliability", "plot_risk_coverage"]
 
 
 @with_option_docs
@@ -114,6 +115,41 @@ def plot_cumulative(
     report = ReportMeasure(confidence_level=confidence_level)
     evaluation = report.evaluate(report.samples(shared, preds, target), True, class_index)
     return _draw.cumulative(evaluation, ax, label, legend=legend)
+
+
+@with_option_docs
+def plot_risk_coverage(
+    preds: Values,
+    target: Values,
+    *,
+    max_risk: float = 0.05,
+    confidence_level: float = 0.95,
+    ax: Axes | None = None,
+    label: str | None = None,
+    legend: Legend = "full",
+    **options: Unpack[SharedOptions],
+) -> tuple[Figure, Axes]:
+    """Draw the share of mistakes against the share that is answered, the most confident first.
+
+    A marker shows the threshold of `selective_report`, and a dashed line `max_risk`.
+
+    Args:
+        max_risk: The largest share of the answers that may be wrong.
+        confidence_level: The probability that the threshold keeps that promise on new data.
+        ax: Where to draw; by default on a new figure.
+        label: A name for this model in the legend. Models that share axes get different colours.
+        legend: "full" for the name and the model's figures, "label" for the name, or False.
+        preds, target, **options: See `torch_rankece.functional`.
+
+    Example:
+        >>> figure, ax = plot_risk_coverage([0.2, 0.4, 0.7, 0.9], [0, 1, 0, 1])
+        >>> ax.get_title()
+        'Risk and coverage'
+    """
+    shared = Options.of("plot_risk_coverage", options)
+    measure = SelectiveMeasure(max_risk, confidence_level)
+    report, curve = measure.evaluate(measure.samples(shared, preds, target))
+    return _draw.risk_coverage(report, curve, measure.max_risk, ax, label, legend)
 
 
 @with_option_docs

@@ -135,6 +135,33 @@ def cumulative(
     return figure, ax
 
 
+def risk_coverage(
+    report: dict[str, torch.Tensor],
+    curve: torch.Tensor,
+    max_risk: float,
+    ax: Axes | None,
+    label: str | None,
+    legend: Legend,
+) -> tuple[Figure, Axes]:
+    x = {key: float(value) for key, value in report.items()}
+    promise = f"answers {x['coverage']:.1%} at a risk of {100 * max_risk:g}%"
+    caption = Caption("", int(x["n"]), f"{promise}\nAUROC {x['auroc']:.3f}, n = {x['n']:,.0f}")
+    ax, style = _start("Risk and coverage", ax, label, legend, caption)
+    layout.set_labels(
+        ax,
+        ("Coverage: share answered, the most confident first", "Coverage"),
+        ("Risk: share of the answers that is wrong", "Risk"),
+    )
+    if caption.n < 2:
+        return cast(Figure, ax.figure), ax
+    ax.axhline(max_risk, color=_GREY, linewidth=1, linestyle="--")
+    ax.update_datalim([(0, 0)])
+    ax.margins(_MARGIN)
+    coverage, risk, marked = prepare.risk_coverage(curve, x["coverage"])
+    ax.plot(coverage, risk, markevery=marked, **style | {"markersize": 2 * style["markersize"]})
+    return _finish(ax, legend)
+
+
 def _start(
     title: str, ax: Axes | None, label: Any, legend: Any, caption: Caption | None
 ) -> tuple[Axes, dict[str, Any]]:

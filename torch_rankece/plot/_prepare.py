@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -19,6 +20,7 @@ from .._summary.numbers import size as size_in_points
 from ._layout import display_name
 
 _POINTS = 4000  # A curve is thinned to about so many points, more than a figure has pixels across.
+_LEAST_COVERAGE = 0.01  # Among fewer answers, one mistake would stretch the axis of the risk.
 
 
 class Cumulative(NamedTuple):
@@ -48,6 +50,16 @@ def cumulative(row: Tally, level: float) -> Cumulative:
     overall = -quantile((1 - level) / 4) * deviation[-1]
     pointwise = -quantile((1 - level) / 2) * deviation
     return Cumulative(count / row.n, prediction, residual / row.n, pointwise, overall)
+
+
+def risk_coverage(curve: Tensor, marked: float) -> tuple[np.ndarray, np.ndarray, list[int]]:
+    """Return points of a `risk_curve`, and the index of any that has the coverage `marked`."""
+    answered, wrong = curve.cpu().numpy()
+    coverage = answered / answered[-1]
+    ties = np.searchsorted(coverage, np.append(np.linspace(_LEAST_COVERAGE, 1, _POINTS), marked))
+    ties = np.unique(ties[ties > 0])
+    is_marked = np.isclose(coverage[ties], marked, rtol=0, atol=0.5 / answered[-1])
+    return coverage[ties], wrong[ties] / answered[ties], np.flatnonzero(is_marked).tolist()
 
 
 class Caption(NamedTuple):
