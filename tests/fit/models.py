@@ -43,6 +43,17 @@ class Cosine(nn.Module):
         return 9 * normalize(self.project(x)) @ self.text
 
 
+class Routed(nn.Module):
+    """Both heads run, and each sample takes the logits of one."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.second = perceptron(), perceptron()
+
+    def forward(self, x):
+        return torch.where(x[:, -1:] > 0, self.first(x), self.second(x))
+
+
 def tied():
     net = nn.Sequential(nn.Embedding(30, 16), nn.Linear(16, 16), nn.Tanh(), nn.LayerNorm(16))
     net.append(nn.Linear(16, 30, bias=False))

@@ -48,7 +48,7 @@ def test_it_makes_the_fit_of_the_predictions_in_one_pass_and_a_few_runs():
     model.train()[0].eval().register_forward_hook(lambda *_: runs.append(torch.is_grad_enabled()))
     result = calibrate(model, iter(counted), **FOUR)
     assert result.method == expected.method and result.after == pytest.approx(expected.after, 1e-4)
-    assert counted.read == len(loader) and len(runs) <= len(loader) + 5 and not any(runs)
+    assert counted.read == len(loader) and len(runs) <= len(loader) + 6 and not any(runs)
     assert [x.training for x in model.modules()] == [True, False, True, True, True]
     assert "folded into the layer '3'" in str(result)
 
@@ -114,7 +114,7 @@ def test_what_the_first_batch_shows_is_refused_before_the_long_pass():
     refused_early(model, loader, "step must be a function", step="logits")
     refused_early(model, loader, "method must be", method="isotonic")
     refused_early(nn.ModuleList([model]), loader, "has no forward.*step=")
-    refused_early(Noisy(8, 4), loader, "random in eval mode")
+    refused_early(Noisy(8, 4), loader, "different logits twice")
     with pytest.raises(ValueError, match="fit_calibration"):
         calibrate(lambda x: x, loader)
 
@@ -134,6 +134,29 @@ def test_a_model_that_returns_probabilities_is_refused_and_the_remedy_works(bina
         model, loader, method="temperature", from_logits=False, fold=False, **options
     )
     assert result.temperature == pytest.approx(TEMPERATURE, rel=0.2)
+
+
+@pytest.mark.parametrize("size", [16, 640])
+def test_the_batch_size_does_not_decide_whether_outputs_are_probabilities(size):
+    model, x = perceptron(1), torch.randn(640, 8)
+    raw = logits_of(model, x)
+    y = (raw / TEMPERATURE).sigmoid().bernoulli()
+    # Sorted like this, the first batches of these true logits all lie between 0 and 1.
+    order = ((raw < 0) | (raw > 1))[:, 0].argsort(stable=True)
+    loader = list(zip(x[order].split(size), y[order].split(size), strict=True))
+    options = {"method": "temperature", "fold": False}
+    assert calibrate(model, loader, **options).temperature == pytest.approx(TEMPERATURE, rel=0.3)
+    with pytest.raises(ValueError, match="look like probabilities"):
+        calibrate(model.append(nn.Sigmoid()), loader, **options)
+
+
+def test_a_models_confidence_in_its_answers_is_folded_like_a_binary_logit():
+    model, x = perceptron(1), torch.randn(4000, 8)
+    raw = logits_of(model, x)
+    right = (raw / TEMPERATURE + 1).sigmoid().bernoulli()
+    result = calibrate(model, [(x, right)], task="confidence")
+    assert (result.method, result.folded_into) == ("temperature_shift", "3")
+    torch.testing.assert_close(logits_of(model, x), result(raw))
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:torch.quantize_per_tensor")
@@ -160,13 +183,13 @@ def test_an_interrupt_at_any_run_of_the_model_leaves_it_as_it_was():
             raise KeyboardInterrupt
         return model(batch[0]), batch[1]
 
-    for interrupted in range(1, 9):  # noqa: B007
+    for interrupted in range(1, 10):  # noqa: B007
         runs.clear()
         with untouched(model), pytest.raises(KeyboardInterrupt):
             calibrate(model, loader, step=step, **FOUR)
     interrupted = None
     runs.clear()
-    assert calibrate(model, loader, step=step, **FOUR).folded_into == "3" and len(runs) == 8
+    assert calibrate(model, loader, step=step, **FOUR).folded_into == "3" and len(runs) == 9
 
 
 def test_heads_that_take_turns_are_refused():

@@ -7,9 +7,9 @@ from torch.nn.functional import cross_entropy
 
 from tests.fit import models
 from tests.fit.models import BUILDERS, logits_of, perceptron
-from tests.fit.support import FOUR, TEMPERATURE, draw, overconfident, untouched
+from tests.fit.support import FOUR, TEMPERATURE, batches_of, draw, overconfident, refused, untouched
 from tests.support import python
-from torch_rankece import CalibrationWarning, calibrate
+from torch_rankece import calibrate
 
 SHIFT = torch.tensor([1.0, 0, 0, -1])
 WORDS = {"task": "multiclass", "num_classes": 30, "class_dim": -1}
@@ -45,13 +45,7 @@ def inputs_and_options(name):
     return (x.bfloat16() if name == "bfloat16" else x), options
 
 
-def batches_of(inputs, target):
-    if not isinstance(inputs, dict):
-        return list(zip(inputs.chunk(4), target.chunk(4), strict=True))
-    columns = inputs | {"labels": target}
-    return [{key: x.chunk(4)[i] for key, x in columns.items()} for i in range(4)]
-
-
+@pytest.mark.slow
 def test_the_saved_models_give_the_calibrated_probabilities():
     pytest.importorskip("peft")
     inputs, wanted, probabilities = {}, {}, {}
@@ -101,6 +95,31 @@ def test_a_matrix():
     torch.testing.assert_close(found, result(raw).softmax(1), rtol=0, atol=1e-5)
 
 
+def test_a_binary_shift_is_split_between_two_columns():
+    model, x = perceptron(2), torch.randn(4000, 8)
+    raw = logits_of(model, x)
+    true = raw.diff()[:, 0] / TEMPERATURE + 1
+    result = calibrate(model, batches_of(x, true.sigmoid().bernoulli()), method="temperature_shift")
+    found = logits_of(model, x).diff()[:, 0]
+    assert (found - true).mean().abs() < 0.15
+    expected = raw.diff()[:, 0] / float(result.temperature) + float(result.shift)
+    torch.testing.assert_close(found, expected)
+
+
+def test_the_text_allows_for_rounding_in_half_precision():
+    model, loader = overconfident()
+    assert "near tie" in str(calibrate(model.bfloat16(), loader, method="temperature", **FOUR))
+    assert "near tie" not in str(calibrate(*overconfident(), method="temperature", **FOUR))
+
+
+def test_weights_that_overflow_are_named_and_put_back():
+    model, x = nn.Linear(8, 4, bias=False).half(), torch.randn(2000, 8)
+    x[:500] *= 100  # The probes are mild, since the first batch has large logits.
+    x[:, 0], model.weight.data[0, 0] = 0, 10_000
+    y = draw(10 * logits_of(model, x.half()))
+    refused(model, batches_of(x, y), "the first batch were not.*overflowed", **FOUR)
+
+
 @pytest.mark.parametrize(
     ("build", "cause"),
     [
@@ -122,14 +141,22 @@ def test_what_cannot_hold_a_fit_is_refused_and_the_remedy_works(build, cause):
     assert cross_entropy(result(raw), y) < 1.005 * cross_entropy(raw / TEMPERATURE, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", [30.0, 50.0])
-def test_a_soft_cap_is_refused(cap):
+def test_a_soft_cap_is_refused_and_the_tied_head_is_not_blamed(cap):
     pytest.importorskip("transformers")
     model, ids = models.gemma(cap), torch.randint(3, 30, (50, 5))
-    with untouched(model), pytest.raises(ValueError, match="fold=False"):
-        calibrate(model, [{"input_ids": ids, "labels": ids}], **WORDS, next_token=True)
+    loader = [{"input_ids": ids, "labels": ids}]
+    assert "tied" not in refused(model, loader, "a soft cap", **WORDS, next_token=True)
 
 
+def test_a_tied_head_is_blamed_where_nothing_else_stands_in_the_way():
+    model = nn.Sequential(nn.Linear(8, 8), nn.Tanh(), nn.Linear(8, 8))
+    model[2].weight = model[0].weight
+    refused(*overconfident(model=model), "'2', is tied", task="multiclass", num_classes=8)
+
+
+@pytest.mark.slow
 def test_an_adapter_on_the_head_is_refused_until_it_is_merged():
     pytest.importorskip("peft")
     net = models.with_adapter(lambda: nn.Sequential(nn.Linear(8, 4)), target_modules=["0"])
@@ -140,17 +167,37 @@ def test_an_adapter_on_the_head_is_refused_until_it_is_merged():
     assert result.temperature == pytest.approx(TEMPERATURE, rel=0.2)
 
 
-def test_a_layer_that_the_adapter_does_not_save_is_said_to_need_a_merge():
+@pytest.mark.slow
+@pytest.mark.parametrize("native", [False, True], ids=["get_peft_model", "add_adapter"])
+def test_the_base_of_an_adapter_is_refused_and_the_one_remedy_ships_the_fit(native):
+    peft = pytest.importorskip("peft")
+    model, ids = models.gemma(None), torch.randint(3, 30, (600, 5))
+    model.save_pretrained("base")
+    settings = peft.LoraConfig(task_type="CAUSAL_LM", init_lora_weights=False)
+    if native:
+        model.add_adapter(settings)
+    adapted = model if native else peft.get_peft_model(model, settings)
+    raw = logits_of(adapted, {"input_ids": ids})
+    loader = batches_of({"input_ids": ids}, draw(raw / TEMPERATURE, -1))
+    options = WORDS | {"step": tokens_as_they_are}
+    refused(adapted, loader, "adapter does not save.*Save the adapter", **options)
+
+    adapted.save_pretrained("adapter")
+    merged = peft.PeftModel.from_pretrained(model.from_pretrained("base"), "adapter")
+    merged = merged.merge_and_unload()
+    result = calibrate(merged, loader, **options)
+    merged.save_pretrained("calibrated")
+    found = logits_of(model.from_pretrained("calibrated"), {"input_ids": ids})
+    assert result.temperature == pytest.approx(TEMPERATURE, rel=0.1)
+    torch.testing.assert_close(found.softmax(-1), result(raw).softmax(-1), rtol=0, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_head_outside_the_adapted_body_is_folded():
     pytest.importorskip("peft")
-    model, loader = overconfident(model=models.with_adapter(perceptron, target_modules=["0"]))
-    x = loader.dataset.tensors[0]
-    raw = logits_of(model, x)
-    with pytest.warns(CalibrationWarning, match="Merge the adapter first"):
-        result = calibrate(model, loader, **FOUR)
-    assert "Merge the adapter first" in str(result)
-    shipped = perceptron()
-    shipped.load_state_dict(model.merge_and_unload().state_dict())
-    torch.testing.assert_close(logits_of(shipped, x).softmax(1), result(raw).softmax(1))
+    body = models.with_adapter(lambda: nn.Sequential(nn.Linear(8, 8)), target_modules=["0"])
+    model, loader = overconfident(model=nn.Sequential(body, perceptron()))
+    assert calibrate(model, loader, **FOUR).folded_into == "1.3"
 
 
 def test_a_head_without_a_bias_takes_no_shift_and_says_what_would_do_better():

@@ -1,43 +1,30 @@
 """Calibrate a model in one call."""
 
-import copy
-from collections.abc import Generator, Iterable, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Iterable, Sequence
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 import torch
-from torch import Tensor, nn
-from torch.utils.data import WeightedRandomSampler
-from tqdm import tqdm
+from torch import nn
 from typing_extensions import Unpack
 
-from .._distributed.padding import loader_length, unpadded, warn_kept
 from .._distributed.ranks import Ranks
-from .._inputs.batch import Batch
 from .._inputs.options import Options, SharedOptions, check_flag, with_option_docs
-from .._inputs.shapes import arrange_with_units
-from .._inputs.values import check_batch, validated
-from .._state.samples import Samples
-from .._steps.labels import LabelChecks
-from .._steps.outputs import StepData, first_rows, options_of, rows_of
-from .._steps.running import STEP, Step, device_of, evaluating, run, unwrapped
-from .._warnings import Warned, warn
+from .._steps.running import STEP, Step, copied, evaluating, unwrapped
+from .._steps.trainer import DataModule, is_data_module, keeper_of_a_copy
+from .._warnings import warn
 from . import fit, layers, refusals
 from .calibration import Calibration, calibration_of, class_map
-from .fit import Form
+from .collecting import Batches, LogitCollector, PassWarned, batches
 from .layers import Affine, Layer
 from .methods import Method
-from .probing import Holder, Prober, watching
+from .probing import Holder, Prober
+from .reach import watching
 from .record import Record
-from .sample import FitStore
 
-Batches = Generator[tuple[Any, slice], None, None]
-_MERGE_FIRST = (
-    "The adapter does not save the layer that holds the calibration. Merge the adapter first, as "
-    "by merge_and_unload(), and save the whole model."
-)
+_USUAL_TEMPERATURES = 10  # Even badly overfitted networks stay below this.
 
 
 class CalibrateOptions(SharedOptions, total=False):
@@ -48,7 +35,7 @@ class CalibrateOptions(SharedOptions, total=False):
 @with_option_docs
 def calibrate(
     model: nn.Module,
-    loader: Iterable[Any],
+    loader: Iterable[Any] | DataModule,
     *,
     method: Literal["auto"] | Method | Sequence[Method] = "auto",
     fold: bool = True,
@@ -61,9 +48,10 @@ def calibrate(
     `functional.fit_calibration`, among the methods that the model can hold. Only the values of one
     layer's parameters change, so the model is saved, loaded and exported as before.
 
-    The layer is found by trying, on the first batch, and the model's output is checked again with
-    the real fit in it. If that fails, or anything else raises, the model is bit for bit as it was.
-    Under `torch.distributed` every rank must make the call, and all get the same weights.
+    The layer is found by trying, and the logits of the first and the last batch are checked with
+    the real fit in it. A model that cannot hold the fit, or in which more than the logits would
+    change, is refused and stays bit for bit as it was. `fold=False` and the result's `as_module()`
+    serve any model. Under `torch.distributed` every rank must make the call, and all get one fit.
 
     The methods are those of Guo et al. (2017), Platt (1999) and Berta, Holzmüller, Jordan and Bach
     (2025). The rule that chooses among them is this package's own (docs/methods/fits.md), and so is
@@ -71,13 +59,16 @@ def calibrate(
 
     Args:
         model: Any module that returns logits, as a tensor or under the name "logits".
-        loader: Any iterable of batches. A batch is a tuple `(input, target, ...)`, or a mapping
-            with "labels" beside the model's arguments, as Hugging Face's are.
+        loader: Any iterable of batches, or a `LightningDataModule`, whose validation loader is
+            read. A batch is a tuple `(input, target, ...)`, or a mapping with "labels" beside the
+            model's arguments, as Hugging Face's are. Lightning's batch hooks are applied to it.
         method: One method, a list to choose from, or "auto" for all. See `fit_calibration`.
-        fold: Whether to change the model. If not, apply the result to the model's logits.
+        fold: Whether to change the model. If not, apply the result, or its `as_module()`, to the
+            model's logits. Only then is a spline among the methods.
         step: For other models and batches, a function `step(model, batch)` that moves the batch to
             the device and returns `(logits, target)`. It may return a mapping with those two keys
-            instead, and add "cluster" and "sample_weight".
+            instead, and add "cluster" and "sample_weight". Like a `validation_step`, it gets the
+            batch after any batch hooks.
         from_logits: It is True by default. A model that returns probabilities needs False, and
             `fold=False`.
         **options: See `torch_rankece.functional`, without `from_logits`.
@@ -102,17 +93,27 @@ def calibrate(
     check_flag("fold", fold)
     check_flag("sync_on_compute", sync)
     _check_arguments(model, loader, step)
-    if fold and not shared.from_logits:
-        raise refusals.probabilities()
-    if fold and any(map(layers.is_sharded, model.modules())):
-        raise refusals.is_sharded()
     model, ranks = unwrapped(model), Ranks.of(options.get("process_group"), sync)
+    is_sharded = layers.is_sharded(model)
+    if fold and not shared.from_logits:
+        raise refusals.probabilities(
+            "With from_logits=False there are no logits to fold a fit into."
+        )
+    if fold and is_sharded:
+        raise refusals.is_sharded()
+    pairs = batches(model, loader, ranks, sync)
     with (
-        _Warned().active(),
+        PassWarned().active(),
         evaluating(model),
-        closing(batches(loader, sync, ranks.is_first)) as pairs,
+        closing(pairs),
+        # What a sharded model sets up in its first run must stay.
+        nullcontext(set()) if is_sharded else layers.without_trace(model) as changed,
     ):
-        return calibration_of(_Run(model, step, shared, methods, ranks, pairs, fold).result())
+        run = _Run(model, LogitCollector(model, loader, step, shared), methods, ranks, pairs)
+        record = run.result(fold, is_sharded, is_auto=method == "auto")
+        if record.folded_into is not None:
+            changed.add(layers.named(model, record.folded_into))
+    return calibration_of(record)
 
 
 def _check_arguments(model: object, loader: object, step: object) -> None:
@@ -121,19 +122,12 @@ def _check_arguments(model: object, loader: object, step: object) -> None:
             f"model must be a torch.nn.Module; got a {type(model).__name__}. If you have only "
             "predictions, use torch_rankece.functional.fit_calibration."
         )
-    if not (isinstance(loader, Iterable) or hasattr(loader, "__getitem__")):
+    if not (
+        is_data_module(loader) or isinstance(loader, Iterable) or hasattr(loader, "__getitem__")
+    ):
         raise ValueError(f"loader must be an iterable of batches; got a {type(loader).__name__}.")
     if step is not None and not callable(step):
         raise ValueError(f"step must be a function, as in {STEP}; got {step!r:.100}.")
-
-
-class _Warned(Warned):
-    """Warnings in which logits that look like probabilities raise, as the fit would be shipped."""
-
-    def once(self, topic: str, message: str) -> None:
-        if topic == "probabilities" and topic not in self.settled:
-            raise refusals.probabilities()
-        super().once(topic, message)
 
 
 class _Run:
@@ -142,38 +136,43 @@ class _Run:
     def __init__(
         self,
         model: nn.Module,
-        step: Step | None,
-        options: Options,
+        collector: LogitCollector,
         methods: Sequence[Method],
         ranks: Ranks,
         pairs: Batches,
-        fold: bool,
     ) -> None:
-        self._model, self._options, self._methods = model, options, methods
-        self._ranks, self._pairs, self._folds = ranks, pairs, fold and set(methods) != {"none"}
-        self._collector = LogitCollector(model, step, options)
+        self._model, self._collector, self._methods = model, collector, methods
+        self._ranks, self._pairs = ranks, pairs
         self._prober: Prober | None = None  # A rank without a batch has none.
+        self._last: Any = None  # the last batch with logits, unless that is the first
 
-    def result(self) -> Record:
-        holder = self._common_holder(self._ranks.each(self._read_first_batch))
+    def result(self, fold: bool, is_sharded: bool, is_auto: bool) -> Record:
+        holder = None
+        if fold and set(self._methods) != {"none"}:
+            holder = self._common_holder(self._ranks.each(self._read_first_batch))
+        elif is_sharded:
+            self._read_in_step()
         forms = set().union(*self._ranks.each(partial(self._read_the_rest, holder)))
-        record = self._fitted(forms, holder)
+        record = self._fitted(forms, holder, is_auto)
+        if (temperature := _overall_temperature(record)) > _USUAL_TEMPERATURES:
+            record = self._warned(
+                record,
+                f"The logits are {temperature:.3g} times too large, which is unusual. The model's "
+                "forward may not have got its usual input. If your validation step prepares the "
+                f"batch, do the same in {STEP}.",
+            )
         if holder is None or record.method == "none":
-            todo = "" if record.method == "none" else " Apply this result to its outputs."
+            todo = "" if record.method == "none" else f" To calibrate it, {refusals.APPLY}."
             return replace(record, notes=(f"The model is unchanged.{todo}", *record.notes))
         return self._folded(record, holder.layer)
 
     def _read_first_batch(self) -> Holder | None:
         for given, real in self._pairs:
-            kept = copied(given) if self._folds else None
-            if (first := self._collector.add(given, real)) is None:
-                continue
-            if self._folds:
-                rerun = partial(self._collector.rerun, kept)
-                self._prober = Prober(self._model, self._options, first, rerun)
+            rerun = partial(self._collector.rerun, copied(given))
+            if (first := self._collector.add(given, real)) is not None:
+                self._prober = Prober(self._model, self._collector.options, first, rerun)
                 del first  # The logits may be large.
                 return self._prober.find(self._methods)
-            break
         return None
 
     def _common_holder(self, of_ranks: list[Holder | None]) -> Holder | None:
@@ -182,24 +181,50 @@ class _Run:
         layer, held = holders[0].layer, frozenset.intersection(*(x.methods for x in holders))
         if any(x.layer != layer for x in holders):
             raise refusals.several_layers(layer.name)
+        if layers.is_under_adapter(self._model, layer.name):
+            raise refusals.under_adapter(layer.name)
         if held.isdisjoint(self._methods):
             raise refusals.not_held(layer.name, self._methods, held)
         return Holder(layer, held)
 
+    def _read_in_step(self) -> None:
+        """Run a sharded model equally often on all ranks, since each run gathers its weights."""
+        pair = None
+
+        def advance() -> bool:
+            nonlocal pair
+            if (pair := next(self._pairs, None)) is not None:
+                self._last = copied(pair[0], with_tensors=False)
+            return pair is not None
+
+        def run() -> None:
+            self._collector.add(*pair) if pair else self._collector.rerun(self._last)
+
+        if len(set(have := self._ranks.each(advance))) > 1:
+            raise ValueError(
+                f"A sharded model runs on all ranks together, but rank {have.index(False)} has no "
+                "batch. Give every rank at least one."
+            )
+        while any(have):
+            self._ranks.each(run)
+            have = self._ranks.each(advance)
+
     def _read_the_rest(self, holder: Holder | None) -> set[fit.Form]:
         """Read the other batches, and see that the layer takes part in each."""
         ran: set[nn.Module] = set()
-        modules = [] if holder is None else [self._model.get_submodule(holder.layer.name)]
+        modules = [] if holder is None else [layers.named(self._model, holder.layer.name)]
         with watching(modules, lambda module, _: ran.add(module)) as watched:
             for given, real in self._pairs:
                 ran.clear()
-                has_logits = self._collector.add(given, real) is not None
-                if holder is not None and has_logits and ran != watched:
-                    raise refusals.several_layers(holder.layer.name)
-        self._collector.warn()
+                kept = None if holder is None else copied(given, with_tensors=False)
+                if self._collector.add(given, real) is not None and holder is not None:
+                    self._last = kept
+                    if ran != watched:
+                        raise refusals.several_layers(holder.layer.name)
+        self._collector.finish()
         return self._collector.forms
 
-    def _fitted(self, forms: set[fit.Form], holder: Holder | None) -> Record:
+    def _fitted(self, forms: set[fit.Form], holder: Holder | None, is_auto: bool) -> Record:
         if not forms:
             raise ValueError(
                 "The loader is empty: it gave no batch with a sample. An iterator or a generator "
@@ -216,20 +241,47 @@ class _Run:
         # Devices may round differently, so every rank takes the first one's fit.
         return self._ranks.each(partial(fit.fit, samples, form, methods, others))[0]
 
+    def _warned(self, record: Record, text: str) -> Record:
+        self._ranks.each(partial(warn, text))  # A filter may make it an error on some ranks only.
+        return replace(record, notes=(*record.notes, text))
+
     def _folded(self, record: Record, layer: Layer) -> Record:
-        affine, notes = _affine(record), record.notes
-        if refusals.has_adapter(self._model) and "modules_to_save" not in layer.name.split("."):
-            notes = (_MERGE_FIRST, *notes)
+        affine, module = _affine(record), layers.named(self._model, layer.name)
+        if (keeper := keeper_of_a_copy(self._model)) is not None:
+            record = self._warned(
+                record,
+                f"{keeper} keeps its own copy of the weights, without the fit, and puts that into "
+                "its checkpoints. Save model.state_dict() itself.",
+            )
+        probers = {} if self._prober is None else {"first": self._prober}
 
-        def check() -> None:
-            if self._prober is not None and not self._prober.follows(affine):
-                raise refusals.failed_check(layer.name)
-            if _MERGE_FIRST in notes:
-                warn(_MERGE_FIRST)
+        def add_last() -> None:
+            if self._prober is not None and self._last is not None:
+                probers["last"] = self._prober.on(partial(self._collector.rerun, self._last))
 
+        def check() -> list[str]:
+            for batch, prober in probers.items():
+                if not prober.follows(affine):
+                    raise refusals.failed_check(layer.name, batch, module)
+            return list(probers)
+
+        self._ranks.each(add_last)
         with layers.folded(self._model, layer, affine, keep=True):
-            self._ranks.each(check)
-        return replace(record, folded_into=layer.name, notes=notes)
+            checked = max(self._ranks.each(check), key=len)
+        note = f"The logits of the {' and the '.join(checked)} batch were checked."
+        if layer.rows:
+            outputs = layers.width(module)
+            note += f" Only {len(layer.rows):,} of the layer's {outputs:,} outputs changed."
+        if any(x.itemsize == 2 for x in module.parameters()):
+            note += " Its weights have half precision, so a near tie may now fall the other way."
+        return replace(record, folded_into=layer.name, notes=(note, *record.notes))
+
+
+def _overall_temperature(record: Record) -> float:
+    """Return the median of the labels' temperatures, or the one that is nearest to a matrix."""
+    if (matrix := record.matrix) is None:
+        return float(record.temperature.median())
+    return float((len(matrix) - 1) / (matrix.trace() - matrix.sum() / len(matrix)))
 
 
 def _affine(record: Record) -> Affine:
@@ -237,82 +289,3 @@ def _affine(record: Record) -> Affine:
         return Affine(1 / record.temperature, record.shift)
     shift = torch.atleast_1d(record.shift) if record.class_dim is None else class_map(record).shift
     return Affine(1 / record.temperature if record.matrix is None else record.matrix, shift)
-
-
-def batches(loader: Iterable[Any], is_shared: bool, shows_progress: bool) -> Batches:
-    """Yield each batch with the slice of it that is not padding. A bar shows only on a terminal."""
-    if isinstance(getattr(loader, "sampler", None), WeightedRandomSampler):
-        warn(
-            "The loader has a WeightedRandomSampler, which changes the classes' shares. The fit "
-            "then suits that mix, and not your data. Leave the sampler out of this loader."
-        )
-    total = loader_length(loader)
-    pairs = unpadded(loader) if is_shared else ((batch, slice(None)) for batch in loader)
-    yield from tqdm(
-        pairs, "Calibrating", total, leave=False, disable=None if shows_progress else True
-    )
-
-
-class LogitCollector:
-    """Run the model on batches, check what comes out, and add it to `samples`."""
-
-    def __init__(self, model: nn.Module, step: Step | None, options: Options) -> None:
-        self._model, self._step, self._options = model, step, options
-        self._checks = LabelChecks(model, "val", options, "step", STEP)
-        self.samples = Samples(options, FitStore.of(options), device_of(model))
-        self.forms: set[Form] = set()
-
-    def add(self, given: Any, real: slice) -> Batch | None:
-        """Return the whole batch as it was read, or None if it holds nothing."""
-        if (step := run(self._model, given, self._step, self._options)) is None:
-            return None
-        found = self._checks.find(step, given)
-        step = self._checks.resolved(step, found)
-        options, whole = options_of(step, self._options), self._arranged(step)
-        batch, size = whole, rows_of(step.preds)
-        if real.stop is not None and size != _length(given):
-            warn_kept("the logits do not have a row for each sample of the batch")
-        elif real.stop is not None:
-            step = step._replace(**first_rows(step._asdict(), real.stop, size))
-            batch, found = self._arranged(step), found | first_rows(found, real.stop, size)
-        if batch.preds.numel():
-            batch = self._checks.apply(options, step, batch, found)
-            batch = validated(options, batch) if self.forms else check_batch(options, batch)
-            samples = self.samples._replace(options=options).packed(batch.preds.device)
-            self.samples = samples.add(batch)
-            self.forms.add(Form.of(batch))
-        return whole if whole.preds.numel() else None
-
-    def rerun(self, given: Any) -> Batch:
-        """Run a batch again, without adding it."""
-        step = run(self._model, copied(given), self._step, self._options)
-        if step is None:
-            raise ValueError("step skipped a batch that it had taken before.")
-        return self._arranged(self._checks.resolved(step, self._checks.find(step, given)))
-
-    def warn(self) -> None:
-        """Warn of what the batches together have shown about their labels."""
-        self._checks.warn()
-
-    def _arranged(self, step: StepData) -> Batch:
-        options = options_of(step, self._options)
-        return arrange_with_units(
-            options, step.preds, step.target, step.cluster, step.sample_weight
-        )
-
-
-def copied(batch: Any) -> Any:
-    """Copy a batch if that is possible, since a step or a model may change it in place."""
-    try:
-        return copy.deepcopy(batch)
-    except (RuntimeError, TypeError):
-        return batch
-
-
-def _length(batch: Any) -> int | None:
-    """Return the length of the batch's first tensor."""
-    if isinstance(batch, Tensor):
-        return rows_of(batch)
-    parts = batch.values() if isinstance(batch, Mapping) else batch
-    lengths = map(_length, parts) if isinstance(batch, Mapping | tuple | list) else ()
-    return next(filter(None, lengths), None)

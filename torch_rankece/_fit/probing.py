@@ -5,19 +5,21 @@ maps if the model's output then is the probe's map of what it was before.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._inputs.batch import Batch
 from .._inputs.options import Options
 from .._state.softmax_loss import MASKED_FROM
+from .._steps.outputs import StepData, arranged
 from . import layers, refusals
 from .layers import Affine, Layer
 from .methods import WITHOUT_SHIFTS, Method
+from .reach import Trace, outputs_read, watching
 
 _COMPARED_VALUES = 2**20  # of a batch's logits, in rows that are spread evenly over it
 # The last layers are tried, and so are the last with an output for each class, since an auxiliary
@@ -38,76 +40,97 @@ class Holder(NamedTuple):
     methods: frozenset[Method]
 
 
-@contextmanager
-def watching(
-    modules: Sequence[nn.Module], seen: Callable[[nn.Module, Any], None]
-) -> Iterator[set[nn.Module]]:
-    """Call `seen(module, output)` whenever a module has run, and yield the modules with hooks."""
-    watched = {x for x in modules if not isinstance(x, torch.jit.ScriptModule)}
-    with ExitStack() as hooks:
-        for module in watched:
-            hooks.enter_context(module.register_forward_hook(lambda m, _, out: seen(m, out)))
-        yield watched
-
-
 class Prober:
     """Run one batch again and again, and compare its logits with what they were at first."""
 
     def __init__(
-        self, model: nn.Module, options: Options, first: Batch, rerun: Callable[[], Batch]
+        self, model: nn.Module, options: Options, first: Batch, rerun: Callable[[], StepData]
     ) -> None:
         self._model, self._options, self._rerun = model, options, rerun
         self._is_distribution, self._logits = first.is_distribution, _excerpt(first)
         self._outputs = self._logits.shape[1]
-        self._rounding = _OF_FLOAT32 if first.preds.is_cpu else _OF_TF32
+        self.rounding = _OF_FLOAT32 if all(x.is_cpu for x in model.parameters()) else _OF_TF32
         below_top = self._logits - self._top(self._logits)
         self._masked = below_top.abs() >= MASKED_FROM
         self._compared = below_top.abs() < MASKED_FROM  # An ignored entry may be NaN.
 
+    def on(self, rerun: Callable[[], StepData]) -> "Prober":
+        """Return a prober of another batch, with the same tolerance."""
+        other = Prober(self._model, self._options, arranged(rerun(), self._options), rerun)
+        other.rounding = self.rounding
+        return other
+
     def find(self, wanted: Sequence[Method]) -> Holder:
         """Return the last layer that holds a temperature, or raise the reason why none does."""
-        names = layers.changeable(self._model)
-        ran: dict[nn.Module, float] = {
-            x: self._rounding for x in names if isinstance(x, torch.jit.ScriptModule)
-        }
+        names, trace = layers.changeable(self._model), Trace()
+        ran = {x: self.rounding for x in names if isinstance(x, layers.SCRIPTED)}
 
         def seen(module: nn.Module, output: Any) -> None:
-            is_float = isinstance(output, Tensor) and output.is_floating_point()
-            ran.pop(module, None)  # The order is that of each module's last run.
-            ran[module] = torch.finfo(output.dtype).eps if is_float else 0
+            trace.add(module, output)
+            if layers.own_parameters(module) or hasattr(module, "_packed_params"):
+                is_float = isinstance(output, Tensor) and output.is_floating_point()
+                ran.pop(module, None)  # The order is that of each module's last run.
+                ran[module] = torch.finfo(output.dtype).eps if is_float else 0
 
-        with watching([x for x in self._model.modules() if layers.own_parameters(x)], seen):
-            again = _excerpt(self._rerun())
-        self._rounding = max([self._rounding, *list(ran.values())[-_LAST_LAYERS:]])
+        with watching(list(self._model.modules()), seen):
+            step = self._rerun()
+        count, again = math.prod(np.shape(step.preds)), _excerpt(arranged(step, self._options))
+        del step  # The logits may be large.
+        self.rounding = max([self.rounding, *list(ran.values())[-_LAST_LAYERS:]])
         if not self._agree(again, self._affine(1.0)):
             raise refusals.is_random()
-        order = [x for x in reversed(ran) if x in names]
-        heads = [x for x in order if layers.has_outputs(x, self._outputs)][:_LAST_HEADS]
+        order, last = [x for x in reversed(ran) if x in names], next(reversed(ran), None)
+        heads = [x for x in order if layers.width(x) == self._outputs][:_LAST_HEADS]
         tried = [x for x in order if x in heads or x in order[:_LAST_LAYERS]]
         # A head is tried first, since it holds the most and nothing else reads its outputs.
         for module in sorted(tried, key=lambda x: x not in heads):
             for layer in _readings(names[module], module):
                 if self._holds(layer, self._temperature_probe()):
+                    if module not in heads or (_is_normalisation(module) and module is not last):
+                        only_logits = trace.feeds_only_logits(module, self._outputs, count)
+                        layer = self._narrowed(layer, module, only_logits)
                     return Holder(layer, frozenset(self._methods(layer, module, wanted)))
         in_unit_range = bool((self._logits == self._logits.clamp(0, 1)).all())
-        raise refusals.no_layer(self._model, list(ran), [names[x] for x in tried], in_unit_range)
+        raise refusals.no_layer(self._model, last, self._scale_with(last), in_unit_range)
 
     def follows(self, affine: Affine) -> bool:
         """Run the batch, and return whether its logits now are this map of what they were."""
-        return self._agree(_excerpt(self._rerun()), affine)
+        return self._agree(_excerpt(arranged(self._rerun(), self._options)), affine)
+
+    def _narrowed(self, layer: Layer, module: nn.Module, feeds_only_logits: bool) -> Layer:
+        """Keep a fit to the logits, in a layer whose outputs are not just the logits, or raise."""
+        if isinstance(module, nn.Linear | nn.modules.conv._ConvNd):
+            dim, class_dim = -1 - len(getattr(module, "kernel_size", ())), self._options.class_dim
+            read = outputs_read(module, dim, lambda: self._rerun().preds, class_dim or 1)
+            if read is None:
+                raise refusals.reaches_further(layer.name)
+            part = layer._replace(rows=tuple(read.nonzero()[:, 0].tolist()))
+            if 0 < len(part.rows) < len(read) and self._holds(part, self._temperature_probe()):
+                return part
+            # A binary logit may be the difference of a head's two outputs.
+            feeds_only_logits = bool(read.all()) and (feeds_only_logits or len(read) == 2)
+        if not feeds_only_logits:
+            raise refusals.reaches_further(layer.name)
+        return layer
+
+    def _scale_with(self, module: nn.Module | None) -> bool:
+        """Return whether the logits double when the module's output does."""
+        with watching([] if module is None else [module], _doubled):
+            return self.follows(self._affine(2.0))
 
     def _methods(self, layer: Layer, module: nn.Module, wanted: Sequence[Method]) -> list[Method]:
-        methods = list(WITHOUT_SHIFTS)
-        if set(wanted) <= set(methods) or not layers.has_bias(module, self._outputs):
+        methods, bias = list(WITHOUT_SHIFTS), layers.own_parameters(module).get("bias")
+        is_shiftable = bias is not None and (len(layer.rows) or bias.numel()) == self._outputs
+        if set(wanted) <= set(methods) or not is_shiftable:
             return methods
         # The first output moves below all the logits, which shows a ReLU after the layer.
         shift = self._largest_logit(at_least=1) * self._steps(-2, 1)
+        eye = self._steps(1, 1).diag()
+        # This matrix adds to each logit half of the one before it.
+        if "matrix" in wanted and self._holds(layer, Affine(eye + eye.roll(1, 1) / 2, shift)):
+            return [*methods, "shift", "temperature_shift", "matrix"]
         if self._holds(layer, self._affine(1.0)._replace(shift=shift)):
-            methods += ["shift", "temperature_shift"]
-            # This matrix adds to each logit half of the one before it.
-            eye = self._steps(1, 1).diag()
-            if "matrix" in wanted and self._holds(layer, Affine(eye + eye.roll(1, 1) / 2, shift)):
-                methods.append("matrix")
+            return [*methods, "shift", "temperature_shift"]
         return methods
 
     def _temperature_probe(self) -> Affine:
@@ -119,7 +142,7 @@ class Prober:
         return probe
 
     def _holds(self, layer: Layer, probe: Affine) -> bool:
-        with layers.folded(self._model, layer, probe):
+        with layers.without_trace(self._model), layers.folded(self._model, layer, probe):
             return self.follows(probe)
 
     def _agree(self, logits: Tensor, affine: Affine) -> bool:
@@ -132,7 +155,7 @@ class Prober:
         size = Affine(affine.factor.abs(), affine.shift.abs())(before.abs()).amax()
         still_masked = (logits - self._top(logits)).abs()[self._masked] >= MASKED_FROM / 2
         error = (self._normalised(logits) - self._normalised(expected))[self._compared].abs()
-        tolerance = _ROUNDINGS * self._rounding * size.clamp(min=_OF_FLOAT32)
+        tolerance = _ROUNDINGS * self.rounding * size.clamp(min=_OF_FLOAT32)
         return bool((error <= tolerance).all() and still_masked.all())
 
     def _top(self, logits: Tensor) -> Tensor | float:
@@ -154,10 +177,16 @@ class Prober:
         return torch.linspace(first, last, self._outputs, dtype=torch.float64, device="cpu")
 
 
+def _is_normalisation(module: nn.Module) -> bool:
+    return getattr(layers.own_parameters(module).get("weight"), "ndim", None) == 1
+
+
 def _readings(name: str, module: nn.Module) -> list[Layer]:
-    weight = layers.own_parameters(module).get("weight")
-    is_normalisation = weight is not None and weight.ndim == 1
-    return [Layer(name), *([Layer(name, from_one=True)] if is_normalisation else [])]
+    return [Layer(name), *([Layer(name, from_one=True)] if _is_normalisation(module) else [])]
+
+
+def _doubled(_: nn.Module, output: Any) -> Any:
+    return 2 * output if isinstance(output, Tensor) and output.is_floating_point() else output
 
 
 def _excerpt(batch: Batch) -> Tensor:

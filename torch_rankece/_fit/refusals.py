@@ -1,4 +1,7 @@
-"""The errors that say why a model cannot hold a calibration, and what to do instead."""
+"""The errors that say why a model cannot hold a calibration, and what to do instead.
+
+Each names only what was seen, and never a cause that is merely likely.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -7,88 +10,95 @@ from torch import nn
 from . import layers
 from .methods import METHODS, Method
 
-_INSTEAD = "pass fold=False, and apply the result to the model's logits"
+APPLY = "apply the result, or its as_module(), to the model's logits"
 _FOR_PROBABILITIES = (
     "let it return the logits from before its softmax or sigmoid. Or pass from_logits=False with "
-    "fold=False, and apply the result to its probabilities."
+    "fold=False, and apply the result, or its as_module(), to the probabilities."
+)
+_MERGE = (
+    "Save the adapter, load it by peft.PeftModel.from_pretrained(base, folder), and calibrate what "
+    "its merge_and_unload() returns"
 )
 
 
-def _refusal(cause: str, first: str | None = None) -> ValueError:
-    remedy = f"{first}. Or {_INSTEAD}" if first else f"To calibrate it, {_INSTEAD}"
-    return ValueError(f"{cause} The model is unchanged. {remedy}.")
+def refusal(cause: str, first: str | None = None) -> ValueError:
+    remedy = f"{first}. Or" if first else "To calibrate it,"
+    return ValueError(f"{cause} The model is unchanged. {remedy} pass fold=False, and {APPLY}.")
 
 
-def probabilities() -> ValueError:
-    return ValueError(
-        "The model returns probabilities, but calibrate folds a fit into logits. The model is "
-        f"unchanged. To calibrate it, {_FOR_PROBABILITIES}"
-    )
+def probabilities(cause: str) -> ValueError:
+    return ValueError(f"{cause} The model is unchanged. To calibrate it, {_FOR_PROBABILITIES}")
 
 
 def is_sharded() -> ValueError:
-    return _refusal(
+    return refusal(
         "The model's weights are sharded, so no rank holds a whole layer.",
         "Load the whole model, and calibrate that",
     )
 
 
 def is_random() -> ValueError:
-    return _refusal(
-        "The model's output is random in eval mode: the same batch gave different logits twice, so "
-        "no change to it can be checked.",
-        "Turn off any dropout or noise that stays on in eval mode",
+    return refusal(
+        "The same batch gave different logits twice in eval mode, so no change to the model can be "
+        "checked."
     )
 
 
-def no_layer(
-    model: nn.Module, ran: Sequence[nn.Module], tried: Sequence[str], in_unit_range: bool
-) -> ValueError:
-    """Name the likeliest cause, given the modules with parameters that `ran`, in their order."""
-    cause = "No layer of the model can hold a calibration."
-    if tried:
-        cause += f" Scaling any of {list(tried)} did not scale its logits alike."
-    if any(map(layers.is_quantised, model.modules())):
-        return _refusal(f"{cause} Its weights are quantised.", "Calibrate first, and then quantise")
-    if has_adapter(model):
-        return _refusal(
-            f"{cause} An adapter may give a part of the logits.",
-            "Merge the adapter first, as by merge_and_unload()",
-        )
-    if in_unit_range:
-        return _refusal(
-            f"{cause} Its outputs lie between 0 and 1. If they are probabilities, "
-            f"{_FOR_PROBABILITIES}"
-        )
-    if not ran:
-        return _refusal(f"{cause} No module with parameters ran.")
-    if ran[-1] not in layers.changeable(model):
-        return _refusal(f"{cause} Its last layer is tied to another, or its weights are offloaded.")
-    return _refusal(
-        f"{cause} That happens if a soft cap, a cosine, an activation or a sum with something else "
-        "stands between the last layer and the output."
+def no_layer(model: nn.Module, last: nn.Module | None, scales: bool, in_unit: bool) -> ValueError:
+    """Explain why no probe held. `scales` says whether the logits follow the `last` layer's output.
+
+    `in_unit` says whether all of the first batch's logits lie between 0 and 1.
+    """
+    name = next((name for name, module in model.named_modules() if module is last), "")
+    cause = f"No layer of the model can hold a calibration. Its last layer, {name!r},"
+    if last is None:
+        return refusal("No module with parameters ran, as far as hooks can see.")
+    if layers.is_quantised(last):
+        return refusal(f"{cause} is quantised.", "Calibrate first, and then quantise")
+    if any(hasattr(x, "base_layer") and last in x.modules() for x in model.modules()):
+        return refusal(f"{cause} is a part of a layer with an adapter.", _MERGE)
+    if scales and last not in layers.changeable(model):
+        return refusal(f"{cause} is tied to another, or has weights that are not plain tensors.")
+    if scales or isinstance(last, layers.SCRIPTED):
+        return refusal(f"{cause} did not scale the logits when its parameters were scaled.")
+    cause += (
+        " did not scale the logits when its output was scaled. So something else shapes them, such "
+        "as a soft cap, a cosine, an activation or a sum."
+    )
+    if in_unit:
+        cause += f" They lie between 0 and 1. If they are probabilities, {_FOR_PROBABILITIES}"
+    return refusal(cause)
+
+
+def reaches_further(name: str) -> ValueError:
+    return refusal(
+        f"Scaling the layer {name!r} would scale the logits, but it could not be shown to change "
+        "nothing else that the model computes, such as the logits of other tokens or tasks."
+    )
+
+
+def under_adapter(name: str) -> ValueError:
+    return refusal(
+        f"The fit belongs in the layer {name!r}, which the adapter does not save.", _MERGE
     )
 
 
 def not_held(name: str, wanted: Sequence[Method], held: Collection[Method]) -> ValueError:
-    return _refusal(
+    return refusal(
         f"The layer {name!r} can hold only the methods {[x for x in METHODS if x in held]}, and "
         f"not {list(wanted)}. A shift or a matrix needs a bias, and outputs that are the logits "
-        "themselves.",
+        "themselves. No layer can hold a spline.",
         "Pass method='auto'",
     )
 
 
 def several_layers(name: str) -> ValueError:
-    return _refusal(f"The layer {name!r} gives the logits of some batches, but not of all.")
+    return refusal(f"The layer {name!r} gives the logits of some batches, but not of all.")
 
 
-def failed_check(name: str) -> ValueError:
-    return _refusal(
-        f"With the fit folded into the layer {name!r}, the model's logits were not the calibrated "
-        "ones. Weights of half precision may have overflowed."
+def failed_check(name: str, batch: str, module: nn.Module) -> ValueError:
+    finite = all(x.isfinite().all() for x in layers.own_parameters(module).values())
+    return refusal(
+        f"With the fit folded into the layer {name!r}, the logits of the {batch} batch were not "
+        f"the calibrated ones{'' if finite else ', since the new weights overflowed'}."
     )
-
-
-def has_adapter(model: nn.Module) -> bool:
-    return any(hasattr(x, "peft_config") or hasattr(x, "base_layer") for x in model.modules())

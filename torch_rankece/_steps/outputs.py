@@ -1,13 +1,15 @@
 """Find the predictions, labels, clusters and weights in a step's output and in its batch."""
 
-from collections.abc import Mapping, Sequence, Sized
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence, Sized
+from dataclasses import is_dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._inputs.batch import Batch
 from .._inputs.options import UNIT_NAMES, Options
+from .._inputs.shapes import arrange_with_units
 
 _OTHER_TARGETS = ("targets", "label", "y", "y_true", "gt", "ground_truth")
 STEP_TARGETS = ("target", "labels", *_OTHER_TARGETS)
@@ -57,6 +59,11 @@ def options_of(step: StepData, options: Options) -> Options:
     return replace(options, next_token=False, ignore_index=ignored)
 
 
+def arranged(step: StepData, options: Options) -> Batch:
+    units = step.cluster, step.sample_weight
+    return arrange_with_units(options_of(step, options), step.preds, step.target, *units)
+
+
 def first_rows(values: dict[str, Any], real: int, size: int) -> dict[str, Any]:
     """Return a view of the first `real` rows of each value that has `size` rows."""
     return {name: x[:real] for name, x in values.items() if rows_of(x) == size}
@@ -93,6 +100,22 @@ def find_tensors(batch: Any, names: Sequence[str]) -> dict[str, Tensor]:
     )
     found = (find_entry(part, (name,)) for part in parts for name in names)
     return {name: value for name, value in found if isinstance(value, Tensor)}
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    """Yield the tensors in nested mappings, tuples, lists and dataclasses."""
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, Mapping | tuple | list):
+        for part in value.values() if isinstance(value, Mapping) else value:
+            yield from tensors_in(part)
+    elif is_dataclass(value):
+        yield from tensors_in(getattr(value, "__dict__", None))
+
+
+def is_a(value: Any, *names: str) -> bool:
+    """Check an object's class and bases by name, so that their package need not be imported."""
+    return any(kind.__name__ in names for kind in type(value).__mro__)
 
 
 def is_pair(value: Any) -> bool:

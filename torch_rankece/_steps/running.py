@@ -1,13 +1,15 @@
 """Run a model on a batch, and find its logits and the labels."""
 
+import copy
 import inspect
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import torch
+from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from .._inputs.options import UNIT_NAMES, Options
@@ -19,11 +21,17 @@ from .outputs import (
     describe,
     find_entry,
     find_units,
+    tensors_in,
 )
 
 Step = Callable[[Any, Any], Any]
 STEP = "step=lambda model, batch: (logits, target)"
 _LOGITS = ("logits", "preds", "out")  # The last is the name in torchvision's segmentation models.
+
+
+@runtime_checkable
+class _Movable(Protocol):
+    def to(self, device: torch.device) -> Any: ...
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
@@ -40,22 +48,51 @@ def device_of(model: nn.Module) -> torch.device:
 
 
 @contextmanager
+def patched(owner: Any, name: str, value: Any) -> Iterator[None]:
+    old = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, old)
+
+
+@contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
     """Run in eval mode and without gradients, and then give each submodule its mode back."""
-    modes = {module: module.training for module in model.modules()}
-    # Compiled code would skip new hooks. Asking costs a second unless the compiler is loaded.
-    is_loaded = "torch._dynamo" in sys.modules
-    try:
-        model.eval()
-        with (
-            torch.no_grad(),
-            torch.compiler.set_stance("force_eager") if is_loaded else nullcontext(),
-        ):
-            yield
-    finally:
+    modes = {module: getattr(module, "training", False) for module in model.modules()}
+    with ExitStack() as stack:
+        stack.callback(_set_modes, model, modes)
+        try:
+            model.eval()
+        except NotImplementedError:  # An exported program has only one mode.
+            _set_modes(model, dict.fromkeys(modes, False))
+        stack.enter_context(torch.no_grad())
+        # Compiled code would skip new hooks. Asking costs a second unless the compiler is loaded.
+        if "torch._dynamo" in sys.modules:
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        # With a cache, Hugging Face's models let packed texts see one another.
+        for config in (getattr(module, "config", None) for module in modes):
+            if hasattr(config, "model_type") and getattr(config, "use_cache", None) is True:
+                stack.enter_context(patched(config, "use_cache", False))
+        yield
+
+
+def _set_modes(model: nn.Module, modes: dict[nn.Module, bool]) -> None:
+    with suppress(NotImplementedError):
         model.train(modes[model])
-        for module, training in modes.items():
-            module.training = training
+    for module, training in modes.items():
+        module.training = training
+
+
+def copied(batch: Any, with_tensors: bool = True) -> Any:
+    """Copy a batch if that is possible, since a step or a model may change it in place."""
+    # A deep copy of a slice of a tensor would copy the whole tensor.
+    tensors = {id(x): x.clone() if with_tensors else x for x in tensors_in(batch)}
+    try:
+        return copy.deepcopy(batch, tensors)
+    except (RuntimeError, TypeError):
+        return batch
 
 
 def run(model: nn.Module, batch: Any, step: Step | None, options: Options) -> StepData | None:
@@ -90,27 +127,37 @@ def _by_default(model: nn.Module, batch: Any, options: Options) -> StepData:
         "LightningModule.forward",
     ):
         raise ValueError(f"{type(model).__name__} has no forward of its own. Pass {STEP}.")
-    inputs = _moved(batch[0] if is_tuple else batch, device_of(model))
-    if isinstance(inputs, Mapping) and (keywords := _keywords(model, inputs)) is not None:
-        output = model(**keywords)
-    elif is_tuple:
-        output = model(inputs)
-    else:
+    inputs = _moved(batch[0] if is_tuple else batch, model)
+    keywords = _keywords(model, inputs) if isinstance(inputs, Mapping) else None
+    if keywords is None and not is_tuple:
         raise ValueError(
             f"The batch is {describe(batch)}, which does not name the arguments of the model's "
-            f"forward{inspect.signature(model.forward)}. Pass {STEP}."
+            f"forward. Pass {STEP}."
         )
+    try:
+        output = model(inputs) if keywords is None else model(**keywords)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"The model could not be called on {describe(inputs)}. To say how to call it, pass "
+            f"{STEP}. It raised {type(error).__name__}: {error}"
+        ) from error
     found = StepData(_logits(output, options), None, options.from_logits, kind=type(output))
     found = batch_labels(options, found, None, tuple(batch[:2]) if is_tuple else batch)
     return found._replace(**find_units(None, batch))
 
 
-def _moved(value: Any, device: torch.device) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _moved(x, device) for key, x in value.items()}
-    if type(value) in (tuple, list):
-        return type(value)(_moved(x, device) for x in value)
-    return value.to(device) if callable(getattr(value, "to", None)) else value
+def _moved(inputs: Any, model: nn.Module) -> Any:
+    """Move the inputs to the model's device, and give the floating ones its dtype."""
+    floats = (x.dtype for x in model.parameters() if x.is_floating_point() and x.itemsize > 1)
+    device, dtype = device_of(model), next(floats, None)
+
+    def moved(x: Any) -> Any:
+        return x.to(device, dtype) if torch.is_tensor(x) and x.is_floating_point() else x.to(device)
+
+    inputs = dict(inputs) if isinstance(inputs, Mapping) else inputs
+    return apply_to_collection(inputs, _Movable, moved, wrong_dtype=Mapping, allow_frozen=True)
 
 
 def _keywords(model: nn.Module, inputs: Mapping[str, Any]) -> dict[str, Any] | None:
