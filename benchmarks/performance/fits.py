@@ -1,5 +1,6 @@
 """The time of `fit_calibration` and of `calibrate`, and the memory of `calibrate`."""
 
+import copy
 from collections.abc import Iterator
 from functools import partial
 
@@ -13,7 +14,7 @@ from torch_rankece import calibrate
 from torch_rankece.functional import fit_calibration, fit_temperature
 
 MEMORY_HEADER = ("`calibrate`", "Batches", "Added to the peak (MiB)", "With ten times the batches")
-# Each has a head, the shape of its input, the dimension of the classes, and a number of batches.
+# Each case has a head, the shape of its input, the dimension of the classes, and a number of batches.
 HEADS = {
     "4 × 19 × 128 × 128 logits": (partial(nn.Conv2d, 8, 19, 1), (4, 8, 128, 128), 1, 10),
     "2 × 128 × 50,257 logits": (partial(nn.Linear, 8, 50_257), (2, 128, 8), -1, 10),
@@ -32,15 +33,24 @@ def times(timing: Timing) -> Iterator[Row]:
 
     layers = nn.Conv2d(3, 32, 3), nn.ReLU(), nn.Conv2d(32, 32, 3), nn.ReLU(), nn.Flatten()
     model = nn.Sequential(*layers, nn.Linear(32 * 28 * 28, 10)).to(timing.device)
-    loader = [(torch.randn(100, 3, 32, 32), torch.randint(10, (100,))) for _ in range(n // 100)]
+    images, head = torch.randn(n // 100, 100, 3, 32, 32), model[-1].requires_grad_(False)
+    head.weight *= 40
+    with torch.no_grad():
+        chances = (model(x.to(timing.device)).div(2).softmax(1).cpu() for x in images)
+        loader = [(x, p.multinomial(1)[:, 0]) for x, p in zip(images, chances, strict=True)]
+    overconfident = copy.deepcopy(head.state_dict())
+
+    def folding() -> None:
+        head.load_state_dict(overconfident)  # Every run must find something to fold and to check.
+        calibrate(model, loader, task="multiclass", num_classes=10)
 
     def plain() -> None:
         with torch.no_grad():
             for x, _ in loader:
                 model(x.to(timing.device))
 
-    ours = partial(calibrate, model, loader, task="multiclass", num_classes=10)
-    yield timing.compare(f"`calibrate`, a small CNN, {n:,} images", "one plain pass", ours, plain)
+    name = f"`calibrate`, a small CNN, {n:,} images"
+    yield timing.compare(name, "one plain pass", folding, plain)
 
 
 def added(name: str, batches: int, device: torch.device) -> str:

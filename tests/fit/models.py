@@ -34,13 +34,29 @@ class Segmenter(nn.Module):
 
 
 class Cosine(nn.Module):
-    def __init__(self):
+    def __init__(self, classes=4):
         super().__init__()
         self.project = nn.Linear(8, 8)
-        self.register_buffer("text", torch.randn(8, 4))
+        self.register_buffer("text", torch.randn(8, classes))
 
     def forward(self, x):
         return 9 * normalize(self.project(x)) @ self.text
+
+
+class ResidualUNet(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.down, self.up = nn.Conv2d(3, 8, 2, 2), nn.ConvTranspose2d(8, 8, 2, 2)
+        self.head, self.skip = nn.Conv2d(11, 5, 3, padding=1), nn.Conv2d(3, 5, 1)
+
+    def forward(self, x):
+        features = torch.cat([self.up(self.down(x).relu()), x], 1)
+        return 5 * (self.head(features) + self.skip(x))
+
+
+class Ensemble(nn.ModuleList):
+    def forward(self, x):
+        return torch.stack([member(x) for member in self]).mean(0)
 
 
 class Routed(nn.Module):

@@ -88,7 +88,8 @@ def on_ranks_a_data_module_is_shared_out(rank, world):
 
 
 def on_ranks_a_failed_check_on_one_rank_undoes_the_fit_on_all(rank, world):
-    model, x = Routed(), torch.randn(1000, 8)
+    torch.manual_seed(0)
+    model, x = Routed(), torch.randn(world, 1000, 8)[rank]
     x[:, -1] = 1
     x[-1, -1] = -1 if rank == 1 else 1
     loader = batches_of(x, draw(logits_of(model, x) / 3))
@@ -113,7 +114,7 @@ def test_on_cuda_over_nccl_with_a_single_rank(tmp_path, monkeypatch):
     store = (tmp_path / "store").as_uri()
     dist.init_process_group("nccl", store, rank=0, world_size=1, device_id=device)
     # One rank would skip the collectives, which are what is tested here.
-    monkeypatch.setattr(Ranks, "of", lambda group, sync: Ranks(group, True))
+    monkeypatch.setattr(Ranks, "of", lambda group, _, device: Ranks(group, True, device))
     try:
         result = calibrate(DistributedDataParallel(model.to(device)), loader, **FOUR)
     finally:

@@ -6,96 +6,145 @@ import lightning.pytorch as pl
 import pytest
 import torch
 from torch.nn.functional import cross_entropy
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader
 
-from tests.lightning.models import TASK, trainer
-from tests.scaler import production
+from tests.fit import models, production
+from tests.fit.support import TEMPERATURE, batches_of, classes, draw, refused
+from tests.lightning.models import QUIET
 from tests.support import ROOT, multiclass, python
-from torch_rankece import CalibrationCallback, calibrate
+from torch_rankece import calibrate
 
-REVIEWS = {
-    "A wonderful film, and I would see it again.": 1,
-    "Dull, slow and far too long.": 0,
-    "It broke on the first day.": 0,
-    "Works just as it should.": 1,
-    "I expected to hate it. I did not.": 1,
-    "Lovely box. Shame about what is in it.": 0,
-    "Nothing to complain about.": 1,
-    "Great, if you enjoy waiting.": 0,
-    "It killed the weeds, every last one.": 1,
-    "The best thing about it is the refund.": 0,
-}
+pytestmark = pytest.mark.slow
+REVIEWS = [
+    "A wonderful film, and I would see it again.",
+    "Dull, slow and far too long.",
+    "I expected to hate it. I did not.",
+    "Lovely box. Shame about what is in it.",
+    "Nothing to complain about.",
+    "Great, if you enjoy waiting.",
+]
 
 
-def follow(page, title, folder="calibrated", **names):
-    """Run the first recipe under this heading, and return the `Calibration` that it prints."""
-    section = (ROOT / "docs" / page).read_text(encoding="utf-8").split(f"## {title}\n")[1]
-    code, printed = re.search(r"```py\n(.*?)```", section, re.DOTALL)[1], []
-    known = {"calibrate": calibrate, "print": printed.append}
-    exec(
-        code.replace('"calibrated"', f'"{folder}"').replace("calibrated.ckpt", folder),
-        known | names,
-    )
-    return printed[0]
+def follow(page, title, saved_as, **names):
+    """Run the first recipe under this heading, and return the `Calibration` that it makes."""
+    section = (ROOT / page).read_text(encoding="utf-8").split(f"## {title}\n")[1]
+    code, printed = re.search(r"```py(?:thon)?\n(.*?)```", section, re.DOTALL)[1], []
+    names |= {"calibrate": calibrate, "torch": torch, "print": printed.append}
+    exec(re.sub(r'"calibrated(\.\w+)?"', f'"{saved_as}"', code), names)
+    return printed[0] if printed else names["result"]
 
 
-class Tested(production.Classifier):
-    __test__ = False
-    test_step = production.Classifier.training_step
+def assert_shipped(cases):
+    """Compare what a fresh process makes of each file's input with the logits that were wanted."""
+    torch.save({path: x for path, (x, _) in cases.items()}, "inputs.pt")
+    python(production.__file__)
+    wanted = {path: logits.softmax(1) for path, (_, logits) in cases.items()}
+    found = torch.load("found.pt", weights_only=True)
+    torch.testing.assert_close(found, wanted, atol=1e-5, rtol=1e-3)
 
-    def validation_step(self, batch):
-        self.log("loss", self.training_step(batch))
+
+class Data(pl.LightningDataModule):
+    """Its samples are scaled as pixels are, and its hook scales them back."""
+
+    def setup(self, stage):
+        self.x, self.y = multiclass(4000, 3)
+
+    def loader(self, part):
+        pairs = zip(self.x[part::2], self.y[part::2], strict=True)
+        return DataLoader([{"pixels": 40 * x + 128, "digit": y} for x, y in pairs], 250)
+
+    def train_dataloader(self):
+        return self.loader(0)
+
+    def val_dataloader(self):
+        return self.loader(1)
+
+    test_dataloader = val_dataloader
+
+    def on_after_batch_transfer(self, batch, dataloader_idx):
+        return (batch[0] - 128) / 40, batch[1]
 
 
-def of_lightning(capsys):
-    x, y = multiclass(6000)
-    train, val, test = (DataLoader(TensorDataset(x[i::3], y[i::3]), 250) for i in range(3))
-    best = pl.callbacks.ModelCheckpoint(monitor="loss")
+def of_lightning():
+    best, data = pl.callbacks.ModelCheckpoint(monitor="loss"), Data()
     averaging = [pl.callbacks.WeightAveraging()] if hasattr(pl.callbacks, "WeightAveraging") else []
-    run = trainer(*averaging, best, max_epochs=4, enable_checkpointing=True)
-    run.fit(Tested(), train, val)
-    raw = Tested.load_from_checkpoint(best.best_model_path)(x).detach()
-    names = {"Model": Tested, "Trainer": pl.Trainer, "CalibrationCallback": CalibrationCallback}
-    data = {"trainer": run, "task": TASK, "val_loader": val, "test_loader": test}
-    result = follow("guide/fix.md", "With Lightning", "model.ckpt", **names, **data)
-    assert cross_entropy(result(raw), y) < 0.97 * cross_entropy(raw, y)
-    assert "No error was found" in capsys.readouterr().out
-    return x, result(raw).softmax(1)
+    settings = QUIET | {"enable_checkpointing": True, "max_epochs": 4}
+    trainer = pl.Trainer(callbacks=[*averaging, best], **settings)
+    trainer.fit(production.Classifier(), data)
+    model, path, x, y = production.Classifier, best.best_model_path, data.x[1::2], data.y[1::2]
+    raw = model.load_from_checkpoint(path)(x).detach()
+    recipes = {
+        "readme.ckpt": ("README.md", "Ship a calibrated model", {"trainer": trainer, "val": data}),
+        "guide.ckpt": ("docs/guide/fix.md", "With Lightning", {"path": path, "data": Data()}),
+    }
+    for name, (page, title, names) in recipes.items():
+        wanted = follow(page, title, name, Model=model, **names)(raw)
+        assert cross_entropy(wanted, y) < 0.97 * cross_entropy(raw, y)
+        (tested,) = trainer.test(datamodule=data, ckpt_path=name, verbose=False)
+        assert tested["loss"] == pytest.approx(float(cross_entropy(wanted, y)), rel=1e-4)
+        yield name, (x, wanted)
+
+
+def of_refused_models():
+    for name, model, x in (
+        ("cosine.pt2", models.Cosine(5), torch.randn(2000, 8)),
+        ("unet.pt2", models.ResidualUNet(), torch.randn(60, 3, 8, 8)),
+        ("ensemble.pt2", models.Ensemble(map(models.perceptron, [5] * 3)), torch.randn(2000, 8)),
+    ):
+        raw = models.logits_of(model, x)
+        loader = batches_of(x, draw(raw / TEMPERATURE))
+        refused(model, loader, "a cosine, an activation or a sum", **classes(5))
+        names = {"model": model, "loader": loader, "x": x}
+        wanted = follow("docs/guide/fix.md", "If the model is refused", name, **names)(raw)
+        assert (wanted.softmax(1) - (raw / TEMPERATURE).softmax(1)).abs().mean() < 0.02
+        yield name, (x, wanted)
+
+
+def test_a_lightning_run_and_three_refused_models_are_shipped_calibrated():
+    assert_shipped(dict([*of_lightning(), *of_refused_models()]))
 
 
 def of_distilbert(transformers):
     name = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
     tokenizer = transformers.AutoTokenizer.from_pretrained(name)
     model = transformers.AutoModelForSequenceClassification.from_pretrained(name)
-    data = [tokenizer(text) | {"labels": label} for text, label in REVIEWS.items()]
+    raw = models.logits_of(model, dict(tokenizer(REVIEWS, padding=True, return_tensors="pt")))
+    # One label in five speaks against the model, which is far surer than that.
+    answers = list(zip(REVIEWS, raw.argmax(1).tolist(), strict=True))
+    data = [tokenizer(x) | {"labels": y ^ (k % 5 == 0)} for k in range(10) for x, y in answers]
     arguments = transformers.TrainingArguments("out", use_cpu=True, report_to=[], disable_tqdm=True)
     evaluator = transformers.Trainer(model, arguments, processing_class=tokenizer)
-    raw = torch.tensor(evaluator.predict(data).predictions)
     names = {"trainer": evaluator, "model": model, "tokenizer": tokenizer, "val_data": data}
-    result = follow("hugging-face.md", "Calibrate a classifier", "distilbert", **names)
+    result = follow("docs/hugging-face.md", "Calibrate a classifier", "distilbert", **names)
     assert result.folded_into == "classifier" and result.temperature > 2
-    return list(REVIEWS), result(raw).softmax(1)
+    return REVIEWS, result(raw)
 
 
 def of_distilgpt2(transformers):
     model = transformers.AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2")
-    ids = torch.randint(5000, (6, 8))  # On random words the model is far too sure.
-    raw, embedding = model(ids).logits.detach(), model.lm_head.weight.clone()
-    names = {"model": model, "loader": [{"input_ids": x, "labels": x} for x in ids.split(2)]}
-    result = follow("hugging-face.md", "Calibrate a language model", "distilgpt2", **names)
-    assert result.folded_into == "transformer.ln_f" and result.temperature > 1.1
+    cool = {"do_sample": True, "temperature": 0.6, "top_k": 0, "max_new_tokens": 8}
+    ids = model.generate(torch.randint(5000, (16, 1)), **cool)
+    raw, embedding = models.logits_of(model, ids), model.lm_head.weight.clone()
+    names = {"model": model, "loader": [{"input_ids": x, "labels": x} for x in ids.split(4)]}
+    result = follow("docs/hugging-face.md", "Calibrate a language model", "distilgpt2", **names)
+    assert result.folded_into == "transformer.ln_f"
+    assert result.temperature == pytest.approx(0.6, rel=0.2)
     assert torch.equal(model.lm_head.weight, embedding)
-    return ids, result(raw).softmax(-1)
+    return ids[:2], result(raw[:2]).mT
 
 
-def test_each_recipe_ships_the_calibrated_model(capsys):
+def of_resnet(transformers):
+    model = transformers.AutoModelForImageClassification.from_pretrained("microsoft/resnet-50")
+    x = torch.randn(100, 3, 32, 32)
+    raw = models.logits_of(model, x)
+    loader = batches_of({"pixel_values": x}, draw(2 * raw))
+    result = calibrate(model, loader, method="temperature", **classes(1000))
+    assert result.folded_into == "classifier.1"
+    model.save_pretrained("resnet")
+    return x[:4], result(raw[:4])
+
+
+def test_pretrained_models_are_shipped_calibrated():
     transformers = pytest.importorskip("transformers")
-    cases = {
-        "checkpoint": of_lightning(capsys),
-        "pipeline": of_distilbert(transformers),
-        "language model": of_distilgpt2(transformers),
-    }
-    torch.save({name: x for name, (x, _) in cases.items()}, "inputs.pt")
-    python(production.__file__)
-    found, expected = torch.load("found.pt", weights_only=True), {k: x[1] for k, x in cases.items()}
-    torch.testing.assert_close(found, expected, atol=1e-5, rtol=1e-3)
+    makers = {"distilbert": of_distilbert, "distilgpt2": of_distilgpt2, "resnet": of_resnet}
+    assert_shipped({name: make(transformers) for name, make in makers.items()})

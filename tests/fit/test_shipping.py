@@ -1,5 +1,7 @@
 """A model is calibrated exactly, as a process without this package finds, or refused untouched."""
 
+import re
+
 import pytest
 import torch
 from torch import nn
@@ -9,7 +11,7 @@ from tests.fit import models
 from tests.fit.models import BUILDERS, logits_of, perceptron
 from tests.fit.support import FOUR, TEMPERATURE, batches_of, draw, overconfident, refused, untouched
 from tests.support import python
-from torch_rankece import calibrate
+from torch_rankece import CalibrationWarning, calibrate
 
 SHIFT = torch.tensor([1.0, 0, 0, -1])
 WORDS = {"task": "multiclass", "num_classes": 30, "class_dim": -1}
@@ -106,10 +108,38 @@ def test_a_binary_shift_is_split_between_two_columns():
     torch.testing.assert_close(found, expected)
 
 
-def test_the_text_allows_for_rounding_in_half_precision():
+def test_the_text_allows_for_the_ties_that_half_precision_makes():
+    model, x = nn.Linear(8, 4).bfloat16(), 10 * torch.randn(3000, 8).bfloat16()
+    raw = logits_of(model, x)
+    result = calibrate(model, [(x, draw(raw / TEMPERATURE))], method="temperature", **FOUR)
+    assert 0 < (logits_of(model, x).argmax(1) != raw.argmax(1)).sum() < 30
+    assert "No top class changes, except by rounding" in str(result)
+
+
+def test_a_spline_is_named_where_it_would_help_and_is_fitted_only_without_folding():
+    model, x = perceptron(1), torch.randn(6000, 8)
+    raw = logits_of(model, x)
+    y = (2 * raw.tanh()).sigmoid().bernoulli()
+    loader = batches_of(x, y)
+    refused(model, iter([loader[0], None]), "No layer can hold a spline", method="spline")
+    free = calibrate(model, loader, fold=False)
+    shipped = logits_of(nn.Sequential(model, free.as_module()), x)
+    folded = calibrate(model, loader)
+    assert (free.method, folded.method) == ("spline", "temperature")
+    assert re.search("'spline' would do clearly better.*as_module", str(folded))
+    loss = nn.BCEWithLogitsLoss()
+    assert loss(shipped, y) < 0.99 * loss(logits_of(model, x), y)
+
+
+def test_labels_that_do_not_belong_to_the_model_are_not_folded_in():
     model, loader = overconfident()
-    assert "near tie" in str(calibrate(model.bfloat16(), loader, method="temperature", **FOUR))
-    assert "near tie" not in str(calibrate(*overconfident(), method="temperature", **FOUR))
+    x, y = loader.dataset.tensors
+    refused(model, batches_of(x, 3 - y), "another order", **FOUR)
+    assert "overflow" not in refused(model, batches_of(x, y.roll(1)), "than chance", **FOUR)
+    answers, seen = logits_of(model, x).argmax(1), y < 2
+    with pytest.warns(CalibrationWarning, match=r"classes \[2, 3\]"):
+        calibrate(model, batches_of(x[seen], y[seen]), **FOUR)
+    assert torch.equal(logits_of(model, x).argmax(1), answers)
 
 
 def test_weights_that_overflow_are_named_and_put_back():

@@ -12,11 +12,11 @@ from typing_extensions import Unpack
 
 from .._distributed.ranks import Ranks
 from .._inputs.options import Options, SharedOptions, check_flag, with_option_docs
-from .._steps.running import STEP, Step, copied, evaluating, unwrapped
+from .._steps.running import STEP, Step, copied, device_of, evaluating, unwrapped
 from .._steps.trainer import DataModule, is_data_module, keeper_of_a_copy
 from .._warnings import warn
 from . import fit, layers, refusals
-from .calibration import Calibration, calibration_of, class_map
+from .calibration import Calibration, calibration_of
 from .collecting import Batches, LogitCollector, PassWarned, batches
 from .layers import Affine, Layer
 from .methods import Method
@@ -93,7 +93,7 @@ def calibrate(
     check_flag("fold", fold)
     check_flag("sync_on_compute", sync)
     _check_arguments(model, loader, step)
-    model, ranks = unwrapped(model), Ranks.of(options.get("process_group"), sync)
+    model, ranks = unwrapped(model), Ranks.of(options.get("process_group"), sync, device_of(model))
     is_sharded = layers.is_sharded(model)
     if fold and not shared.from_logits:
         raise refusals.probabilities(
@@ -238,8 +238,12 @@ class _Run:
             self._common_holder([Holder(holder.layer, frozenset(held))])
         methods = [x for x in self._methods if x in held]
         others = [x for x in self._methods if x not in held]
-        # Devices may round differently, so every rank takes the first one's fit.
-        return self._ranks.each(partial(fit.fit, samples, form, methods, others))[0]
+        fitted = partial(fit.fit, samples, form, methods, others, is_auto=is_auto)
+        try:
+            # Devices may round differently, so every rank takes the first one's fit.
+            return self._ranks.each(partial(fitted, to_fold=holder is not None))[0]
+        except fit.MisfitError as error:
+            raise refusals.misfit(str(error)) from None
 
     def _warned(self, record: Record, text: str) -> Record:
         self._ranks.each(partial(warn, text))  # A filter may make it an error on some ranks only.
@@ -272,8 +276,6 @@ class _Run:
         if layer.rows:
             outputs = layers.width(module)
             note += f" Only {len(layer.rows):,} of the layer's {outputs:,} outputs changed."
-        if any(x.itemsize == 2 for x in module.parameters()):
-            note += " Its weights have half precision, so a near tie may now fall the other way."
         return replace(record, folded_into=layer.name, notes=(note, *record.notes))
 
 
@@ -287,5 +289,5 @@ def _overall_temperature(record: Record) -> float:
 def _affine(record: Record) -> Affine:
     if record.task == "multilabel":
         return Affine(1 / record.temperature, record.shift)
-    shift = torch.atleast_1d(record.shift) if record.class_dim is None else class_map(record).shift
+    shift = torch.atleast_1d(record.shift) if record.class_dim is None else record.class_map.shift
     return Affine(1 / record.temperature if record.matrix is None else record.matrix, shift)

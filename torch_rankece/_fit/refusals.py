@@ -30,6 +30,11 @@ def probabilities(cause: str) -> ValueError:
     return ValueError(f"{cause} The model is unchanged. To calibrate it, {_FOR_PROBABILITIES}")
 
 
+def misfit(cause: str) -> ValueError:
+    remedy = f"To get the fit all the same, pass fold=False, and {APPLY}"
+    return ValueError(f"{cause} The model is unchanged. {remedy}.")
+
+
 def is_sharded() -> ValueError:
     return refusal(
         "The model's weights are sharded, so no rank holds a whole layer.",

@@ -69,7 +69,8 @@ def after_hooks(model: nn.Module, loader: Any, batch: Any) -> Any:
             if (attached := getattr(owner, name)) is None:
                 stack.enter_context(patched(owner, name, _VALIDATING))
             else:
-                stack.enter_context(patched(attached.state, "stage", "validate"))
+                stack.enter_context(patched(attached.state, "stage", None))
+                attached.validating = True
         batch = hook("on_before_batch_transfer")(batch, 0)
         batch = hook("transfer_batch_to_device")(batch, device_of(model), 0)
         return hook("on_after_batch_transfer")(batch, 0)
