@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import platform
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from itertools import chain
@@ -16,17 +17,13 @@ import torchmetrics
 
 from benchmarks.markdown_table import Table, print_table
 from benchmarks.performance import (
-    callback_memory,
-    counts,
     features,
     fits,
-    large_batches,
     mask_memory,
     memory,
     overhead,
     peers,
     real,
-    syncing,
     timing,
 )
 
@@ -51,6 +48,7 @@ PARTS = (
 
 
 def tables(part: str, t: timing.Timing) -> Iterator[Table]:
+    """Yield a part's tables. A module that needs a further package is imported by its part."""
     device, shrink = t.device, t.shrink
     match part:
         case "time":
@@ -58,10 +56,8 @@ def tables(part: str, t: timing.Timing) -> Iterator[Table]:
             yield "Time", timing.HEADER, rows
         case "growth":
             yield "Time as the data grows", timing.HEADER, t.growth()
-        case "peers" if peers.missing():
-            print(f"\nLeft out: the peers, for want of {', '.join(peers.missing())}.")
         case "peers":
-            yield "Beside other libraries", timing.HEADER, peers.compare(t)
+            yield "Beside other libraries", timing.HEADER, list(peers.compare(t))
         case "temperature":
             yield "Fitting a temperature", timing.HEADER, features.temperature(t)
         case "summary":
@@ -71,6 +67,8 @@ def tables(part: str, t: timing.Timing) -> Iterator[Table]:
         case "groups":
             yield "Groups", timing.HEADER, features.groups(t)
         case "logits":
+            from benchmarks.performance import callback_memory
+
             of_metrics = memory.large_logits(device, shrink, features.LARGE_UPDATES)
             rows = chain(of_metrics, callback_memory.large_logits(device, shrink))
             yield "An update on a language model's logits", memory.LOGITS_HEADER, rows
@@ -82,18 +80,41 @@ def tables(part: str, t: timing.Timing) -> Iterator[Table]:
         case "stream":
             yield "Constant memory", memory.STREAM_HEADER, memory.streams(device, shrink)
         case "sync":
+            from benchmarks.performance import syncing
+
             yield "Syncing over gloo, on the CPU", syncing.HEADER, syncing.syncs(shrink)
         case "fits":
             yield "Calibrating", timing.HEADER, fits.times(t)
             yield "The memory of calibrate", fits.MEMORY_HEADER, fits.peaks(device, shrink)
         case "launches":
+            from benchmarks.performance import large_batches
+
             yield "Counts for a large batch", large_batches.HEADER, large_batches.rows(shrink)
         case "large":
+            from benchmarks.performance import large_batches
+
             yield "Large batches", timing.HEADER, large_batches.times(t)
         case "counts":
+            from benchmarks.performance import counts
+
             yield "Counts for a batch", counts.BATCH_HEADER, counts.batches(device)
             yield "Counts for compute", counts.COMPUTE_HEADER, counts.computes(device, shrink)
             yield "Collectives", counts.COLLECTIVE_HEADER, counts.collectives()
+
+
+def print_part(part: str, t: timing.Timing) -> bool:
+    """Print a part's tables, and return whether nothing but a missing package stopped it."""
+    torch.manual_seed(0)
+    try:
+        for table in tables(part, t):
+            print_table(*table)
+    except Exception as error:
+        missing = isinstance(error, ModuleNotFoundError) and error.name
+        if not missing or "." in missing:  # A package that is there must have all its modules.
+            print(f"\nFAILED: {part}\n{traceback.format_exc()}", flush=True)
+            return False
+        print(f"\nLeft out: the rest of the part {part}. {error}.", flush=True)
+    return True
 
 
 def main() -> None:
@@ -101,7 +122,10 @@ def main() -> None:
     parser.add_argument("--device", type=torch.device, default="cpu", help="such as cuda")
     parser.add_argument("--only", nargs="*", choices=PARTS, default=PARTS)
     parser.add_argument("--repeats", type=int, default=7, help="timed pairs for each ratio")
-    parser.add_argument("--quick", action="store_true", help="1/100 of the data, to try it out")
+    parser.add_argument("--shrink", type=int, choices=(1, 10, 100), default=1, help="less data")
+    parser.add_argument(
+        "--quick", action="store_const", dest="shrink", const=100, help="1/100 of it, to try it out"
+    )
     parser.add_argument(
         "--data", type=Path, help="also time real predictions; see performance/real.py"
     )
@@ -112,13 +136,14 @@ def main() -> None:
     if args.deterministic:
         os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # cuBLAS needs this for it.
         torch.use_deterministic_algorithms(True)
-    device, shrink = args.device, 100 if args.quick else 1
+    device, shrink = args.device, args.shrink
     if device.type == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda needs a GPU and a CUDA build of torch")
     if sys.platform == "linux":
         os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     multiprocessing.set_forkserver_preload(["lightning", "torchmetrics", "torch_rankece"])
-    memory.isolated(tuple)  # starts the server, whose imports would disturb the timings
+    if device.type == "cpu":  # The server starts now, so that it inherits no peak of memory.
+        memory.isolated(tuple)
     logging.disable(logging.INFO)  # Lightning's remarks would break up the tables
     warnings.filterwarnings("ignore", module="lightning")
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
@@ -127,13 +152,12 @@ def main() -> None:
         f"torch {torch.__version__}, torchmetrics {torchmetrics.__version__}"
     )
 
-    for part in args.only:
-        torch.manual_seed(0)
-        for table in tables(part, timing.Timing(device, args.repeats, shrink)):
-            print_table(*table)
+    clock = timing.Timing(device, args.repeats, shrink)
+    failed = [part for part in args.only if not print_part(part, clock)]
     if args.data:
-        rows = real.rows(timing.Timing(device, args.repeats, shrink), args.data)
-        print_table("Real predictions", timing.HEADER, rows)
+        print_table("Real predictions", timing.HEADER, real.rows(clock, args.data))
+    if failed:
+        sys.exit(f"These parts failed: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

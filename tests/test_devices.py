@@ -12,21 +12,16 @@ from torch.overrides import TorchFunctionMode
 
 from benchmarks.performance import counts, large_batches
 from benchmarks.performance.pretend_device import CPU, accelerator
-from tests.support import ROOT, assert_same, binary, feed, multiclass, python
+from tests.devices import MAKERS, fitted_and_grouped
+from tests.support import assert_same, binary, feed, multiclass
 from torch_rankece import (
-    SKCE,
     BinnedECE,
-    CalibrationDiagnosis,
     CalibrationReport,
     CalibrationTest,
     GroupReport,
-    MultiscaleECE,
     RankECE,
     RobustReport,
-    SmoothECE,
     TemperatureFit,
-    TemperatureScaler,
-    calibrate,
     functional,
 )
 from torch_rankece._inputs.conversion import to_device_of
@@ -43,24 +38,6 @@ from torch_rankece._stats import rank_ece as intervals
 from torch_rankece._stats.binned_ece import bin_sums, binned_ece_of
 from torch_rankece._stats.rank_ece import rank_ece_of
 from torch_rankece._stats.skce import median_distance
-
-MAKERS = [
-    CalibrationReport,
-    partial(CalibrationReport, resolution=256),
-    partial(RankECE, ties="random"),
-    BinnedECE,
-    partial(BinnedECE, n_bins=[0, 0.3, 1]),
-    partial(BinnedECE, strategy="quantile"),
-    SKCE,
-    partial(SKCE, kernel="gaussian"),
-    partial(SKCE, estimator="linear"),
-    MultiscaleECE,
-    RobustReport,
-    SmoothECE,
-    CalibrationDiagnosis,
-    partial(CalibrationTest, method="kuiper"),
-]
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
 @pytest.fixture(params=["meta", "lazy"])
@@ -164,46 +141,6 @@ def test_what_mps_lacks_is_computed_before_a_result_moves_there(monkeypatch):
     assert dtypes == {"cummax": {torch.float64}, "erfc": {torch.float64}}
 
 
-@pytest.mark.parametrize("make", MAKERS)
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param("cuda", marks=needs_cuda),
-        pytest.param(
-            "mps", marks=pytest.mark.skipif(not torch.backends.mps.is_available(), reason="no MPS")
-        ),
-    ],
-)
-def test_an_accelerator_agrees_with_the_cpu(make, name):
-    logits, y = multiclass(5000)
-    probs = logits.softmax(1).half()
-    make = partial(make, task="multiclass", num_classes=4, mode="classwise")
-    found = feed(make(), probs.to(name), y.to(name)).compute()
-    expected = feed(make(), probs, y).compute()
-    torch.testing.assert_close(found, expected, check_device=False, check_dtype=False)
-    assert (found["brier"] if isinstance(found, dict) else found).device.type == name
-
-
-@needs_cuda
-def test_cuda_in_deterministic_mode_and_without_syncs():
-    data, metric = [x.cuda() for x in binary(100_000)], CalibrationReport(validate_args=False)
-    torch.use_deterministic_algorithms(True)
-    try:
-        torch.cuda.set_sync_debug_mode("error")
-        feed(metric, *data, 1024)
-        torch.cuda.set_sync_debug_mode("default")
-        assert metric.compute()["n"] == 100_000
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-        torch.use_deterministic_algorithms(False)
-
-
-@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="fewer than two CUDA devices")
-def test_nccl():
-    lines = python(ROOT / "examples/distributed_eval.py", processes=2).splitlines()
-    assert lines[-2].split(":")[1] == lines[-1].split(":")[1]
-
-
 class Copies(TorchFunctionMode):
     """Notes the dtype and `non_blocking` of each copy to a device, which need not exist."""
 
@@ -255,43 +192,6 @@ def test_a_grid_holds_more_than_cuda_can_sort():
     assert found["bias"] == pytest.approx(float((data[0] - data[1]).mean()), rel=1e-5)
 
 
-def fitted_and_grouped(device, **options):
-    """What the temperature, the groups and the summary give for each task."""
-    (logits, y), groups = multiclass(600), torch.arange(600) % 3
-    hits = torch.bernoulli(logits.sigmoid(), generator=torch.Generator().manual_seed(0)).long()
-    for target, task in (
-        (y, {"task": "multiclass", "num_classes": 4, "ignore_index": 3}),
-        (hits, {"task": "multilabel", "num_labels": 4}),
-    ):
-        data = [x.to(device) for x in (logits.half(), target, groups)]
-        task |= {"from_logits": True} | options
-        yield TemperatureFit(**task)(*data[:2])
-        if task["task"] == "multiclass":
-            yield TemperatureFit(class_shifts=True, **task)(*data[:2])
-        for store in {}, {"robust": True}, {"resolution": 32}:
-            metric = GroupReport(group_names=[2, 0, 1], **task, **store)
-            yield metric(*data) | {"summary": torch.tensor(list(metric.summary().encode()))}
-
-
-@needs_cuda
-def test_a_fit_is_summarised_and_folded_on_cuda():
-    (x, y), layer = multiclass(600), torch.nn.Linear(4, 4).cuda()
-    task = {"task": "multiclass", "num_classes": 4, "from_logits": True}
-    logits, scaler = layer(x.cuda()).detach(), TemperatureScaler(num_classes=4).eval()
-    summary = functional.calibration_summary(logits, y.cuda(), **task)
-    assert summary == functional.calibration_summary(logits.cpu(), y, **task)
-    scaler.set(functional.fit_temperature(logits, y.cuda(), class_shifts=True, **task))
-    expected = scaler(logits.cpu())
-    scaler.fold_into(layer)
-    torch.testing.assert_close(layer(x.cuda()).cpu(), expected, rtol=1e-4, atol=1e-4)
-
-
-@needs_cuda
-def test_the_temperature_and_the_groups_on_cuda():
-    found, expected = (list(fitted_and_grouped(device)) for device in ("cuda", "cpu"))
-    torch.testing.assert_close(found, expected, check_device=False, rtol=1e-4, atol=1e-6)
-
-
 @pytest.mark.parametrize("validate", [True, False])
 @pytest.mark.slow
 def test_the_temperature_and_the_groups_on_the_accelerators_branches(validate):
@@ -333,21 +233,6 @@ def test_a_large_batch_keeps_to_the_limits_on_launches_waits_and_memory(form, up
     found = large_batches.cost(form, update, torch.float16)
     assert 0 < found.launches <= large_batches.FORMS[form].limit(*large_batches.UPDATES[update][1:])
     assert found.waits == ("callback" not in update) and found.scratch <= large_batches.MOST_SCRATCH
-
-
-@needs_cuda
-@pytest.mark.parametrize("deterministic", [False, True])
-def test_calibrate_on_cuda(deterministic, monkeypatch):
-    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
-    (x, y), task = multiclass(5000), {"task": "multiclass", "num_classes": 4}
-    model = torch.nn.Linear(4, 4)
-    expected = calibrate(model, [(x, y)], fold=False, **task)(model(x)).softmax(1)
-    torch.use_deterministic_algorithms(deterministic)
-    try:
-        calibrate(model.cuda(), [(x, y)], **task)
-    finally:
-        torch.use_deterministic_algorithms(False)
-    torch.testing.assert_close(model(x.cuda()).softmax(1).cpu(), expected, rtol=0, atol=5e-3)
 
 
 def test_an_unknown_group_on_an_accelerator_is_named_and_nothing_is_added():

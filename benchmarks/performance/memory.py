@@ -9,7 +9,6 @@ from functools import partial
 from itertools import product
 from typing import Any
 
-import psutil
 import torch
 from torch import Tensor
 from torchmetrics import Metric
@@ -60,6 +59,8 @@ def draw(kind: str, start: int, n: int, device: torch.device) -> tuple[Tensor, T
 def used(device: torch.device) -> int:
     if device.type == "cuda":
         return torch.cuda.memory_allocated(device)
+    import psutil  # A GPU's memory is measured without it.
+
     return psutil.Process().memory_info().rss
 
 

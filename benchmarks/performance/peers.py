@@ -2,18 +2,12 @@
 
 from collections.abc import Iterator
 from functools import partial
-from importlib.util import find_spec
 
 import numpy as np
 from scipy.special import logit
 
 from benchmarks.performance.timing import Row, Timing
 from torch_rankece.functional import calibration_diagnosis, calibration_test, smooth_ece
-
-
-def missing() -> list[str]:
-    names = "mapie", "model_diagnostics", "relplot", "statsmodels"
-    return [name for name in names if not find_spec(name)]
 
 
 def compare(timing: Timing) -> Iterator[Row]:

@@ -1,12 +1,10 @@
-"""The benchmark, the study and the GPU check, run as a user would but on little data."""
+"""The benchmark and the study, run as a user would but on little data."""
 
 import re
-import subprocess
-import sys
+from importlib.util import find_spec
 
 import pytest
 
-from benchmarks.performance import peers
 from tests.support import ROOT, python
 
 pytestmark = pytest.mark.slow
@@ -42,7 +40,8 @@ def test_the_benchmark_prints_the_tables_of_the_manual():
     for counts in "One batch", "The callback's epoch on two processes":  # the same on any machine
         assert starting(found, counts) == starting(shown, counts)
     assert output.count("threads, torch") == 1  # no Trainer has launched the script again
-    assert ("Left out: the peers" in output) == bool(peers.missing())
+    has_peers = all(map(find_spec, ("mapie", "model_diagnostics", "relplot", "statsmodels")))
+    assert re.findall(r"Left out: .* part (\w+)", output) == ([] if has_peers else ["peers"])
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs the repository's history")
@@ -61,11 +60,3 @@ def test_the_study_finds_what_is_certain_even_on_two_data_sets():
     assert all(float(x) < 1e-4 for row in starting(found, "Logits") for x in row[1:])
     designs = next(rows for header, rows in found.items() if "Least coverage" in header)
     assert next(row[3] for row in designs if row[0] == "1,000 images") == "100% / 100% / 100%"
-
-
-def test_the_gpu_check_says_that_there_is_none(monkeypatch, tmp_path):
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    command = [sys.executable, ROOT / "benchmarks/gpu_check.py"]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 1 and "No GPU was found" in done.stderr
-    assert not list(tmp_path.iterdir())
