@@ -1,4 +1,4 @@
-"""The example under `accelerate launch`. tests/examples starts it with torchrun."""
+"""The example gives the single-process values under either launcher."""
 
 import socket
 
@@ -6,9 +6,21 @@ import pytest
 
 from tests.support import ROOT, python
 
+EXAMPLE = ROOT / "examples/distributed_eval.py"
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
-def test_accelerate_launch_gives_the_single_process_values(monkeypatch, tmp_path):
+
+def assert_as_on_one_process(output, launched):
+    (name, together), (_, alone) = (line.split(":") for line in output.splitlines()[-2:])
+    assert name == launched and together == alone and "n = 10007" in together
+
+
+def test_torchrun(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    assert_as_on_one_process(python(EXAMPLE, processes=3), "3 processes, DataLoader")
+
+
+def test_accelerate_launch(monkeypatch, tmp_path):
     pytest.importorskip("accelerate")
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     monkeypatch.setenv("HF_HOME", str(tmp_path))  # The user's own configuration is not read.
@@ -17,9 +29,6 @@ def test_accelerate_launch_gives_the_single_process_values(monkeypatch, tmp_path
         free_port = server.getsockname()[1]
     output = python(
         *("-m", "accelerate.commands.launch", "--multi_gpu", "--num_processes", 2),
-        *("--main_process_ip", "127.0.0.1", "--main_process_port", free_port),
-        ROOT / "examples/distributed_eval.py",
+        *("--main_process_ip", "127.0.0.1", "--main_process_port", free_port, EXAMPLE),
     )
-    (name, together), (_, alone) = (line.split(":") for line in output.splitlines()[-2:])
-    assert name == "2 processes, DataLoaderShard"
-    assert together == alone and "n = 10007" in together
+    assert_as_on_one_process(output, "2 processes, DataLoaderShard")

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.lightning.models import TASK, in_batches, validated
-from tests.support import assert_same, binary, multiclass
+from tests.support import ROOT, assert_same, binary, multiclass, python
 from torch_rankece import CalibrationCallback, CalibrationDiagnosis
 from torch_rankece.functional import calibration_diagnosis, calibration_report, multiscale_ece
 
@@ -66,3 +66,15 @@ def test_the_slope_is_refused_with_advice_that_works():
     assert_same(found["slope"], calibration_diagnosis(*binary(600))["slope"])
     assert logged(keys=["temperature"], temperature=True).keys() == {"temperature"}
     assert logged(keys=["group_pvalue"], **GROUPS).keys() == {"group_pvalue"}
+
+
+@pytest.mark.slow
+def test_the_pages_curves_are_those_of_a_real_run(tmp_path, monkeypatch):
+    pd = pytest.importorskip("pandas")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    python(ROOT / "examples/validation_curves.py", "--out", tmp_path)
+    run = pd.read_csv(next(tmp_path.rglob("metrics.csv")))
+    assert (tmp_path / "validation_curves.png").exists() and set(run["val_n"]) == {1000}
+    assert 9 <= run["val_bias"].gt(0).idxmax() <= 11 and run["val_rank_ece"].min() < 0
+    rejections = (run[f"val_pvalue{x}"].lt(0.05).sum() for x in ("", "_asymptotic", "_finite"))
+    assert next(rejections) > next(rejections) > next(rejections)
