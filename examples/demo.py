@@ -1,4 +1,4 @@
-"""Train a small network on scikit-learn's digits, log its calibration, and calibrate it."""
+"""Train a network until it is overconfident, watch the logged keys show it, and calibrate it."""
 
 import argparse
 import logging
@@ -7,7 +7,6 @@ from pathlib import Path
 
 import lightning as L
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
@@ -15,10 +14,11 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_rankece import CalibrationCallback, calibrate
-from torch_rankece.functional import calibration_report, calibration_summary, compare_calibration
+from torch_rankece.functional import calibration_summary, calibration_table
 
 TASK = {"task": "multiclass", "num_classes": 10, "from_logits": True}
-KEYS = "log_loss", "rank_ece", "binned_ece", "pvalue_asymptotic", "pvalue_finite", "pvalue"
+KEYS = "val_bias", "val_rms_ece", "val_rank_ece", "val_pvalue"
+SHOWN_EPOCHS = 1, 2, 4, 8, 16, 32
 
 
 class Classifier(L.LightningModule):
@@ -26,7 +26,7 @@ class Classifier(L.LightningModule):
 
     def __init__(self) -> None:
         super().__init__()
-        self.network = nn.Sequential(nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, 10))
+        self.network = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 10))
 
     def forward(self, images: Tensor) -> Tensor:
         return self.network(images)
@@ -38,75 +38,62 @@ class Classifier(L.LightningModule):
 
     def on_train_epoch_end(self) -> None:
         """Print what the callback has logged."""
-        logged = self.trainer.callback_metrics
-        cells = (f"{logged[f'val_{key}']:{max(len(key), 10)}.3g}" for key in KEYS)
-        print(f"{self.current_epoch:5}", *cells, sep="  ")
+        if (epoch := self.current_epoch + 1) in SHOWN_EPOCHS:
+            bias, error, rank_ece, p = (self.trainer.callback_metrics[key] for key in KEYS)
+            pvalue = f"{p:.1g}" if p > 1e-300 else "< 1e-300"
+            print(f"{epoch:5} {bias:+12.3f} {error:12.3f} {rank_ece:12.4f} {pvalue:>12}")
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), lr=1e-2)
+        return torch.optim.Adam(self.parameters(), lr=0.01)
 
 
-def show_test_results(paths: tuple[str, str], images: Tensor, y: Tensor) -> None:
-    with torch.no_grad():
-        raw, calibrated = (
-            Classifier.load_from_checkpoint(x, map_location="cpu")(images) for x in paths
-        )
-    print(f"On {len(y):,} test digits:\n\n        accuracy   loss  error in points (95% interval)")
-    for name, logits in ("before", raw), ("after", calibrated):
-        report = calibration_report(logits, y, **TASK)
-        error, low, high = (
-            100 * report[f"multiscale_ece{x}"].sqrt() for x in ("", "_low", "_high")
-        )
-        accuracy, loss = (logits.argmax(1) == y).float().mean(), cross_entropy(logits, y)
-        print(f"{name:>6} {accuracy:9.1%} {loss:6.3f} {error:5.1f} ({low:.1f} to {high:.1f})")
-    gain = compare_calibration(raw, calibrated, y, **TASK)
-    print(f"\nThe squared error fell by {gain.difference:.4f} (p = {gain.pvalue:.1g}).")
-    for name, logits in ("Before", raw), ("After", calibrated):
-        print(f"\n{name} the calibration\n{calibration_summary(logits, y, **TASK)}")
+def noisy_digits(n: int) -> TensorDataset:
+    """Draw n of scikit-learn's digits at random, each with noise that can make it hard to read."""
+    images, labels = map(torch.tensor, load_digits(return_X_y=True))
+    drawn = torch.randint(len(labels), (n,))
+    return TensorDataset(images[drawn].float() / 16 + 0.25 * torch.randn(n, 64), labels[drawn])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--epochs", type=int, default=12)
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("outputs"))
     args = parser.parse_args()
-    torch.manual_seed(0)
-    logging.disable(logging.INFO)  # Lightning's remarks would break up the tables.
+    torch.manual_seed(args.seed)
+    logging.disable(logging.INFO)  # Lightning's remarks would break up the table.
     warnings.filterwarnings("ignore", module="lightning")
+    train, val = DataLoader(noisy_digits(1000), 100, True), DataLoader(noisy_digits(10_000), 2500)
+    images, labels = noisy_digits(2000).tensors
 
-    images, labels = map(torch.tensor, load_digits(return_X_y=True))
-    parts = torch.randperm(len(labels)).tensor_split([400, 800])
-    # Noise makes the digits hard enough to be unsure of.
-    images = (images / 16 + 0.5 * torch.randn(images.shape)).float()
-    train, val, test = (TensorDataset(images[part], labels[part]) for part in parts)
-
-    best, logger = ModelCheckpoint(monitor="val_scaled_log_loss"), CSVLogger(args.out, name="demo")
-    calibration = CalibrationCallback(**TASK, output_of="network", temperature=True, figures=True)
+    print("1. A network learns to read noisy digits. A bias above 0 is overconfidence.")
+    print("epoch", *(f"{key:>12}" for key in KEYS))
+    model, logger = Classifier(), CSVLogger(args.out, name="demo")
     trainer = L.Trainer(
-        callbacks=[calibration, best],
-        max_epochs=args.epochs,
+        callbacks=[CalibrationCallback(**TASK, output_of="network")],
+        max_epochs=SHOWN_EPOCHS[-1],
         devices=1,
         logger=logger,
+        enable_checkpointing=False,
         enable_model_summary=False,
         enable_progress_bar=False,
     )
-    print(
-        "The callback logs these keys on the validation data:\n\nepoch",
-        *(f"{key:>10}" for key in KEYS),
-        sep="  ",
-    )
-    val_loader = DataLoader(val, 256)
-    trainer.fit(Classifier(), DataLoader(train, 32, shuffle=True), val_loader)
+    trainer.fit(model, train, val)
+    before = model(images).detach()
 
-    epoch = torch.load(best.best_model_path, weights_only=True)["epoch"]
-    print(f"\nThe best checkpoint is epoch {epoch}. calibrate says:\n")
-    model = Classifier.load_from_checkpoint(best.best_model_path)
-    print(calibrate(model, val_loader, **TASK), end="\n\n")
-    calibrated, saver = f"{logger.log_dir}/calibrated.ckpt", L.Trainer(devices=1, logger=False)
-    saver.strategy.connect(model)
-    saver.save_checkpoint(calibrated)
-    print(f"The calibrated model is {calibrated}, and the diagrams are beside it.")
-    show_test_results((best.best_model_path, calibrated), *test.tensors)
+    print("\n2. calibrate(model, validation_loader) mends its weights.")
+    print(calibrate(model, val, **TASK))
+    path, shipped = Path(logger.log_dir, "calibrated.pt"), Classifier()
+    torch.save(model.state_dict(), path)
+    shipped.load_state_dict(torch.load(path))
+    after = shipped(images).detach()
+
+    print(f"\n3. The test data checks the saved model, {path}.")
+    for row in calibration_table({"before": before, "after": after}, labels, **TASK):
+        print(
+            f"{row['model']:>6}: accuracy {row['accuracy']:.1%}, log loss {row['log_loss']:.3f}, "
+            f"ECE {row['ece']:.1%}, p-value of being calibrated {row['pvalue']:.1g}"
+        )
+    print(calibration_summary(after, labels, **TASK))
 
 
 if __name__ == "__main__":

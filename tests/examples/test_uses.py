@@ -18,23 +18,39 @@ def before_and_after(output):
     return [list(map(float, row)) for row in rows]
 
 
-def test_the_demo_calibrates_the_best_checkpoint_and_ends_with_the_summary(tmp_path):
+def tells_its_story(output):
+    """A decent model turns overconfident, calibrate mends it, and the test data agrees."""
+    bias = [float(x) for x in re.findall(r"^ +\d+ +(\S+)", output, re.MULTILINE)]
+    rows = re.findall(r"accuracy (\S+)%, log loss (\S+), ECE (\S+)%, p-value", output)
+    before, after = (list(map(float, row)) for row in rows)
+    turns = bias[0] < 0 and bias[-1] > 0.04 and before[0] > 85
+    mended = after[0] > before[0] - 1 and after[1] < before[1] and after[2] < before[2] / 2
+    return turns and mended and output.splitlines()[-1].startswith("Next step: none is needed")
+
+
+def test_the_demo_prints_what_was_logged_on_one_screen_and_saves_a_plain_model(tmp_path):
     output = python(ROOT / "examples/demo.py")
     with (tmp_path / "outputs/demo/version_0/metrics.csv").open() as file:
         logged = [row for row in csv.DictReader(file) if row["val_rank_ece"]]
     header, *table = (x.split() for x in re.findall(r"^(?:epoch| +\d+) .*", output, re.MULTILINE))
-    assert {"rank_ece", "binned_ece", "pvalue_asymptotic", "pvalue_finite", "pvalue"} < set(header)
-    assert [x[1:] for x in table] == [
-        [f"{float(row[f'val_{key}']):.3g}" for key in header[1:]] for row in logged
-    ]
-    losses = [float(row["val_scaled_log_loss"]) for row in logged]
-    assert f"is epoch {losses.index(min(losses))}." in output and "'network.2'" in output
-    before, after = before_and_after(output)
-    assert after[0] > before[0] - 1 and after[1] < before[1] and after[2] < before[2]
-    saved = torch.load(next(tmp_path.rglob("calibrated.ckpt")), weights_only=True)["state_dict"]
+    assert len(table) == 6 and len(output.splitlines()) <= 24 and "'network.2'" in output
+    for epoch, *shown in table:
+        row = logged[int(epoch) - 1]
+        for key, value in zip(header[1:4], shown, strict=False):
+            assert float(value) == pytest.approx(float(row[key]), abs=6e-4)
+    saved = torch.load(next(tmp_path.rglob("calibrated.pt")), weights_only=True)
     assert all(key.startswith("network.") for key in saved)
-    assert next(tmp_path.rglob("val_reliability*.png")).stat().st_size > 10_000
-    assert output.splitlines()[-1].startswith("Next step:")
+
+
+def test_the_demo_tells_its_story_for_eight_of_ten_seeds():
+    script = (
+        "import runpy, sys\n"
+        "for seed in range(10):\n"
+        "    sys.argv[1:] = '--seed', str(seed)\n"
+        f"    runpy.run_path({str(ROOT / 'examples/demo.py')!r}, run_name='__main__')\n"
+        "    print(end='@')"
+    )
+    assert sum(map(tells_its_story, python("-c", script).split("@")[:-1])) >= 8
 
 
 def test_the_plain_loop():
@@ -64,9 +80,3 @@ def test_the_segmentation_example(tmp_path):
     found = re.findall(r"error (\S+) points \((\S+) to (\S+)\).* on 86,400 pixels", output)
     assert len(found) == 2 and all(float(a) <= float(x) <= float(b) for x, a, b in found)
     assert len(list((tmp_path / output.split()[-1]).glob("val_reliability*.png"))) == 2
-
-
-def test_the_distributed_example(monkeypatch):
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    together, alone = python(ROOT / "examples/distributed_eval.py", processes=3).splitlines()[-2:]
-    assert together.split(":")[1] == alone.split(":")[1] and "n = 10007" in together

@@ -124,7 +124,7 @@ def test_class_names_may_be_id2label_and_labels_that_are_names_are_refused():
     with pytest.raises(ValueError, match="id2label"):
         calibration_summary(logits, y, class_names={x: i for i, x in id2label.items()}, **options)
     target = np.array(class_names)[y]
-    with pytest.raises(ValueError, match="list of numbers.*str"):
+    with pytest.raises(ValueError, match=r"list of numbers.*str"):
         calibration_summary(logits, target, **options)
     indices = [class_names.index(x) for x in target]
     assert calibration_summary(logits, indices, class_names=class_names, **options) == expected
