@@ -11,17 +11,21 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from benchmarks.markdown_table import Table
 from benchmarks.real_data import DataSet, data_sets, halves, log_loss, rows_of
 from benchmarks.studies.study_summary import calibrated, labels, rare_events
-from torch_rankece.functional import fit_calibration
+from torch_rankece.functional import fit_calibration, multiscale_ece
 
-METHODS = "none", "shift", "temperature", "temperature_shift", "matrix"
-SIZES = 200, 1000, None
+LINEAR = "none", "shift", "temperature", "temperature_shift", "matrix"
+OURS = {"temperature": "temperature", "linear": LINEAR, "auto": "auto"}
+ROWS, FEW_ROWS = 5000, 200
+# These files hold the predictions of networks that were trained for their task.
+NETWORKS = "cifar10", "imagenet", "pathmnist"
 
 
-def ours(data: DataSet, method: str = "auto") -> Any:
+def ours(data: DataSet, method: Any = "auto") -> Any:
     return fit_calibration(*data[:2], method=method, cluster=data.cluster, **data.options)
 
 
@@ -65,28 +69,31 @@ def scikit_learn(data: DataSet) -> Any:
     return CalibratedClassifierCV(frozen, method=method, cv=one_split).fit(p, y)
 
 
-def of_peer(fit: Callable[[DataSet], Any], first: DataSet, second: DataSet) -> tuple[float, float]:
-    """Return a peer's loss and the seconds of its fit, which it makes for each label in turn."""
+def of_peer(fit: Callable[[DataSet], Any], first: DataSet, second: DataSet) -> DataSet:
+    """Return the second half after a peer's fit to the first, which it makes label by label."""
     if first.target.ndim == 2:
         columns = (
             [x._replace(preds=x.preds[:, k], target=x.target[:, k]) for x in (first, second)]
             for k in range(first.target.shape[1])
         )
-        losses, times = zip(*(of_peer(fit, *pair) for pair in columns), strict=True)
-        return np.mean(losses), sum(times)
-    start = time.process_time()
-    try:
-        fitted = fit(first)
-    except ValueError:  # A rare label may be absent, and the peer then leaves it as it is.
-        return log_loss(second), 0
-    seconds, new = time.process_time() - start, fitted.predict_proba(probabilities(second))
-    return log_loss(DataSet(torch.tensor(new), second.target, {"from_logits": False})), seconds
+        new = torch.stack([of_peer(fit, *pair).preds for pair in columns], 1)
+    else:
+        try:
+            new = torch.tensor(fit(first).predict_proba(probabilities(second))).double()
+        except ValueError:  # A rare label may be absent, and the peer then leaves it as it is.
+            new = torch.tensor(probabilities(second))
+        new = new if second.preds.ndim == 2 else new[:, 1]
+    return second._replace(preds=new, options=second.options | {"from_logits": False})
+
+
+def of_ours(method: Any, first: DataSet, second: DataSet) -> DataSet:
+    return second._replace(preds=ours(first, method)(second.preds))
 
 
 def judge(
-    data: DataSet, n: int | None, splits: int, seed: int, peers: tuple[Any, ...] = ()
-) -> dict[str, float]:
-    """Return the mean losses on the other half, the forecast of that of "auto", and the times."""
+    data: DataSet, n: int | None, splits: int, seed: int, fits: dict[str, Any]
+) -> dict[str, dict[str, float]]:
+    """Return each fit's mean loss and error in points on the other half, and its seconds."""
     torch.manual_seed(seed)
     found = defaultdict(list)
     with warnings.catch_warnings():
@@ -95,52 +102,87 @@ def judge(
             first, second = halves(data)
             first = rows_of(first, torch.randperm(len(first.target))[:n])
             second = second._replace(preds=second.preds.double())
-            mixes = first.options.get("num_classes", 0) > 2
-            for method in (*METHODS[: None if mixes else -1], "auto"):
+            for name, fit in {"raw": lambda _, second: second, **fits}.items():
                 start = time.process_time()
-                result = ours(first, method)
+                new = fit(first, second)
                 seconds = time.process_time() - start
-                found[method].append(log_loss(second._replace(preds=result(second.preds))))
-            found["forecast"].append(result.after["log_loss"])
-            found["seconds"].append(seconds)
-            for peer in peers:
-                loss, seconds = of_peer(peer, first, second)
-                found[peer.__name__].append(loss)
-                found[f"seconds of {peer.__name__}"].append(seconds)
-    means = {key: float(np.mean(x)) for key, x in found.items()}
-    return means | {"best": min(means[x] for x in METHODS if x in means)}
+                square = float(multiscale_ece(*new[:2], **new.options))
+                found[name].append((log_loss(new), square, seconds))
+    means = {name: np.mean(x, 0) for name, x in found.items()}
+    return {
+        name: {"loss": loss, "error": 100 * max(square, 0) ** 0.5, "seconds": seconds}
+        for name, (loss, square, seconds) in means.items()
+    }
+
+
+def compared(
+    title: str, sets: dict[str, DataSet], n: int, splits: int, seed: int
+) -> Iterator[Table]:
+    """Yield a table of each set, and one of means, with losses and times as ratios to "auto"."""
+    peers = (probmetrics, scikit_learn)[importlib.util.find_spec("probmetrics") is None :]
+    fits = {name: partial(of_ours, method) for name, method in OURS.items()}
+    fits |= {x.__name__: partial(of_peer, x) for x in peers}
+    found = {name: judge(data, n, splits, seed, fits) for name, data in sets.items()}
+    names = ["raw", *fits]
+    yield (
+        f"{title}: the log loss (and error) on one half, after fitting on up to {n:,} other rows",
+        ["Predictions", *names],
+        (
+            [name, *(f"{x[fit]['loss']:.3f} ({x[fit]['error']:.1f})" for fit in names)]
+            for name, x in found.items()
+        ),
+    )
+
+    def means(key: str) -> Iterator[str]:
+        for fit in names:
+            values = [
+                x[fit][key] / (1 if key == "error" else x["auto"][key]) for x in found.values()
+            ]
+            yield f"{np.mean(values):.3f} ({min(values):.3f} to {max(values):.3f})"
+
+    keys = {"loss": "Loss / auto's", "error": "Error in points", "seconds": "Time / auto's"}
+    yield f"{title}: means", ["", *names], ([text, *means(key)] for key, text in keys.items())
 
 
 def real_tables(folder: Path, splits: int, seed: int) -> Iterator[Table]:
-    peers = (probmetrics, scikit_learn)[importlib.util.find_spec("probmetrics") is None :]
-    names, files = [x.__name__ for x in peers], dict(data_sets(folder))
-    found = {
-        n: {name: judge(data, n, splits, seed, peers) for name, data in files.items()}
-        for n in SIZES
+    files = dict(data_sets(folder))
+    networks = {name: x for name, x in files.items() if name.startswith(NETWORKS)}
+    others = {name: x for name, x in files.items() if name not in networks}
+    for title, sets, n in (
+        ("Real networks", networks, ROWS),
+        ("Other real predictions", others, ROWS),
+        ("All real predictions", files, FEW_ROWS),
+    ):
+        if sets:
+            yield from compared(title, sets, n, splits, seed)
+
+
+def trained(classes: int, smoothing: float) -> DataSet:
+    """Train a network on classes that are overlapping clouds of points, and predict new points."""
+    cloud = torch.randint(4 * classes, (50_000,))
+    spread = (0.3 * torch.randn(len(cloud), 1)).exp()  # Some points are harder than others.
+    x, y = torch.randn(4 * classes, 16)[cloud] + spread * torch.randn(len(cloud), 16), cloud // 4
+    layers = nn.Linear(16, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, classes)
+    model = nn.Sequential(*layers)
+    optimiser = torch.optim.AdamW(model.parameters(), 3e-3)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps := 2000)
+    for batch in torch.randint(10_000, (steps, 128)):
+        optimiser.zero_grad()
+        nn.functional.cross_entropy(model(x[batch]), y[batch], label_smoothing=smoothing).backward()
+        optimiser.step()
+        schedule.step()
+    options = {"task": "multiclass", "num_classes": classes, "from_logits": True}
+    return DataSet(model(x[10_000:]).detach(), y[10_000:], options)
+
+
+def network_tables(splits: int, seed: int) -> Iterator[Table]:
+    torch.manual_seed(seed)
+    sets = {
+        f"{classes} classes, label smoothing {smoothing}": trained(classes, smoothing)
+        for classes in (2, 10, 30)
+        for smoothing in (0, 0.1)
     }
-    keys = ["none", "temperature", "best", "auto", "forecast", *names]
-    times = ["seconds", *(f"seconds of {x}" for x in names)]
-    yield (
-        "The log loss on one half, after fitting on all of the other",
-        ["File", *keys, *times],
-        (
-            [name, *(f"{x[key]:.3f}" for key in keys), *(f"{x[key]:.2f}" for key in times)]
-            for name, x in found[None].items()
-        ),
-    )
-    ratios = [(x, "best") for x in ("auto", "temperature", "temperature_shift", *names)]
-    ratios.append(("forecast", "auto"))
-    yield (
-        "Ratios of the log loss, as means over the files",
-        ["Fitted rows", *(f"{a} / {b}" for a, b in ratios)],
-        (
-            [
-                f"{n:,}" if n else "All",
-                *(f"{np.mean([x[a] / x[b] for x in found[n].values()]):.3f}" for a, b in ratios),
-            ]
-            for n in SIZES
-        ),
-    )
+    yield from compared("Networks that the study trains", sets, ROWS, splits, seed)
 
 
 CALIBRATED = {
@@ -155,14 +197,18 @@ def calibrated_tables(repeats: int, seed: int) -> Iterator[Table]:
     def cost(draw: Callable[[int], DataSet], n: int) -> str:
         torch.manual_seed(seed)
         new = draw(50_000)
-        fits = (ours(draw(n)) for _ in range(repeats))
-        loss = np.mean([log_loss(new._replace(preds=fit(new.preds))) for fit in fits])
-        return f"{loss / log_loss(new) - 1:.2%}"
+        losses = []
+        for data in (draw(n) for _ in range(repeats)):
+            auto = ours(data)
+            fits = auto, ours(data, LINEAR) if auto.method == "spline" else auto
+            losses.append([log_loss(new._replace(preds=fit(new.preds))) for fit in fits])
+        return "{:.2%} ({:.2%})".format(*np.mean(losses, 0) / log_loss(new) - 1)
 
     sizes = 200, 1000, 5000
     rows = ([name, *(cost(draw, n) for n in sizes)] for name, draw in CALIBRATED.items())
     yield (
-        "What a fit adds to a calibrated model's loss",
+        "What a fit adds to a calibrated model's loss (and without the spline)",
         ["Model", *(f"n = {n:,}" for n in sizes)],
         rows,
     )
+    yield from network_tables(max(repeats // 10, 1), seed)

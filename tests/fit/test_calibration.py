@@ -6,6 +6,7 @@ import math
 import pickle
 from functools import cache
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -14,7 +15,7 @@ from benchmarks.performance.pretend_device import CPU, accelerator
 from tests.scaler.test_exports import EXPORTS
 from tests.support import binary, multiclass
 from torch_rankece import Calibration, TemperatureScaler
-from torch_rankece.functional import fit_calibration
+from torch_rankece.functional import fit_calibration, reliability_table
 
 LOGITS, CLASSES = multiclass(600)
 FOUR = {"task": "multiclass", "num_classes": 4}
@@ -230,3 +231,38 @@ def test_the_module_survives_every_exporter(case, export):
         second[:4, 0] = torch.tensor([-math.inf, math.inf, -9999, 200])
     exported = EXPORTS[export](nn.Sequential(result.as_module()).eval(), first)
     torch.testing.assert_close(exported(second), result(second))
+
+
+def drawn(result):
+    _, ax = result.plot()
+    lines = {x.get_label(): x.get_xydata() for x in ax.lines if not x.get_label().startswith("_")}
+    return ax, lines
+
+
+def points(rows):
+    return [[row["predicted"], row["observed"]] for row in rows]
+
+
+def test_the_plot_shows_the_given_and_the_held_out_predictions():
+    pytest.importorskip("matplotlib")
+    p, y = binary(5000, power=2.5)
+    result = Calibration.from_dict(json.loads(json.dumps(fit_calibration(p, y).to_dict())))
+    before, after = drawn(result)[1].values()
+    assert before == pytest.approx(np.array(points(reliability_table(p, y))), abs=1e-3)
+    counts = [row["n"] for row in result.to_dict()["bins"]["after"]]
+    assert np.average(abs(np.diff(after)[:, 0]), weights=counts) == pytest.approx(
+        result.after["ece"], abs=0.005
+    )
+    assert result.after["ece"] < 0.03 and len(json.dumps(result.to_dict())) < 10_000
+    with pytest.raises(ValueError, match="without the bins"):
+        Calibration.from_dict(json.loads(STORED)).plot()
+
+
+def test_the_plot_of_several_labels_shows_the_worst():
+    pytest.importorskip("matplotlib")
+    p = torch.rand(1000, 3)
+    y, weight = (p ** torch.tensor([1, 1, 3])).bernoulli(), torch.tensor([0, 1, 1]).expand(1000, 3)
+    ax, lines = drawn(fit_calibration(p, y, sample_weight=weight, task="multilabel", num_labels=3))
+    assert ax.get_title().endswith("label 2") and list(lines) == ["Before", "After, held out"]
+    expected = np.array(points(reliability_table(p[:, 2], y[:, 2])))
+    assert lines["Before"] == pytest.approx(expected, abs=1e-3)

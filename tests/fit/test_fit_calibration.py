@@ -1,6 +1,8 @@
 """The fits against scikit-learn and known truths, and the choice among them."""
 
 import math
+import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,9 +12,9 @@ from torch.distributions import Categorical
 from torch.nn.functional import cross_entropy
 
 from benchmarks.real_data import data_sets
-from benchmarks.studies.study_fits import judge
+from benchmarks.studies.study_fits import LINEAR, judge, of_ours
 from tests.support import SHARED, needs_shared
-from torch_rankece import CalibrationWarning
+from torch_rankece import Calibration, CalibrationWarning
 from torch_rankece.functional import calibration_report, fit_calibration, multiscale_ece
 
 FOUR = {"task": "multiclass", "num_classes": 4, "from_logits": True}
@@ -108,6 +110,7 @@ def test_the_result_does_not_depend_on_the_order_or_the_seed():
     )
 
 
+@pytest.mark.slow
 def test_calibrated_data_loses_under_a_hundredth_of_its_loss():
     logits, y = drawn("none", 50_000)
     fits = [fit_calibration(*drawn("none", 200), **FOUR) for _ in range(20)]
@@ -151,6 +154,7 @@ def test_confidences_that_say_nothing_all_get_the_base_rate():
         assert result.temperature > 0
 
 
+@pytest.mark.slow
 def test_a_drift_in_rare_events_mostly_gets_a_shift_alone():
     months = -5.5 + torch.randn(20, 3000)
     fits = [fit_calibration(z, (z + 0.8).sigmoid().bernoulli(), from_logits=True) for z in months]
@@ -195,6 +199,7 @@ def test_no_samples_one_sample_and_no_wrong_answer():
     assert result.method == "none" and "Every answer is right" in str(result)
 
 
+@pytest.mark.slow
 def test_a_handful_of_events_seldom_gets_a_fit():
     logits = -4.4 + torch.randn(30, 200)
     fits = [fit_calibration(z, z.sigmoid().bernoulli(), from_logits=True) for z in logits]
@@ -202,9 +207,48 @@ def test_a_handful_of_events_seldom_gets_a_fit():
 
 
 @needs_shared
+@pytest.mark.slow
 def test_real_predictions_reach_the_known_losses():
     files = dict(data_sets(SHARED / "data"))
-    found = judge(files["agnews_gpt2"], None, splits=3, seed=0)
-    assert found["auto"] < 1.01 * min(found["best"], 0.697 + 0.01)  # A split moves it by 0.01.
+    fits = {x: partial(of_ours, x) for x in (*LINEAR, "auto")}
+    losses = {k: x["loss"] for k, x in judge(files["agnews_gpt2"], None, 3, 0, fits).items()}
+    assert losses["auto"] < 1.01 * min(*losses.values(), 0.697 + 0.01)  # A split moves it by 0.01.
     p, y = files["mixtral_answers"][:2]
     assert multiscale_ece(fit_calibration(p[::2], y[::2])(p[1::2]), y[1::2]).sqrt() < 0.03
+
+
+def test_the_choice_follows_the_weights():
+    z = 2.5 * torch.randn(4000, 4)
+    is_sharp = torch.arange(4000) < 3800
+    y = Categorical(logits=z / torch.where(is_sharp, 1, 3)[:, None]).sample()
+    options = FOUR | {"method": ["none", "temperature"]}
+    assert fit_calibration(z, y, sample_weight=1e-3 + ~is_sharp, **options).method == "temperature"
+
+
+def test_the_shift_of_two_columns_is_that_of_their_difference():
+    z = 2 * torch.randn(3000, 2)
+    margin = z[:, 1] - z[:, 0]
+    result = fit_calibration(
+        z, (margin + 1).sigmoid().bernoulli(), method="shift", from_logits=True
+    )
+    assert result.shift == pytest.approx(1, abs=0.15)
+    torch.testing.assert_close(result(z).diff()[:, 0], margin + float(result.shift))
+
+
+def test_a_confidence_changes_no_answer_and_its_range_is_given():
+    p = 0.7 + 0.3 * torch.rand(2000)
+    y = (2 * p - 1.3).bernoulli()
+    result = fit_calibration(p, y, task="confidence")
+    assert torch.equal(result(p), fit_calibration(p, y)(p))
+    assert result.before["accuracy"] == result.after["accuracy"] == pytest.approx(float(y.mean()))
+    assert "No answer changes" in str(result) and "decision" not in str(result)
+    ends = re.search(r"run from (\S+) to (\S+)\.", str(result)).groups()
+    assert list(map(float, ends)) == pytest.approx(list(map(float, result(p).aminmax())), abs=0.005)
+    assert f", ECE {result.before['ece']:.1%} ->" in str(result)
+
+
+def test_a_threshold_is_given_only_if_it_can_be_used():
+    stored = fit_calibration([0.2, 0.7] * 20, [0, 1, 1, 1] * 10, method="shift").to_dict()
+    assert "probability with 4.54e-05." in str(Calibration.from_dict(stored | {"shift": -10.0}))
+    for shift in -40.0, 40.0:
+        assert "from the old predictions" in str(Calibration.from_dict(stored | {"shift": shift}))

@@ -66,6 +66,7 @@ def test_it_is_the_optimum(scale, temperature, weighted):
     ("name", "published"),
     [("sst2_gpt2_4shot", 0.404), ("agnews_gpt2", 0.536), ("pathmnist_resnet50", 0.102)],
 )
+@pytest.mark.slow
 def test_published_losses(name, published):
     data = np.load(SHARED / f"data/logits/{name}.npz")
     logits, y = data["logits"], data["target"]

@@ -9,6 +9,8 @@ from torch.utils.checkpoint import checkpoint
 from tests.lightning.models import our_warnings
 from tests.scaler.test_scaler import fitted
 
+pytestmark = pytest.mark.slow
+
 # The scaler, and its number of columns.
 SCALERS = {
     "two columns": (lambda: fitted(2, 1), 2),

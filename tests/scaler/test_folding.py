@@ -173,6 +173,7 @@ def test_a_binary_fit_of_several_columns_folds_into_all_of_them():
     assert_close(head(x), expected)
 
 
+@pytest.mark.slow
 def test_an_adapter_is_refused_by_its_full_name_and_folds_once_it_is_merged():
     peft = pytest.importorskip("peft")
     config = peft.LoraConfig(target_modules=["0"], init_lora_weights=False)

@@ -148,6 +148,7 @@ def test_on_the_meta_device_it_becomes_the_identity(how):
     assert type(model[1].shift) is torch.Tensor
 
 
+@pytest.mark.slow
 def test_hugging_faces_loader_gives_the_identity_or_the_saved_fit(tmp_path):
     transformers = pytest.importorskip("transformers")
 

@@ -40,6 +40,7 @@ def lightning_model(pixels):
     return x, expected.softmax(1)
 
 
+@pytest.mark.slow
 def test_every_saved_form_gives_the_calibrated_probabilities():
     pytest.importorskip("onnxruntime")
     cases = dict.fromkeys(("checkpoint", "torchscript", "onnx"), lightning_model(False))
@@ -52,6 +53,7 @@ def test_every_saved_form_gives_the_calibrated_probabilities():
     )
 
 
+@pytest.mark.slow
 def test_an_adapter_keeps_a_folded_head_or_a_scaler_that_it_is_told_to_save(tmp_path):
     transformers, peft = map(pytest.importorskip, ("transformers", "peft"))
 

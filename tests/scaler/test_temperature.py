@@ -151,9 +151,7 @@ def test_masked_classes_are_ordinary():
 
 def test_logits_are_not_rounded_through_probabilities():
     logits, y = drawn(2000, 4, 28, scale=3)
-    with pytest.warns(
-        UserWarning, match=r"\d+ entries give their label a probability of 0.*logits"
-    ):
+    with pytest.warns(UserWarning, match=r"out \d+ of the entries.*probability of 0.*logits"):
         assert fit_temperature(logits.softmax(1), y, task="multiclass", num_classes=4)["n"] < 2000
     assert_exact(fit_temperature(logits, y, **FOUR), logits, y)  # as the warning advises
 
@@ -161,7 +159,9 @@ def test_logits_are_not_rounded_through_probabilities():
 def test_binary_certainties():
     z, y = binary(500, dtype=torch.float64)
     expected = fit_temperature(z, y)
-    with pytest.warns(UserWarning, match="2 entries give their label a probability of 0"):
+    with pytest.warns(
+        UserWarning, match="out 2 of the entries, whose label has a probability of 0"
+    ):
         wrong = fit_temperature([*z.tolist(), 0, 1], [*y.tolist(), 1, 0])
     assert_same(wrong, expected)
     right = fit_temperature([*z.tolist(), 0, 1], [*y.tolist(), 0, 1])
@@ -204,6 +204,7 @@ def test_separated_labels_have_platts_finite_fit():
     assert_platt(fit_temperature(x, y, from_logits=True), x, y)
 
 
+@pytest.mark.slow
 def test_a_label_keeps_the_identity_where_the_fit_is_worse_and_more_data_mends_it():
     def draw(n):
         z = 2.5 * torch.randn(n, 60) - 9

@@ -1,7 +1,7 @@
 """The public result of a calibration: what a user can do with it."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -10,8 +10,14 @@ from torch import Tensor, nn
 from .._inputs.conversion import Values, as_tensor
 from . import record
 from .description import describe
-from .methods import Map, Method
+from .methods import Method
 from .module import CalibrationModule
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_LEVEL = 0.95  # that of the stored bins' intervals
 
 
 class Calibration:
@@ -72,6 +78,37 @@ class Calibration:
                 "apply it twice. Use the model as it is. For a module, calibrate with fold=False."
             )
         return CalibrationModule(self._record)
+
+    def plot(self, ax: "Axes | None" = None) -> "tuple[Figure, Axes]":
+        """Draw the reliability diagram before and after, the latter from held-out predictions.
+
+        Of a classwise or multilabel task, it shows the class or label whose ECE was largest.
+
+        Args:
+            ax: The axes to draw on; by default those of a new figure.
+
+        Example:
+            >>> from torch_rankece.functional import fit_calibration
+            >>> figure, ax = fit_calibration([0.6, 0.9] * 200, [0, 1, 1, 1] * 100).plot()
+        """
+        from ..plot import _draw  # matplotlib is optional
+
+        fitted = self._record
+        if fitted.bins is None:
+            raise ValueError(
+                "This Calibration was stored without the bins of its diagram. Fit it again, or "
+                "draw the old and the new predictions with torch_rankece.plot.plot_reliability."
+            )
+        which = next((row.get("class") for row in fitted.bins["before"]), None)
+        of_answers = fitted.is_confidence or (fitted.task == "multiclass" and which is None)
+        after = "After, held out" if fitted.held_out else "After, on the fitted data"
+        for when, label in ("before", "Before"), ("after", after):
+            figure, ax = _draw.bins(fitted.bins[when], of_answers, _LEVEL, ax, label)
+        assert ax is not None
+        if which is not None:
+            kind = "label" if fitted.task == "multilabel" else "class"
+            ax.title.set_text(f"{ax.get_title()}, {kind} {which}")
+        return figure, ax
 
     @property
     def method(self) -> Method:
@@ -164,7 +201,3 @@ def calibration_of(fitted: record.Record) -> Calibration:
 
 
 Calibration.__module__ = "torch_rankece"  # Pickles name the class by its public path.
-
-
-def class_map(fitted: record.Record) -> Map:
-    return fitted.class_map

@@ -16,13 +16,12 @@ from torch import Tensor
 
 from .._budgets import newton_rows
 from .._state.logit_sample import Rows
-from .temperature import Outcome
 
 # A class that is rare or absent needs a finite shift. So the penalty is that of a normal prior near
 # 0. Further out it grows only linearly, as a nearly separable model can need a very large shift.
 _PRIOR_VARIANCE, _LINEAR_FROM = 10.0, 3.0
-_LONGEST_SHIFT = 4.0  # This caps a shift's step, as Newton's is far too long at saturation.
-_SHRINK, _GROW = 0.75, 3.0  # These cap a step of β, as shares of it, which keeps it positive.
+_LONGEST_SHIFT = 4.0  # a shift's longest step, since Newton's is far too long at saturation
+_SHRINK, _GROW = 0.75, 3.0  # the longest steps of β, as shares of it, which keep it positive
 LEAST_SLOPE = 1e-6  # Below this β, the logits are taken to say nothing.
 _ITERATIONS = 100
 _CONVERGED = 1e-9  # A step that gains at most this share of the loss is the last.
@@ -32,65 +31,42 @@ ROUNDING = 1e-6  # Rounding in float32 can raise the loss by this share.
 FLOOR = -40.0  # Below this log-probability, p counts as 0, since subnormal products are slow.
 
 
-class ShiftFit(NamedTuple):
-    temperature: float
+class Solution(NamedTuple):
+    slope: float
     shift: Tensor  # The shifts have the mean 0.
-    log_loss: float
-    scaled_log_loss: float
-    outcome: Outcome
+    first_loss: float  # the mean log loss where the search began
+    loss: float
 
 
 class _Point(NamedTuple):
-    """These are the loss and its derivatives at some parameters (β, b), without the penalty."""
+    """The loss and its derivatives at some parameters (β, b), without the penalty."""
 
     loss: float
     gradient: Tensor
     curvature: Tensor | None  # If the shifts are not fitted, this is β's alone, as a 1 by 1 matrix.
 
 
-def fit(pieces: list[Rows]) -> ShiftFit:
-    """Fit two or more rows that count, and give the identity where no positive β is best."""
-    chunks = list(normalised(pieces))
-    n = float(sum(x.weight.sum(dtype=torch.float64) for x in chunks))
-    identity = _identity(pieces[0].logits.shape[1])
-    start = _sums(chunks, identity, shifts=True)
-    outcome: Outcome = "all right"
-    theta, loss = identity, start.loss
-    if not all(map(all_right, chunks)):
-        theta, loss = _minimise(chunks, identity, start, slope=True, shifts=True)
-        outcome = "fitted"
-    if theta[0] < LEAST_SLOPE:
-        theta, loss, outcome = identity, start.loss, "no better than chance"
-    return ShiftFit(
-        1 / float(theta[0]), theta[1:] - theta[1:].mean(), start.loss / n, loss / n, outcome
-    )
-
-
-def solve(rows: Rows, slope: bool, shifts: bool, start: float = 1.0) -> tuple[float, Tensor]:
+def solve(pieces: list[Rows], slope: bool, shifts: bool, start: float = 1.0) -> Solution:
     """Return the best β and b, beginning at β = `start`, with only the named ones free.
 
     Where the logits say nothing, β stops at `LEAST_SLOPE`, and the shifts give the base rates.
     """
-    chunks = list(normalised([rows]))
-    theta = _identity(rows.logits.shape[1])
+    chunks = list(normalised(pieces))
+    n = float(sum(x.weight.sum(dtype=torch.float64) for x in chunks))
+    theta = torch.zeros(1 + pieces[0].logits.shape[1], dtype=torch.float64, device="cpu")
     theta[0] = start
-    theta = _minimise(chunks, theta, _sums(chunks, theta, shifts), slope, shifts)[0]
+    first = _sums(chunks, theta, shifts)
+    theta, loss = _minimise(chunks, theta, first, slope, shifts)
     if theta[0] < LEAST_SLOPE:
         theta[0] = LEAST_SLOPE
-        theta = _minimise(chunks, theta, _sums(chunks, theta, shifts), False, shifts)[0]
-    return float(theta[0]), theta[1:] - theta[1:].mean()
+        theta, loss = _minimise(chunks, theta, _sums(chunks, theta, shifts), False, shifts)
+    return Solution(float(theta[0]), theta[1:] - theta[1:].mean(), first.loss / n, loss / n)
 
 
 def all_right(rows: Rows) -> bool:
     """Return whether every label has its row's largest logit, so that no finite β is best."""
     own = rows.logits.gather(1, rows.label[:, None])[:, 0]
     return not ((own < 0) & (rows.weight > 0)).any()
-
-
-def _identity(classes: int) -> Tensor:
-    theta = torch.zeros(1 + classes, dtype=torch.float64, device="cpu")
-    theta[0] = 1
-    return theta
 
 
 def normalised(pieces: list[Rows]) -> Iterator[Rows]:

@@ -75,8 +75,8 @@ class Form(NamedTuple):
 class _Fitted(NamedTuple):
     problem: FitRows
     choice: Choice
-    before: dict[str, float]
-    after: dict[str, float]
+    before: list[figures.Measured]
+    after: list[figures.Measured]
 
 
 def fit(
@@ -95,8 +95,7 @@ def fit(
     """
     options, sampled = samples.options, Sampled.of(samples)
     _check(options, sampled, methods)
-    warned = list(_doubts(options, sampled, to_fold))
-    fits, unfitted = {}, {}
+    warned, fits, unfitted = list(_doubts(options, sampled, to_fold)), {}, {}
     for label, (rows, unit) in enumerate(zip(sampled.problems, sampled.units, strict=True)):
         if len(unit):
             problem, cluster = rows.with_floor(), unit if form.clustered else None
@@ -108,38 +107,38 @@ def fit(
             fits[label] = _Fitted(problem, choice, *found)
     if len(unfitted) == len(fits):
         raise MisfitError(next(iter(unfitted.values())))
-    first = next(iter(fits.values()))
-    warned += _limits(options, first)
-    if unfitted:
-        warned.append(
-            f"Labels {listed(list(unfitted))}: no better than chance, and left unchanged."
-        )
+    warned += _limits(options, next(iter(fits.values())), list(unfitted))
     for text in warned:
         warn(text)
-    maps = [fits[k].choice.map if k in fits else Map.identity(2) for k in range(len(sampled.units))]
-    keys = [key for key in first.before if all(key in x.before for x in fits.values())]
-    before, after = (
-        figures.averaged([{key: getattr(x, when)[key] for key in keys} for x in fits.values()])
-        for when in ("before", "after")
+    return _record(
+        options, form, sampled, fits, (*_notes(options, sampled, fits, methods), *warned)
     )
+
+
+def _record(
+    options: Options, form: Form, sampled: Sampled, fits: dict[int, _Fitted], notes: tuple[str, ...]
+) -> Record:
+    maps = [fits[k].choice.map if k in fits else Map.identity(2) for k in range(len(sampled.units))]
+    before = [x for fitted in fits.values() for x in fitted.before]
+    after = [x for fitted in fits.values() for x in fitted.after]
+    classes = list(fits if options.task == "multilabel" else range(options.columns))
+    has_columns = form.is_distribution or options.task != "binary"
+    changed = 0 if options.is_confidence else sum(map(_changed, fits.values()))
     return Record(
         task=options.task,
         from_logits=options.from_logits,
-        class_dim=(options.class_dim or 1)
-        if form.is_distribution or options.task != "binary"
-        else None,
+        class_dim=(options.class_dim or 1) if has_columns else None,
         method=most_general(x.choice.method for x in fits.values()),
         **_parameters(options, maps),
-        before=before,
-        after=after,
+        before=figures.averaged(before),
+        after=figures.averaged(after),
         held_out=all(x.choice.is_held_out for x in fits.values()),
-        changed=0.0
-        if options.is_confidence
-        else sum(map(_changed, fits.values())) / sum(map(len, sampled.units)),
-        notes=(*_notes(options, sampled, fits, methods), *warned),
+        changed=changed / sum(map(len, sampled.units)),
+        notes=notes,
         folded_into=None,
         is_confidence=options.is_confidence,
-        new_range=figures.new_range(first.problem, maps[0]) if options.task == "binary" else None,
+        new_range=figures.new_range(fits[0].problem, maps[0]) if options.task == "binary" else None,
+        bins=figures.worst_bins(before, after, classes if options.per_class else None),
     )
 
 
@@ -175,9 +174,11 @@ def _doubts(options: Options, sampled: Sampled, to_fold: bool) -> Iterator[str]:
         yield filler
 
 
-def _limits(options: Options, fitted: _Fitted) -> Iterator[str]:
+def _limits(options: Options, fitted: _Fitted, unfitted: list[int]) -> Iterator[str]:
     """Yield a warning for each thing that kept the fit from being the best."""
     choice = fitted.choice
+    if unfitted:
+        yield f"Labels {listed(unfitted)}: The fit was no better than chance, so it is left out."
     if choice.absent and options.task != "multilabel" and not options.is_confidence:
         yield (
             f"No label is of the classes {listed(list(choice.absent))}, though the predictions "
@@ -267,7 +268,7 @@ def _notes(
     ):
         yield (
             f"In {wrong:,} of the predictions the outcome had a probability of exactly 0. To keep "
-            "the log loss finite, each 0 or 1 is moved up to halfway to the nearest other "
+            "the log loss finite, each 0 or 1 is moved at most halfway to the nearest other "
             "prediction."
         )
     if (kept := sum(map(len, sampled.units))) < sampled.seen:
@@ -305,9 +306,9 @@ def fit_calibration(
     piecewise linear curve. Multilabel tasks get no spline, and beyond 1,831 classes only a
     temperature is fitted.
 
-    A probability of exactly 0 or 1 is moved up to halfway to the nearest other prediction, in the
-    fit and wherever it is applied. Among three or more classes, a 0 stays 0 if none came true. An
-    entry whose label has a masked logit is left out, with a warning. Labels that seem to be in
+    A probability of exactly 0 or 1 is moved at most halfway to the nearest other prediction, in
+    the fit and wherever it is applied. Among three or more classes, a 0 stays 0 if none came true.
+    An entry whose label has a masked logit is left out, with a warning. Labels that seem to be in
     another order than the columns draw a warning too.
 
     Args:

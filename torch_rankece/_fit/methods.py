@@ -99,17 +99,22 @@ def most_general(methods: Iterable[Method]) -> Method:
 @without_autocast()
 def fit_methods(rows: Rows, methods: Sequence[Method]) -> dict[Method, Map]:
     """Fit each method. If every answer is right no temperature is best, and it stays 1."""
+
+    def solved(slope: bool, shifts: bool, start: float = 1.0) -> Map:
+        found = class_shifts.solve([rows], slope, shifts, start)
+        return Map(found.slope, found.shift)
+
     identity = Map.identity(rows.logits.shape[1])
     has_slope = not class_shifts.all_right(rows)
     maps: dict[Method, Map] = {"none": identity, "temperature": identity}
     if "shift" in methods:
-        maps["shift"] = Map(*class_shifts.solve(rows, slope=False, shifts=True))
+        maps["shift"] = solved(slope=False, shifts=True)
     if has_slope and {"temperature", "temperature_shift", "matrix"} & set(methods):
-        maps["temperature"] = Map(*class_shifts.solve(rows, slope=True, shifts=False))
+        maps["temperature"] = solved(slope=True, shifts=False)
     if {"temperature_shift", "matrix"} & set(methods):
         # A slope near 0 may be due to a bias of the classes, and would be a poor start.
         start = max(maps["temperature"].slope, 0.1)
-        maps["temperature_shift"] = Map(*class_shifts.solve(rows, has_slope, True, start))
+        maps["temperature_shift"] = solved(has_slope, shifts=True, start=start)
     if "matrix" in methods:
         slope, shift = maps["temperature_shift"][:2]
         weights = torch.eye(len(shift), dtype=torch.float64, device="cpu")

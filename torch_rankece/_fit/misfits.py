@@ -4,6 +4,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from .._budgets import newton_rows
 from .._state.store import splitmix64
 from .._warnings import listed
 from . import certain, formula
@@ -23,7 +24,8 @@ def absent_classes(problem: Logits) -> list[int]:
     is_absent = problem.label.cpu().bincount(minlength=problem.classes) == 0
     if not is_absent.any():
         return []
-    expected = sum(x.softmax(1).sum(0) for x in problem.logits.split(4096)).cpu().double()
+    chunks = problem.logits.split(newton_rows(problem.logits))
+    expected = torch.stack([x.softmax(1).sum(0) for x in chunks]).sum(0).cpu().double()
     chance = (-expected).exp()  # that a class with this expected count is absent
     mean, variance = expected @ chance, expected**2 @ (chance * (1 - chance))
     if expected[is_absent].sum() < _SEVERAL + mean + _BEYOND_CHANCE * variance.sqrt():

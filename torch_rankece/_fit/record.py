@@ -1,5 +1,6 @@
 """Everything that a `Calibration` holds, and its form as plain JSON."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields
@@ -9,11 +10,13 @@ import torch
 from torch import Tensor
 
 from .._inputs.options import Task
+from .._reports.reliability import Rows
 from .methods import LINEAR, METHODS, Map, Method
 from .spline import Spline
 
 FORMAT_VERSION = 2  # Only a spline needs version 2.
 _FIGURES = {"log_loss", "multiscale_ece", "ece", "accuracy"}
+_DRAWN = "bin_low", "bin_high", "n", "predicted", "observed", "observed_low", "observed_high"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,6 +42,7 @@ class Record:
     is_confidence: bool = False
     spline: Spline | None = None
     new_range: Sequence[float] | None = None  # of the new predictions of a binary task
+    bins: dict[str, Rows] | None = None  # the reliability diagrams "before" and "after"
 
     @property
     def class_map(self) -> Map:
@@ -128,6 +132,7 @@ def from_dict(stored: Any) -> Record:
         new_range=read.entry(
             "new_range", "two numbers", lambda x: x is None or _has_shape(x, (2,))
         ),
+        bins=copy.deepcopy(read.entry("bins", "two tables", lambda x: x is None or _are_bins(x))),
     )
 
 
@@ -192,6 +197,15 @@ def _are_texts(value: Any) -> bool:
 def _are_figures(value: Any) -> bool:
     complete = isinstance(value, Mapping) and set(value) >= _FIGURES
     return complete and all(x is None or _is_number(x) for x in value.values())
+
+
+def _are_bins(value: Any) -> bool:
+    tables = [value.get(x) for x in ("before", "after")] if isinstance(value, Mapping) else [None]
+    return all(isinstance(x, list) and all(map(_is_bin, x)) for x in tables)
+
+
+def _is_bin(row: Any) -> bool:
+    return isinstance(row, Mapping) and all(_is_number(row.get(key)) for key in _DRAWN)
 
 
 def _damaged(problem: str) -> ValueError:

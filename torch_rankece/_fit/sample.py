@@ -5,8 +5,8 @@ the labels of a multilabel task are the store's groups.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,41 +34,61 @@ def is_wide(options: Options) -> bool:
 
 @dataclass(frozen=True)
 class FitStore(LogitSampleStore):
-    wide: bool = False  # whether it keeps each row's sums in place of its logits
+    wide: ClassVar[bool] = False  # whether it keeps each row's sums in place of its logits
 
-    @classmethod
-    def of(cls, options: Options, wide: bool = False) -> "FitStore":
-        wide, width = (
-            wide or is_wide(options),
-            options.columns if options.task == "multiclass" else 2,
-        )
-        width = 2 + len(LOG2_TEMPERATURES) if wide else width
-        rows = max(_USUAL_LOGITS // width, _LEAST_ROWS * (options.num_labels or 1))
-        return cls(1, width, min(rows, MAX_LOGITS // width, _MOST_ROWS), tagged=True, wide=wide)
+    @staticmethod
+    def of(options: Options, wide: bool = False) -> "FitStore":
+        kind = _PartitionStore if wide or is_wide(options) else FitStore
+        store = kind(1, options.columns if options.task == "multiclass" else 2, 0, tagged=True)
+        rows = max(_USUAL_LOGITS // store.columns, _LEAST_ROWS * (options.num_labels or 1))
+        return replace(store, limit=min(rows, MAX_LOGITS // store.columns, _MOST_ROWS))
 
     def add_batch(
         self, data: Data, options: Options, batch: Batch, device: torch.device, in_place: bool
     ) -> Data:
-        if options.task == "multiclass" and options.from_logits and not self.wide:
+        if self.wide or (options.task == "multiclass" and options.from_logits):
             return super().add_batch(data, options, batch, device, in_place)
         of_rows = Options(task="multiclass", num_classes=self.classes, from_logits=True)
-        for chunk in _with_units(options, batch, data, self.wide):
-            rows = _as_rows(options, chunk, self.wide)
-            data = super().add_batch(data, of_rows, rows, device, in_place)
+        for chunk in _with_units(options, batch, data):
+            data = super().add_batch(data, of_rows, _as_rows(options, chunk), device, in_place)
         return data
+
+    def problem(self, piece: Tensor, options: Options) -> FitRows:
+        return Logits(*self.rows(piece), not options.from_logits)
 
     def has_masks(self, data: Data) -> bool:
         pieces = map(self.rows, data)
         return any((x.logits[x.weight > 0] <= -MASKED_FROM).any() for x in pieces)
 
 
-def _with_units(options: Options, batch: Batch, data: Data, wide: bool) -> Iterator[Batch]:
+@dataclass(frozen=True)
+class _PartitionStore(FitStore):
+    """The store of rows that are too wide to keep, which it shortens to their `Partitions`."""
+
+    wide = True
+
+    @property
+    def columns(self) -> int:
+        return len(LOG2_TEMPERATURES) + 2
+
+    def summarised(self, options: Options, preds: Tensor, label: Tensor) -> Tensor:
+        rows, parts = softmax_values(preds, self.classes) // self.classes, []
+        for part, y in zip(preds.split(rows), label.to(preds.device).split(rows), strict=True):
+            d = below_top(options, part)
+            own, is_right = d.gather(1, y[:, None]), top_class(d)[1] == y
+            parts.append(torch.cat([own, log_partitions(d).T, is_right[:, None]], 1))
+        return torch.cat(parts).float().to(label.device)
+
+    def problem(self, piece: Tensor, options: Options) -> FitRows:
+        x, _, weight = self.table(piece)
+        return Partitions(x[:, 1:-1], x[:, 0].double(), x[:, -1] == 1, weight, self.classes)
+
+
+def _with_units(options: Options, batch: Batch, data: Data) -> Iterator[Batch]:
     """Yield chunks in which every entry has a cluster, which by default is its row."""
     values = chunk_values(batch.preds, options.columns)
     if options.task != "multiclass":  # Each prediction becomes two logits.
         values = chunk_values(batch.preds, 2) // 2
-    if wide and not batch.preds.is_cpu:
-        values = softmax_values(batch.preds, options.columns)
     done = 0
     for chunk in batch.chunks(values):
         if done == 0:  # The content seeds the ids, so that those of the ranks differ.
@@ -80,14 +100,12 @@ def _with_units(options: Options, batch: Batch, data: Data, wide: bool) -> Itera
         yield chunk if chunk.cluster is not None else chunk._replace(cluster=ids)
 
 
-def _as_rows(options: Options, chunk: Batch, wide: bool) -> Batch:
+def _as_rows(options: Options, chunk: Batch) -> Batch:
     assert chunk.cluster is not None
     label, weight, cluster, group = chunk.target.long(), chunk.weight, chunk.cluster, chunk.group
     if (ignored := chunk.ignored(options)) is not None:
         weight = (~ignored).float() if weight is None else weight.masked_fill(ignored, 0)
-    if wide:
-        logits, label = _summed(options, chunk.preds, label)
-    elif chunk.is_distribution:
+    if chunk.is_distribution:
         logits = chunk.preds if options.from_logits else certain.log(chunk.preds)
     else:
         logits = _two_classes(chunk.preds, options.from_logits).flatten(0, -2)
@@ -105,20 +123,6 @@ def _two_classes(preds: Tensor, from_logits: bool) -> Tensor:
     return certain.log(torch.stack([1 - preds, preds], -1))
 
 
-def _summed(options: Options, preds: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:
-    """Shorten wide rows to the answer's logit, the label's, and the negated log-partitions.
-
-    None of those is above the first, which is 0, so the store keeps them as they are. The new label
-    is 0 where the answer is right, and 1 elsewhere.
-    """
-    d = below_top(options, preds)
-    label = label.clamp(0, options.columns - 1)
-    own, wrong = d.gather(1, label[:, None]), top_class(d)[1] != label
-    parts = d.split(softmax_values(d, options.columns) // options.columns)
-    log_partition = torch.cat([log_partitions(x) for x in parts], 1).T
-    return torch.cat([torch.zeros_like(own), own, -log_partition], 1), wrong.long()
-
-
 class Sampled(NamedTuple):
     """A problem for each label of a multilabel task, and a single one for the other tasks."""
 
@@ -134,16 +138,11 @@ class Sampled(NamedTuple):
         piece = store.as_tensor(samples.checked_data(), samples.compute_device)
         seen, masked, bad = totals([piece]).tolist()
         check_weights(bad, 0)
-        logits, label, weight = store.rows(piece)
-        group, unit = store.tags(piece)
-        counted = weight.nonzero()[:, 0]
+        whole, (group, unit) = store.problem(piece, options), store.tags(piece)
+        counted = whole.weight.nonzero()[:, 0]
         problem = group[counted] * (options.task == "multilabel")
         sizes = problem.bincount(minlength=options.num_labels or 1).tolist()
         indices = counted[problem.argsort(stable=True)].split(sizes)
-        whole: FitRows = Logits(logits, label, weight, not options.from_logits)
-        if store.wide:
-            own = logits[:, 1].double()
-            whole = Partitions(-logits[:, 2:], own, label == 0, weight, options.columns)
         return cls(
             [whole.subset(x) for x in indices],
             [unit[x] for x in indices],

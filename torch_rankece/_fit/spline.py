@@ -110,8 +110,8 @@ def _bounded_step(gradient: np.ndarray, curvature: np.ndarray, least: np.ndarray
     values, vectors = np.linalg.eigh(curvature)
     roots = np.sqrt(values.clip(min=1))  # The penalty alone gives 1, so less is due to rounding.
     root = roots[:, None] * vectors.T
-    beyond: np.ndarray = nnls(root, -root @ least - vectors.T @ gradient / roots, maxiter=1000)[0]
-    return least + beyond
+    beyond = nnls(root, -root @ least - vectors.T @ gradient / roots, maxiter=1000)[0]
+    return np.asarray(least + beyond)
 
 
 def _sums(

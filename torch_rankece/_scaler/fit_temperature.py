@@ -102,12 +102,16 @@ def _with_shifts(store: LogitSampleStore, data: list[Tensor]) -> list[Tensor]:
             f"class_shifts=True keeps at most {store.limit:,} rows of logits, so the fit and its "
             f"losses are those of a uniform sample of the {n:,} rows. Nothing need be done.",
         )
-    found = class_shifts.ShiftFit(1, torch.zeros(store.classes, device="cpu"), 0, 0, "fitted")
+    found = class_shifts.Solution(1, torch.zeros(store.classes, device="cpu"), 0, 0)
     if n >= 2:
-        found = class_shifts.fit(list(map(store.rows, store.sample(data))))
-    if found.outcome != "fitted":
-        warn_once(found.outcome, _WARNINGS[found.outcome])
-    numbers = [found.temperature, found.log_loss, found.scaled_log_loss, n]
+        pieces = list(map(store.rows, store.sample(data)))
+        has_best = not all(map(class_shifts.all_right, pieces))
+        found = class_shifts.solve(pieces, slope=has_best, shifts=has_best)
+        if not has_best or found.slope <= class_shifts.LEAST_SLOPE:
+            outcome = "no better than chance" if has_best else "all right"
+            warn_once(outcome, _WARNINGS[outcome])
+            found = found._replace(slope=1, shift=found.shift.zero_(), loss=found.first_loss)
+    numbers = [1 / found.slope, found.first_loss, found.loss, n]
     t, *others = tensor_without_wait(numbers, torch.float64, data[0].device)
     return [t, found.shift.to(t), *others]
 
@@ -161,8 +165,8 @@ def _check(bad_weights: float, total: float, impossible: float) -> None:
     if impossible:
         warn_once(
             "impossible labels",
-            f"{impossible:,.0f} entries give their label a probability of 0, and so have an "
-            "infinite loss at any temperature. They are left out. A logit that lies "
+            f"The fit leaves out {impossible:,.0f} of the entries, whose label has a probability "
+            "of 0, and so an infinite loss at any temperature. A logit that lies "
             f"{MASKED_FROM:,.0f} or more below its row's largest counts as masked, with that "
             "probability. If the probabilities were rounded, pass the logits instead, with "
             "from_logits=True.",
@@ -179,7 +183,7 @@ _ATTRIBUTE = "_fitted_classes"
 
 
 class ScalerFitMeasure(TemperatureMeasure):
-    """This measure fits a temperature, and notes its number of classes for `TemperatureScaler`."""
+    """The fit of a temperature, with its number of classes noted for `TemperatureScaler`."""
 
     def value(self, samples: Samples[Store]) -> dict[str, Tensor]:
         fit, options = super().value(samples), samples.options

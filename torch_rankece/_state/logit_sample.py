@@ -20,7 +20,7 @@ from .store import Collectives, Data, Store, entry_weights, may_change, splitmix
 # A piece is an int32 table, which no cast of a model's weights touches. Its first row begins with
 # three int64 totals. Each later one holds a weight (float64), a key, a label, and float32 logits.
 # For the summary, its group and its unit stand after those.
-_TOTAL_WORDS, _KEY, _LABEL, _LOGITS, _TAGS = 6, 2, 3, 4, 2
+_TOTAL_WORDS, _KEY, _LABEL, _VALUES, _TAGS = 6, 2, 3, 4, 2
 _LEFT_OUT = 2**30  # A row that does not count gets this key, which is above all others.
 MASK = -1e30  # the stand-in for a masked logit, which unlike -inf gives 0 when multiplied by 0.
 
@@ -55,13 +55,26 @@ class LogitSampleStore(Store):
 
     @property
     def width(self) -> int:
-        return _LOGITS + self.classes + (_TAGS if self.tagged else 0)
+        return _VALUES + self.columns + (_TAGS if self.tagged else 0)
 
-    def rows(self, piece: Tensor) -> Rows:
+    @property
+    def columns(self) -> int:
+        """How many numbers `summarised` gives for each row."""
+        return self.classes
+
+    def summarised(self, options: Options, preds: Tensor, label: Tensor) -> Tensor:
+        """Return what is kept of some rows of predictions, which here is all their logits."""
+        return _stored(options, preds, label.device)
+
+    def table(self, piece: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return what was kept of each row, its label and its weight."""
         rows = piece[1:]
         weight = rows[:, :_KEY].flatten().clone().view(torch.float64)
-        logits = rows[:, _LOGITS : _LOGITS + self.classes].view(torch.float32)
-        return Rows(logits, rows[:, _LABEL].long(), weight)
+        values = rows[:, _VALUES : _VALUES + self.columns].view(torch.float32)
+        return values, rows[:, _LABEL].long(), weight
+
+    def rows(self, piece: Tensor) -> Rows:
+        return Rows(*self.table(piece))
 
     def tags(self, piece: Tensor) -> tuple[Tensor, Tensor]:
         """Return each row's group and unit."""
@@ -81,7 +94,7 @@ class LogitSampleStore(Store):
             stay: Tensor | slice = slice(None)
             if len(drawn.key) > self.limit:
                 stay = drawn.key.topk(self.limit, largest=False, sorted=False).indices
-            piece = _piece(options, chunk.preds, drawn, stay, self.width)
+            piece = self._piece(options, chunk.preds, drawn, stay)
             if self.tagged:
                 entry = torch.arange(done, done + len(drawn.key), device=device)[stay]
                 _tag(piece, chunk, stay, first_id + entry // batch.entries_per_row)
@@ -132,6 +145,19 @@ class LogitSampleStore(Store):
         piece[1:, _KEY].fill_(_LEFT_OUT)
         return piece
 
+    def _piece(
+        self, options: Options, preds: Tensor, drawn: "_Drawn", stay: Tensor | slice
+    ) -> Tensor:
+        """Return a piece of the rows that `stay` selects."""
+        key, label, weight = (x[stay] for x in drawn[:3])
+        values = self.summarised(options, preds[stay], label)
+        piece = key.new_zeros(1 + len(key), self.width)
+        piece[0, :_TOTAL_WORDS] = drawn.totals.view(torch.int32)
+        piece[1:, :_KEY] = weight[:, None].view(torch.int32)
+        piece[1:, _KEY], piece[1:, _LABEL] = key, label
+        piece[1:, _VALUES : _VALUES + self.columns] = values.view(torch.int32)
+        return piece
+
     def _tidied(self, data: Data, in_place: bool) -> Data:
         if self._overflows(_length(data)):
             return self._thinned(data, data[0].device, in_place)
@@ -156,7 +182,7 @@ class _Drawn(NamedTuple):
     key: Tensor
     label: Tensor
     weight: Tensor
-    totals: Tensor  # These are the three counts of `totals`, for the whole chunk.
+    totals: Tensor  # the three counts of `totals`, for the whole chunk.
 
 
 def _stored(options: Options, preds: Tensor, device: torch.device) -> Tensor:
@@ -176,20 +202,6 @@ def _draw(options: Options, chunk: Batch, device: torch.device, salt: int) -> _D
     key = splitmix64(seed + torch.arange(len(label), device=device)) & (_LEFT_OUT - 1)
     counts = torch.stack([counted * possible, counted * ~possible, bad]).sum(1).long()
     return _Drawn(key.int().where(weight > 0, _LEFT_OUT), label.to(device), weight, counts)
-
-
-def _piece(
-    options: Options, preds: Tensor, drawn: _Drawn, stay: Tensor | slice, width: int
-) -> Tensor:
-    """Return a piece of the rows that `stay` selects."""
-    key, label, weight = (x[stay] for x in drawn[:3])
-    logits = _stored(options, preds[stay], key.device)
-    piece = key.new_zeros(1 + len(key), width)
-    piece[0, :_TOTAL_WORDS] = drawn.totals.view(torch.int32)
-    piece[1:, :_KEY] = weight[:, None].view(torch.int32)
-    piece[1:, _KEY], piece[1:, _LABEL] = key, label
-    piece[1:, _LOGITS : _LOGITS + options.columns] = logits.view(torch.int32)
-    return piece
 
 
 def _tag(piece: Tensor, chunk: Batch, stay: Tensor | slice, row_id: Tensor) -> None:
@@ -224,8 +236,8 @@ def _absorb(table: Tensor, pieces: Data) -> None:
 
 
 def _row_hashes(piece: Tensor) -> Tensor:
-    """Hash each row that counts by its label and first two logits, which tell ranks apart."""
-    words = piece[1:, _LABEL : _LOGITS + 2][piece[1:, _KEY] < _LEFT_OUT].long()
+    """Hash each row that counts by its label and first two values, which tell ranks apart."""
+    words = piece[1:, _LABEL : _VALUES + 2][piece[1:, _KEY] < _LEFT_OUT].long()
     factors = splitmix64(torch.arange(words.shape[1], device=words.device))
     return splitmix64((words * factors).sum(1))
 
