@@ -1,9 +1,10 @@
 """The key rms_ece, the task "confidence", and keys that the callback does not offer."""
 
 import pytest
+import pytorch_lightning
 import torch
 
-from tests.lightning.models import TASK, in_batches, validated
+from tests.lightning.models import QUIET, TASK, Steps, in_batches, loader, validated
 from tests.support import ROOT, assert_same, binary, multiclass, python
 from torch_rankece import CalibrationCallback, CalibrationDiagnosis
 from torch_rankece.functional import calibration_diagnosis, calibration_report, multiscale_ece
@@ -59,8 +60,25 @@ def test_a_confidence_task_logs_what_a_binary_one_does(options):
     assert not found[1]
 
 
+def test_the_summary_of_a_confidence_task_speaks_of_overconfidence(capsys):
+    confidence, is_right = binary(2000, power=2)
+    batches = in_batches(500, probs=confidence, target=is_right)
+    validated(lambda net, batch: batch, batches, task="confidence", num_classes=None, summary=True)
+    assert "overconfident" in capsys.readouterr().out
+
+
+def test_two_callbacks_with_other_keys_share_a_trainer_of_the_older_namespace():
+    class Older(Steps, pytorch_lightning.LightningModule):
+        pass
+
+    callbacks = [CalibrationCallback(**TASK, keys=[key]) for key in ("bias", "rms_ece")]
+    run = pytorch_lightning.Trainer(callbacks=callbacks, **QUIET)
+    run.validate(Older(), loader(), verbose=False)
+    assert run.callback_metrics.keys() == {"val_bias", "val_rms_ece"}
+
+
 def test_the_slope_is_refused_with_advice_that_works():
-    with pytest.raises(ValueError, match=r"got 'slope'.*CalibrationDiagnosis"):
+    with pytest.raises(ValueError, match=r"got \['slope'\].*CalibrationDiagnosis"):
         CalibrationCallback(keys=["slope"])
     found = CalibrationDiagnosis()(*binary(600))
     assert_same(found["slope"], calibration_diagnosis(*binary(600))["slope"])

@@ -113,16 +113,14 @@ class Settings:
 
     def _temperature_parts(self, names: Names) -> list[Part]:
         logged = bool(set(temperature_keys(self.options, self.shifts_classes)) & set(names.keys))
+        given = self.options, self.shifts_classes
         if self.scaler is None:
-            return (
-                [TemperaturePart(self.options, self.shifts_classes, True, None)] if logged else []
-            )
+            return [TemperaturePart(*given, True, None)] if logged else []
         if "val" not in names.stages:
             raise ValueError(
                 "The scaler is fitted during validation, so stages must include 'val'."
             )
-        given = self.options, self.shifts_classes
         scaler = ScalerPart(self.scaler, *given)
         if isinstance(self.scaler, str):
             scaler = InnerScalerPart(self.scaler, *given, self.reads_scaler)
-        return [TemperaturePart(self.options, self.shifts_classes, logged, scaler), scaler]
+        return [TemperaturePart(*given, logged, scaler), scaler]

@@ -13,7 +13,6 @@ from .._inputs.options import Options, StateOptions, with_option_docs
 from .._scaler.scaler import TemperatureScaler
 from .._stats.binned_ece import Bins
 from .._warnings import Warned, warn
-from . import workarounds
 from .assembly import Settings
 from .epoch import EpochCollector
 from .logging import Stage
@@ -126,7 +125,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         )
         self._names = settings.names(stages, keys, name_format, prog_bar)
         self._per_class = settings.options.unaveraged
-        self._warned = Warned()  # This holds the run's warnings about the results.
+        self._warned = Warned()  # The warnings about the results go through it.
         self._given_scaler, self._process_group = scaler, process_group
         self._scaler = scaler if isinstance(scaler, TemperatureScaler) else None
         self._assemble(settings)
@@ -151,13 +150,8 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         """The scaler that the callback fits. One given by its name is None until a run starts."""
         return self._scaler
 
-    @property
-    def state_key(self) -> str:
-        """The key by which Lightning tells several of these callbacks in one Trainer apart."""
-        return "CalibrationCallback"
-
     def setup(self, trainer: Trainer, pl_module: Model, stage: str) -> None:
-        callbacks = workarounds.callbacks(trainer)
+        callbacks = trainer.callbacks  # type: ignore[union-attr]
         for other in callbacks[: callbacks.index(self)]:
             alike = isinstance(other, CalibrationCallback) and other._per_class == self._per_class
             if alike and (names := self._names.shared_with(other._names)):
@@ -187,7 +181,7 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
     def on_after_backward(self, trainer: Trainer, pl_module: Model) -> None:
         self._collector.capture.pause(False)
 
-    # These hooks do the same in every stage.
+    # The hooks below do the same in every stage.
 
     def _start(self, trainer: Trainer, pl_module: Model) -> None:
         self._locate_scaler(pl_module)

@@ -11,8 +11,8 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 from torch import Tensor
 
 from .._inputs.ids import Name
-from .._inputs.options import check_choice
 from .._reports.evaluation import ADJUSTED
+from .._steps.outputs import is_a
 from . import workarounds
 from .workarounds import Trainer
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Stage = Literal["train", "val", "test"]
 Scalar = tuple[str, Tensor, bool]  # a key, its value, and whether the progress bar shows it
 _OTHER_KEYS = (
-    "The options temperature and group_by add keys. For the slope and the intercept, use the "
+    " The options temperature and group_by add keys. For the slope and the intercept, use the "
     "metric CalibrationDiagnosis."
 )
 
@@ -40,10 +40,7 @@ class Names:
         group_names: Sequence[Name],
     ) -> None:
         self.stages = _selection("stages", stages, get_args(Stage))
-        try:
-            self.keys = _selection("keys", offered if keys is None else keys, offered)
-        except ValueError as error:
-            raise ValueError(f"{error} {_OTHER_KEYS}") from None
+        self.keys = _selection("keys", offered if keys is None else keys, offered, _OTHER_KEYS)
         _check_name_format(pattern, needs_stage=len(self.stages) > 1)
         self._pattern, self._all_in_bar = pattern, prog_bar is True
         self._in_bar: tuple[str, ...] = self.keys if prog_bar is True else ()
@@ -51,9 +48,6 @@ class Names:
             self._in_bar = _selection("prog_bar, if not True or False,", prog_bar, self.keys)
         self._classes = class_names and _logged_names("class_names", class_names)
         self._groups = _logged_names("group_names", group_names)
-
-    def __repr__(self) -> str:
-        return repr((self._pattern, self.stages, self.keys))
 
     def name(self, stage: str, key: str, loader: int | None) -> str:
         """Return the name under which a key is logged. `loader` is None if there is only one."""
@@ -68,26 +62,21 @@ class Names:
         )
         return sorted(mine & theirs)
 
-    def scalars(self, values: dict[str, Tensor]) -> Iterator[Scalar]:
-        """Yield the chosen keys, splitting a vector into one key for each class."""
+    def scalars(self, values: dict[str, Tensor], of_groups: bool) -> Iterator[Scalar]:
+        """Yield the chosen keys, splitting a vector into one key for each class or group.
+
+        The groups would flood the progress bar. So of the keys that `prog_bar` lists, only the
+        adjusted p-value is shown for each group.
+        """
         for key in (key for key in self.keys if key in values):
-            value, in_bar = values[key], key in self._in_bar
+            value = values[key]
+            in_bar = key in self._in_bar and (self._all_in_bar or key == ADJUSTED or not of_groups)
             if value.ndim == 0:
                 yield key, value, in_bar
-            else:
-                named = zip(self._classes or range(len(value)), value.unbind(), strict=True)
-                yield from ((f"{key}_class_{name}", x, in_bar) for name, x in named)
-
-    def group_scalars(self, columns: dict[str, Tensor]) -> Iterator[Scalar]:
-        """Yield the chosen keys of each group.
-
-        A key that `prog_bar` lists shows only its overall value in the bar, which the groups would
-        flood. The adjusted p-value is the exception.
-        """
-        for key in (key for key in self.keys if key in columns):
-            in_bar = self._all_in_bar or (key == ADJUSTED and key in self._in_bar)
-            named = zip(self._groups, columns[key].unbind(), strict=True)
-            yield from ((f"{key}_group_{name}", x, in_bar) for name, x in named)
+                continue
+            kind, names = ("group", self._groups) if of_groups else ("class", self._classes)
+            for name, x in zip(names or range(len(value)), value.unbind(), strict=True):
+                yield f"{key}_{kind}_{name}", x, in_bar
 
 
 def _logged_names(option: str, names: Sequence[Name]) -> list[str]:
@@ -104,12 +93,10 @@ def _logged_names(option: str, names: Sequence[Name]) -> list[str]:
     return list(given)
 
 
-def _selection(name: str, chosen: Any, choices: tuple[str, ...]) -> tuple[str, ...]:
-    chosen = [chosen] if isinstance(chosen, str) else chosen
-    if not isinstance(chosen, Sequence) or not chosen:
-        raise ValueError(f"{name} must list one or more of {choices}; got {chosen!r}.")
-    for item in chosen:
-        check_choice(f"Each of {name}", item, choices)
+def _selection(name: str, given: Any, choices: tuple[str, ...], more: str = "") -> tuple[str, ...]:
+    chosen = [given] if isinstance(given, str) else given
+    if not isinstance(chosen, Sequence) or not chosen or any(x not in choices for x in chosen):
+        raise ValueError(f"{name} must list one or more of {choices}; got {given!r}.{more}")
     return tuple(dict.fromkeys(chosen))
 
 
@@ -132,13 +119,11 @@ def log_figure(trainer: Trainer, stage: str, name: str, figure: "Figure") -> Non
     file = f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[-200:]}_step_{step}.png"
     loggers: list[Any] = trainer.loggers or [None]
     for logger in loggers:
-        # Classes are compared by name, since each logger exists in both of Lightning's namespaces.
-        kinds = {kind.__name__ for kind in type(logger).__mro__}
-        if "TensorBoardLogger" in kinds:
+        if is_a(logger, "TensorBoardLogger"):  # Each of Lightning's namespaces has its own class.
             logger.experiment.add_figure(name, figure, global_step=step, close=False)
-        elif "WandbLogger" in kinds:
+        elif is_a(logger, "WandbLogger"):
             logger.log_image(name, [figure], step=step)
-        elif "MLFlowLogger" in kinds:
+        elif is_a(logger, "MLFlowLogger"):
             logger.experiment.log_figure(logger.run_id, figure, f"calibration/{file}")
         else:
             root = getattr(logger, "log_dir", None) or trainer.default_root_dir

@@ -17,7 +17,7 @@ from .._state.store import Store
 from .._steps.outputs import StepData, find_entry
 from .._warnings import warn_once
 from . import workarounds
-from .logging import Names, Scalar, log_figure
+from .logging import Names, log_figure
 from .workarounds import Trainer
 
 
@@ -28,19 +28,16 @@ class Epoch:
     trainer: Trainer
     stage: str
     loader: int | None  # None if there is only one
-    samples: dict[Store, Samples[Any]]  # These hold the samples of all ranks.
+    samples: dict[Store, Samples[Any]]  # All ranks' samples are in it.
     names: Names
 
     def name(self, key: str) -> str:
         return self.names.name(self.stage, key, self.loader)
 
-    def log(self, values: dict[str, Tensor]) -> None:
-        """Log those values whose keys the user chose. A vector has a value for each class."""
-        self._log(self.names.scalars(values))
-
-    def log_groups(self, columns: dict[str, Tensor]) -> None:
-        """Log those columns whose keys the user chose. A column has a value for each group."""
-        self._log(self.names.group_scalars(columns))
+    def log(self, values: dict[str, Tensor], of_groups: bool = False) -> None:
+        """Log the values whose keys the user chose. A vector has one for each class or group."""
+        for key, value, prog_bar in self.names.scalars(values, of_groups):
+            workarounds.log_as_it_is(self.trainer.lightning_module, self.name(key), value, prog_bar)
 
     def log_figure(self, key: str, figure: Any) -> None:
         log_figure(self.trainer, self.stage, self.name(key), figure)
@@ -54,10 +51,6 @@ class Epoch:
         shape = () if size is None else (size,)
         nan = torch.full(shape, torch.nan, dtype=torch.float64, device=samples.compute_device)
         return dict.fromkeys(keys, samples.to_result_device(nan))
-
-    def _log(self, scalars: Iterable[Scalar]) -> None:
-        for key, value, prog_bar in scalars:
-            workarounds.log_as_it_is(self.trainer.lightning_module, self.name(key), value, prog_bar)
 
 
 class Part:
@@ -156,11 +149,12 @@ class GroupPart(Part):
         try:
             found = self._measure.evaluate(samples)
         except NaNPredictionsError:
-            epoch.log_groups(epoch.nan(PER_GROUP_KEYS, samples, len(self._measure.groups)))
+            columns = epoch.nan(PER_GROUP_KEYS, samples, len(self._measure.groups))
+            epoch.log(columns, of_groups=True)
             epoch.log(epoch.nan(OVERALL_KEYS, samples))
             return
         columns, overall = found.columns()
-        epoch.log_groups(columns)
+        epoch.log(columns, of_groups=True)
         epoch.log(overall)
         if self._figures and epoch.trainer.is_global_zero:
             from ..plot import _groups

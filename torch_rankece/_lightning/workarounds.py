@@ -9,7 +9,7 @@ import pytorch_lightning
 import torch
 from torch import Tensor
 from torch.nn import Module
-from torch.utils import _pytree
+from torch.utils._pytree import tree_map as tree_map  # It compiles, and knows ModelOutput.
 from torch.utils.data import WeightedRandomSampler
 
 from .._scaler.checksum import Checksum
@@ -25,11 +25,6 @@ def loaders(trainer: Trainer, stage: str) -> tuple[list[Any], str]:
     loop = trainer.fit_loop if stage == "train" else trainer._evaluation_loop
     assert loop._combined_loader is not None
     return loop._combined_loader.flattened, loop._combined_loader._mode
-
-
-def callbacks(trainer: Trainer) -> list[Any]:
-    """Return the Trainer's callbacks, a public attribute that type checkers do not see."""
-    return list(trainer.callbacks)  # type: ignore[union-attr]
 
 
 def resamples(loader: Any) -> bool:
@@ -96,11 +91,6 @@ def follow_hooks(module: Module, key: int, before: Any, after: Any) -> None:
 def unfollow_hooks(module: Module, key: int) -> None:
     module._forward_pre_hooks.pop(key, None)
     module._forward_hooks.pop(key, None)
-
-
-def tree_map(function: Callable[[Any], Any], tree: Any) -> Any:
-    """Map over a tree with torch's function, which compiles and knows Hugging Face's outputs."""
-    return _pytree.tree_map(function, tree)
 
 
 def copy_on_write(tensor: Tensor, model: Module) -> Tensor | None:

@@ -45,9 +45,6 @@ class _StateNames(NamedTuple):
     waiting: str
 
 
-_STATES = _StateNames._fields
-
-
 class MetricOptions(StateOptions, total=False):
     """A metric takes this package's options and those of `torchmetrics.Metric`."""
 
@@ -80,7 +77,7 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
         if own.class_dim == -1 or own.next_token:  # Older checkpoints' names lack these two.
             settings += f" {own.class_dim} {own.next_token}"
         settings = f"{state_layout(own, self._store)}|{settings}"
-        self._names = _StateNames._make(f"{state}|{settings}" for state in _STATES)
+        self._names = _StateNames._make(f"{state}|{settings}" for state in _StateNames._fields)
         for name in self._names:
             self.add_state(name, default=[], dist_reduce_fx="cat")
 
@@ -111,7 +108,7 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
             own = synced = history.emptied().add(batch)
             self._padding.note_update()
             if self.dist_sync_on_step and self.distributed_available_fn():
-                synced = self._combined(own, self.dist_sync_fn, self.process_group)
+                synced = self._combined(own, self.dist_sync_fn)
             value = self._measure.value(synced)
         check_wrapper(self, value)
         self._forward_cache = value
@@ -210,29 +207,37 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
             attributes[unchecked] = MarkedList.of(samples.unchecked, samples.entries_per_row)
         attributes[waiting], attributes["_device"] = samples.waiting, samples.device
 
-    def _sync_states(self, gather: Callable[..., Any], group: Any) -> None:
-        self._set_samples(self._combined(self._packed_samples(), gather, group))
+    def _combined(self, own: Samples[Any], gather: Any, group: Any = None) -> Samples[Any]:
+        return sync.combine(own, gather, group or self.process_group, self._padding.saw_padding)
 
-    def _combined(self, own: Samples[Any], gather: sync.Gather | None, group: Any) -> Samples[Any]:
-        return sync.combine(own, gather, group, self._padding.saw_padding)
+    def _sync_dist(self, dist_sync_fn: Any = None, process_group: Any = None) -> None:
+        # torchmetrics has an empty rank send float32, and cannot reconcile dtypes.
+        self._set_samples(self._combined(self._packed_samples(), dist_sync_fn, process_group))
 
-    def _merge_states(self, states: dict[str, Any]) -> None:
+    def _reduce_states(self, incoming_state: dict[str, Any]) -> None:
+        # torchmetrics aliases the other metric's tensors and keeps a stale result.
+        self._set_samples(self._merged(incoming_state))
+        self._note_update()
+
+    def _merged(self, states: dict[str, Any]) -> Samples[Any]:
         samples = self._packed_samples()
         if "version" in states:
-            self._set_samples(read_state(_unwrapped(states), samples))
-            return
+            return read_state(_unwrapped(states), samples)
         found = {name.split("|")[0]: name for name in states if "|" in name}
-        if found.keys() != set(_STATES):
+        if found.keys() != set(_StateNames._fields):
             raise ValueError(
                 f"Expected the state of a torch_rankece metric; got the keys {list(states)}. "
                 "A state_dict is empty unless persistent(True) was called."
             )
         check_layout(found["data"].split("|")[1], samples)
-        data, unchecked, waiting = (states[found[state]] for state in _STATES)
+        data, unchecked, waiting = (states[found[state]] for state in _StateNames._fields)
         samples = samples.merge([x.clone() for x in data], unchecked)
-        self._set_samples(samples._replace(waiting=waiting).packed())
+        return samples._replace(waiting=waiting).packed()
 
-    def _load_states(self, state_dict: dict[str, Any], prefix: str) -> None:
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        # torchmetrics aliases the checkpoint and keeps a stale result.
         names = [name for name in ENTRIES if prefix + name in state_dict]
         if names:
             entries = {name: state_dict.pop(prefix + name) for name in names}
@@ -240,6 +245,8 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
             self._set_samples(read_state(_unwrapped(entries), empty))
             self._warned.reset()
             self._note_update()
+        self._computed = None
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
 def _unwrapped(entries: dict[str, Any]) -> dict[str, Any]:

@@ -111,15 +111,6 @@ class ListStateMetric(Metric):
     @abstractmethod
     def _check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None: ...
 
-    @abstractmethod
-    def _sync_states(self, gather: Callable[..., Any], group: Any) -> None: ...
-
-    @abstractmethod
-    def _merge_states(self, states: dict[str, Any]) -> None: ...
-
-    @abstractmethod
-    def _load_states(self, state_dict: dict[str, Any], prefix: str) -> None: ...
-
     def _wrap_update(self, update: Callable[..., None]) -> Callable[..., None]:
         # The original counts a refused batch, and costs as much as a small update itself.
         @functools.wraps(update)
@@ -161,26 +152,9 @@ class ListStateMetric(Metric):
 
         return wrapped
 
-    def _sync_dist(self, dist_sync_fn: Any = None, process_group: Any = None) -> None:
-        # The original has an empty rank send float32, and cannot reconcile dtypes.
-        self._sync_states(dist_sync_fn, process_group or self.process_group)
-
     def _copy_state_dict(self) -> dict[str, Any]:
         # The original clones every stored tensor before each sync.
         return {name: getattr(self, name) for name in self._defaults}
-
-    def _reduce_states(self, incoming_state: dict[str, Any]) -> None:
-        # The original aliases the other metric's tensors and keeps a stale result.
-        self._merge_states(incoming_state)
-        self._note_update()
-
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
-        # The original aliases the checkpoint and keeps a stale result.
-        self._load_states(state_dict, prefix)
-        self._computed = None
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Module:
         # The original casts states along with the model's weights. They only follow its device.

@@ -121,7 +121,7 @@ class _Recorder:
             self.replaced = vars(self.module).get("forward")
             if self.forward != self.module.forward:  # torch 2.6 recompiles for a new, equal method
                 self.forward = self.module.forward
-            functools.update_wrapper(self, self.forward, updated=())  # This keeps the signature.
+            functools.update_wrapper(self, self.forward, updated=())  # The signature stays.
             vars(self.module)["forward"] = self
         workarounds.follow_hooks(self.module, id(self), *self.hooks)
 

@@ -14,9 +14,9 @@ from ..._warnings import warn_once
 
 # So many batches of each epoch are checked, which also finds mixing that only some batches get.
 _BATCHES = 20
-_SHARE = 0.1  # This share of them must look mixed, since a single one may do so by chance.
+_SHARE = 0.1  # So many must look mixed, since a single batch may do so by chance.
 _POINTS = 8  # About so many values are sampled along each dimension of a row.
-_NEGLIGIBLE = 1e-4  # This ratio of squares leaves room for the rounding of bfloat16.
+_NEGLIGIBLE = 1e-4  # A ratio of squares, with room for the rounding of bfloat16.
 
 
 class MixingCheck:
