@@ -109,6 +109,8 @@ def on_ranks_no_warning_where_no_padding_is_combined(rank, world):
     assert padding_warnings(make(sync_on_compute=False), loader) == 0
     assert padding_warnings(make(process_group=alone), loader) == 0
     assert padding_warnings(make(), itertools.islice(loader, 3)) == 0
+    gathered = map(accelerate.Accelerator(cpu=True).gather_for_metrics, loader)
+    assert padding_warnings(make(), (batch for batch in gathered if rank == 0)) == 0
 
     used = make()
     assert padding_warnings(used, loader) == 1

@@ -67,7 +67,7 @@ class _Exchange:
         total, headers = self._total_and_headers(tensor, header)
         self.extremes = headers[:, 2:].view(torch.float32).amax(0)
         checksums = headers[:, :2].flatten().clone().view(torch.int64).tolist()
-        self.ranks_differ = len(set(checksums)) > 1
+        self.ranks_differ = len(set(checksums) - {0}) > 1  # An empty rank's checksum is 0.
         if equal := equal_ranks(checksums):
             own = negative_log_likelihood(self._store.frequencies(self._data)).float()[None]
             own = own.view(torch.int32).to(header.device)
