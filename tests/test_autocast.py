@@ -70,6 +70,7 @@ def results(task):
     return tree_map_only(str, lambda x: torch.tensor(list(x.encode())), found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", TASKS)
 def test_every_public_result_is_the_same_to_the_last_bit(task):
     expected = results(task)

@@ -18,11 +18,13 @@ from torch_rankece import functional, plot
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
+@pytest.mark.slow
 def test_the_functions_import_neither_torchmetrics_nor_lightning_nor_matplotlib():
     loaded = python("-c", "import sys, torch_rankece.functional; print(*sys.modules)").split()
     assert not {"torchmetrics", "lightning", "pytorch_lightning", "matplotlib"} & set(loaded)
 
 
+@pytest.mark.slow
 def test_a_metric_imports_nothing_heavy_that_torchmetrics_does_not():
     code = (
         "import sys, torchmetrics; before = set(sys.modules); "
@@ -33,6 +35,7 @@ def test_a_metric_imports_nothing_heavy_that_torchmetrics_does_not():
     assert not {"lightning", "pytorch_lightning"} & set(before)
 
 
+@pytest.mark.slow
 def test_only_plots_need_matplotlib():
     code = """
 import sys, lightning.pytorch, pytorch_lightning
@@ -88,6 +91,7 @@ def assert_shown(shown, printed):
         assert theirs == pytest.approx(ours, rel=0.1), found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_links_to_what_exists_and_its_code_prints_what_it_shows(page, capsys):
     text = page.read_text(encoding="utf-8")
@@ -108,6 +112,7 @@ def test_a_page_links_to_what_exists_and_its_code_prints_what_it_shows(page, cap
             assert_shown(shown, printed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_copy_runs_an_example_outside_the_checkout(source, tmp_path):
     pytest.importorskip("hatchling")
@@ -140,6 +145,7 @@ def test_the_tests_mirror_the_package():
     assert {path[:1] for path in package} <= {path[:1] for path in tests}
 
 
+@pytest.mark.slow
 def test_type_checkers_see_the_shared_options_everywhere():
     names = [x for x in torch_rankece.__all__ if x[0].isupper()]
     names = set(names) - {"TemperatureScaler", "CalibrationWarning", "Calibration"}

@@ -1,4 +1,4 @@
-"""The cost of the fits, the summary and groups."""
+"""The cost of the fits, the summary, groups and the selective report."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy
 
 from benchmarks.performance import memory
 from benchmarks.performance.timing import Row, Timing, Work, binary, epoch, multiclass
-from torch_rankece import CalibrationReport, GroupReport, TemperatureFit
+from torch_rankece import CalibrationReport, GroupReport, SelectiveReport, TemperatureFit
 from torch_rankece.functional import (
     calibration_report,
     calibration_summary,
@@ -124,6 +124,18 @@ def groups(timing: Timing) -> Iterator[Row]:
 
     name = f"`group_report`, {len(y):,} in {1000 // timing.shrink:,} groups"
     yield timing.compare(name, "a loop of reports", partial(group_report, z, y, many), loop)
+
+
+def selective(timing: Timing) -> Iterator[Row]:
+    """The risk of 0.2 lies within the range of this data, so that the search has work to do."""
+    for n in 10_000, 10**6:
+        data = binary(max(n // timing.shrink, 1000), timing.device)
+        pair = (
+            epoch(x, data, 1024)
+            for x in (partial(SelectiveReport, max_risk=0.2), CalibrationReport)
+        )
+        name = f"`SelectiveReport`, {len(data[0]):,} in batches of 1,024"
+        yield timing.compare(name, "the report", *pair)
 
 
 LARGE_UPDATES = {

@@ -71,7 +71,7 @@ def borderline(max_risk: float) -> dict[str, Population]:
 
 
 def real(folder: Path) -> Iterator[tuple[str, Population]]:
-    """Yield the confidence and the correctness of each model that gives one answer a row."""
+    """Yield each model's top confidence, or a binary one's prediction, and whether it came true."""
     for name, (preds, target, options, cluster, _) in data_sets(folder):
         if cluster is None and "num_labels" not in options:
             if preds.ndim == 2:

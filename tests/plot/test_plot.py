@@ -252,7 +252,7 @@ def test_the_risk_curve_counts_mistakes_and_marks_the_threshold(n):
     assert answered[-1] == n and len(answered) < 5000 and promise.get_ydata()[0] == 0.25
     marked = line.get_xydata()[line.get_markevery()].tolist()
     assert marked == [[report["coverage"], report["risk"]]]
-    assert legend_texts(ax)[0].startswith(f"_$a{{: answers {report['coverage']:.1%} at a risk of")
+    assert legend_texts(ax)[0].startswith(f"_$a{{: answers {report['coverage']:.1%} at a risk up")
 
 
 def test_a_risk_curve_without_a_threshold_has_no_marker():

@@ -21,9 +21,11 @@ IMPROVED = {
     False: r"(val_)?multiscale_ece_high(_class_\d+)?",
     True: r"(val_)?(multiscale_ece_high|pvalue|log10_pvalue)(_class_\d+)?",
 }
+NEWEST = "3dda77e"  # The other releases are left to the slow tests.
+RELEASES = [pytest.param(x, marks=() if NEWEST in x.name else pytest.mark.slow) for x in FILES]
 
 
-@pytest.fixture(scope="module", params=FILES, ids=lambda path: path.name.split(".")[0])
+@pytest.fixture(scope="module", params=RELEASES, ids=lambda path: path.name.split(".")[0])
 def release(request):
     return record.load(request.param) | {"commit": request.param.name.split(".")[0]}
 
@@ -133,9 +135,13 @@ def test_values(release):
 
 
 def test_logged_keys_and_values(release):
+    def as_released(found, logged):
+        """A new key stands among those of its stage, so not after all the released ones."""
+        return {key: x for key, x in found.items() if key in logged}
+
     for (task, robust), logged in release.get("logged", {}).items():
         found = record.logged(task, release["inputs"][task][0], robust)
-        assert_still(release, found, logged, robust)
+        assert_still(release, as_released(found, logged), logged, robust)
     for (name, task), logged in release.get("logged with", {}).items():
         data = release["inputs"][f"{task} in groups"][1]
-        assert_still(release, record.logged_with(name, task, data), logged)
+        assert_still(release, as_released(record.logged_with(name, task, data), logged), logged)

@@ -127,6 +127,18 @@ def test_the_paired_loss_is_a_t_test_over_rows_or_clusters():
     assert len(seen) == 1
 
 
+@pytest.mark.slow
+def test_the_paired_loss_needs_less_data_than_the_comparison():
+    found = []
+    for seed in range(40):
+        logits, y = multiclass(300, seed=seed)
+        models = {"before": logits, "after": logits / 1.5}
+        row = calibration_table(models, y, from_logits=True, **FOUR)[1]
+        found.append([row["log_loss_pvalue"] < 0.05, row["rms_ece_pvalue"] < 0.05])
+    loss, comparison = np.mean(found, 0)
+    assert loss > comparison + 0.1, (loss, comparison)
+
+
 def test_each_model_may_have_its_own_labels():
     z, y = binary(600, 1, dtype=torch.float64, power=0.7)
     y[:50] = -1

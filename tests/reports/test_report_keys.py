@@ -66,6 +66,8 @@ def test_the_keys_share_one_pass(keys, monkeypatch):
     )
     ((tally, _),) = measure.statistics(samples, AdaptiveTest())
     # The multiscale estimate cuts its blocks by Σ v, which it must know beforehand.
-    expected = (keys != ["n"]) + any("multiscale" in key for key in measure.keys)
+    expected = (keys != ["n"]) + any(
+        "multiscale" in key or key == "rms_ece" for key in measure.keys
+    )
     assert passes.count(tally) == expected
     assert len(passes) <= expected + 1  # the other is over the repeated ties

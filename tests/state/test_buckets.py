@@ -39,7 +39,7 @@ def filled(rows, **options):
 
 def test_a_cluster_may_span_batches_in_any_order():
     assert_same(filled(torch.randperm(1500)).compute(), EXPECTED)
-    assert list(EXPECTED)[3:] == ["ece", "bias", "brier", "pvalue", "log10_pvalue", "n"]
+    assert list(EXPECTED)[3:] == ["ece", "bias", "brier", "pvalue", "log10_pvalue", "n", "rms_ece"]
 
 
 def test_forward_merging_and_storing():
@@ -63,7 +63,7 @@ def test_rows_without_ids_are_dealt_alike_however_they_arrive():
     for batch in zip(Z.split(500), Y.split(500), strict=True):
         stepwise(*batch)
     assert_same([merged.compute(), stepwise.compute()], [expected] * 2)
-    order = torch.randperm(1000)  # up to 1,024 rows, each has a fold of its own
+    order = torch.randperm(1000)  # up to 1,024 rows, each has a bucket of its own
     assert_same(robust_report(Z[order], Y[order]), robust_report(Z[:1000], Y[:1000]))
 
 

@@ -183,6 +183,6 @@ def _figures(report: Report, options: Options, batch: Batch, scores: Scores) -> 
     row["ece"] = found["ece"]
     for key in ("ece_low", "ece_high") if "ece_low" in evaluation.results.values else ():
         row[key] = evaluation.results.mean(key).clamp(0, 1)
-    row |= {f"rms_ece{end}": found[f"multiscale_ece{end}"].sqrt() for end in _ENDS}
+    row |= {f"rms_ece{end}": found[f"multiscale_ece{end}"].sqrt().clamp(max=1) for end in _ENDS}
     row |= {key: x for key, x in found.items() if key.startswith(("rank_ece", "pvalue"))}
     return {key: float(x) for key, x in row.items()}

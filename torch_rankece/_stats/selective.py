@@ -4,6 +4,7 @@ import math
 from bisect import bisect_right
 from functools import partial
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import torch
@@ -94,8 +95,8 @@ def _pvalue(max_risk: float, answered: int, wrong: int) -> float:
 
 
 class SelectiveMeasure(TallyMeasure):
-    def __init__(self, max_risk: float, confidence_level: float) -> None:
-        if not isinstance(max_risk, Real) or not 0 < max_risk < 1:
+    def __init__(self, max_risk: Any, confidence_level: float) -> None:
+        if not isinstance(max_risk, Real) or not 0 < float(max_risk) < 1:
             raise ValueError(f"max_risk must be between 0 and 1, such as 0.05; got {max_risk!r}.")
         check_confidence_level(confidence_level)
         self.max_risk, self.level = float(max_risk), float(confidence_level)

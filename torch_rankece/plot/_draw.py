@@ -144,7 +144,7 @@ def risk_coverage(
     legend: Legend,
 ) -> tuple[Figure, Axes]:
     x = {key: float(value) for key, value in report.items()}
-    promise = f"answers {x['coverage']:.1%} at a risk of {100 * max_risk:g}%"
+    promise = f"answers {x['coverage']:.1%} at a risk up to {100 * max_risk:g}%"
     caption = Caption("", int(x["n"]), f"{promise}\nAUROC {x['auroc']:.3f}, n = {x['n']:,.0f}")
     ax, style = _start("Risk and coverage", ax, label, legend, caption)
     layout.set_labels(

@@ -49,7 +49,8 @@ def add_legend(ax: "Axes", handles: list[Any], where: str) -> None:
     box, largest = ax.get_window_extent(), _SMALL_FONT if is_small(ax) else _FONT
     # Text is measured again at each size, since its width is not proportional to that.
     for size in np.arange(largest, _LEAST_FONT - 0.1, -0.5):
-        if sum(_legend(ax, handles, size, where).get_window_extent().size / box.size) <= _CORNER:
+        own = _legend(ax, handles, size, where).get_window_extent()
+        if own.width / box.width + own.height / box.height <= _CORNER:
             break
 
 
