@@ -39,7 +39,7 @@ class Step(NamedTuple):
 def steps(device: str, quick: bool) -> Iterator[Step]:
     tests = sorted((ROOT / "tests").rglob("test_*.py"))
     files = [str(x.relative_to(ROOT)) for x in tests if b"cuda.is_available" in x.read_bytes()]
-    chosen = "cuda or nccl" if device == "cpu" else "(cuda or nccl) and not rehearsal"
+    chosen = "(cuda or nccl or gpu)" + ("" if device == "cpu" else " and not rehearsal")
     plugins = "-p", "no:cacheprovider", "-p", "benchmarks.skip_missing"
     output = "-v", "-rs", "--tb=short", "--show-capture=no", "--disable-warnings"
     yield Step("Tests", "pytest", [*files, "-k", chosen, *plugins, *output], 0.35)

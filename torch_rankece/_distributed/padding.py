@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch.utils.data import BatchSampler, DistributedSampler
 
 from .._warnings import warn_once
-from .backend import is_initialized
+from .ranks import is_initialized
 
 Item = TypeVar("Item")
 

@@ -7,9 +7,8 @@ from typing import Any
 import torch
 
 from .._distributed import padding
-from .._distributed.backend import is_initialized
 from .._distributed.padding import Padding, loader_length
-from .._distributed.ranks import Ranks
+from .._distributed.ranks import Ranks, is_initialized
 from .._inputs.options import where_taken
 from .._inputs.shapes import ONLY_INDEPENDENT, arrange_with_units
 from .._inputs.values import NaNPredictionsError, batch_extremes, check_batch

@@ -1,6 +1,5 @@
 """Each job of the callback is a part. The report and the groups' figures are two of them."""
 
-import importlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -91,7 +90,7 @@ class ReportPart(Part):
         self, report: Report, store: Store, figures: bool, class_names: Sequence[Name] | None
     ) -> None:
         if figures:  # A missing matplotlib should show now, and not after the first epoch.
-            importlib.import_module("..plot", __package__)
+            from .. import plot  # noqa: F401
         self._report, self._store = report, store
         self._figures, self._class_names = figures, class_names
 

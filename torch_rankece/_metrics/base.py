@@ -9,7 +9,7 @@ from torchmetrics import Metric
 from torchmetrics.utilities.exceptions import TorchMetricsUserError
 from typing_extensions import Unpack
 
-from .._distributed import sync
+from .._distributed.ranks import Gather, combine
 from .._inputs.batch import Batch
 from .._inputs.options import UNIT_NAMES, Options, StateOptions, check_keywords
 from .._inputs.shapes import arrange
@@ -50,7 +50,7 @@ class MetricOptions(StateOptions, total=False):
 
     compute_on_cpu: bool
     compute_with_cache: bool
-    dist_sync_fn: sync.Gather | None
+    dist_sync_fn: Gather | None
     dist_sync_on_step: bool
     distributed_available_fn: Callable[[], bool] | None
     process_group: Any
@@ -208,7 +208,7 @@ class CalibrationMetric(ListStateMetric, Generic[M]):
         attributes[waiting], attributes["_device"] = samples.waiting, samples.device
 
     def _combined(self, own: Samples[Any], gather: Any, group: Any = None) -> Samples[Any]:
-        return sync.combine(own, gather, group or self.process_group, self._padding.saw_padding)
+        return combine(own, gather, group or self.process_group, self._padding.saw_padding)
 
     def _sync_dist(self, dist_sync_fn: Any = None, process_group: Any = None) -> None:
         # torchmetrics has an empty rank send float32, and cannot reconcile dtypes.

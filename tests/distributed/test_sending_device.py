@@ -7,8 +7,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from torch_rankece._distributed import backend
-from torch_rankece._distributed.ranks import Ranks
+from torch_rankece._distributed.ranks import Ranks, sending_device
 
 
 @pytest.fixture
@@ -48,7 +47,7 @@ def machine(monkeypatch, tmp_path):
 )
 def test_the_sending_device(machine, config, own, current, gpus, bound, expected):
     machine(config, current, gpus, bound)
-    assert backend.sending_device(torch.device(own), None) == torch.device(expected)
+    assert sending_device(torch.device(own), None) == torch.device(expected)
 
 
 @pytest.mark.parametrize(("own", "bound"), [("cuda:0", "cuda:2"), ("cuda:2", None)])
