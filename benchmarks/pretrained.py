@@ -33,7 +33,7 @@ def batches(name: str, texts: list[str], labels: Tensor) -> Iterator[dict[str, T
     causal, tokenizer = name == LANGUAGE, AutoTokenizer.from_pretrained(name)
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     cut = {"padding": True, "truncation": True, "max_length": 32 if causal else 128}
-    for rows in torch.tensor(list(map(len, texts))).argsort().split(10):  # This saves padding.
+    for rows in torch.tensor(list(map(len, texts))).argsort().split(10):  # to save padding
         batch = tokenizer([texts[i] for i in rows], **cut, return_tensors="pt")
         tokens = batch["input_ids"].masked_fill(batch["attention_mask"] == 0, -100)
         yield {**batch, "labels": tokens if causal else labels[rows]}

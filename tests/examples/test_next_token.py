@@ -11,6 +11,7 @@ transformers = pytest.importorskip("transformers")
 next_token = pytest.importorskip("next_token")
 
 
+@pytest.mark.slow
 def test_it_agrees_with_scoring_each_line_alone(tmp_path, capsys):
     words = (ROOT / "README.md").read_text(encoding="utf-8").split()
     lines = [" ".join(words[9 * i : 9 * i + 3 + i % 7]) for i in range(24)]

@@ -151,6 +151,12 @@ def test_input_that_a_validation_step_would_have_prepared_is_warned_of(method):
     assert result.method == "none"
 
 
+def test_the_progress_bar_names_the_device(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    calibrate(*overconfident(300), **ONLY_T)
+    assert "Calibrating on cpu" in capsys.readouterr().err
+
+
 class Pair(NamedTuple):
     x: torch.Tensor
     index: torch.Tensor

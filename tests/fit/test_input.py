@@ -72,6 +72,7 @@ def test_an_optimiser_goes_on_training_after_a_call_under_inference_mode():
     assert not torch.equal(model[3].weight, before["3.weight"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [nn.DataParallel, lambda x: torch.compile(x, backend="eager")])
 def test_it_sees_through_wrappers(wrap):
     model, loader = overconfident()

@@ -1,7 +1,6 @@
 """`calibrate` changes only what it was shown, and its probes leave no trace."""
 
 import contextlib
-import copy
 
 import pytest
 import torch
@@ -92,8 +91,12 @@ def test_the_start_of_an_answer_is_calibrated_without_its_end():
 
 @pytest.mark.parametrize(
     ("outputs", "pick", "options"),
-    [(2, lambda z: z[:, 1] - z[:, 0], {}), (12, lambda z: z.view(-1, 4, 3), FOUR)],
-    ids=["a difference", "several steps"],
+    [
+        (2, lambda z: z[:, 1] - z[:, 0], {}),
+        (12, lambda z: z.view(-1, 4, 3), FOUR),
+        (12, lambda z: z.view(-1, 4, 3).detach(), FOUR),
+    ],
+    ids=["a difference", "several steps", "detached"],
 )
 def test_a_wide_layer_that_is_read_whole_changes_whole(outputs, pick, options):
     model, x = perceptron(outputs), torch.randn(2000, 8)
@@ -110,13 +113,29 @@ def test_outputs_that_cannot_be_told_are_refused(pick):
     refused(perceptron(7), overconfident()[1], "could not be shown", step=reading(pick), **FOUR)
 
 
+@pytest.mark.parametrize("pick", [lambda z: z, torch.detach])
+def test_outputs_that_a_model_does_not_return_are_left_alone(pick):
+    class Classes(nn.Sequential):
+        def forward(self, x):
+            return super().forward(x)[:, 3:]
+
+    model, loader = overconfident(model=Classes(*perceptron(7)))
+    boxes = model[3].weight[:3].clone()
+    with pytest.raises(ValueError) if pick is torch.detach else contextlib.nullcontext():
+        calibrate(model, loader, step=reading(pick), **FOUR)
+    assert torch.equal(model[3].weight[:3], boxes)
+
+
 class Language(nn.Module):
     """A model with a tied head, which gives what `returns` makes of its last hidden states."""
 
-    def __init__(self, returns, last=None):
+    def __init__(self, returns, last):
         super().__init__()
         *body, self.head = models.tied()
-        self.body, self.returns = nn.Sequential(*body, *last or ()), returns
+        if last == "linear":
+            body += [nn.Linear(16, 16), nn.ReLU()]
+            body[-2].bias.data[0] = -100  # A dead unit must not make it look like a wide head.
+        self.body, self.returns = nn.Sequential(*body), returns
         self.value = nn.Linear(16, 1)
 
     def forward(self, ids):
@@ -141,7 +160,7 @@ def words(model, batch):
     return (output["logits"] if isinstance(output, dict) else output)[:, -1], batch[1]
 
 
-@pytest.mark.parametrize("last", [None, [nn.Linear(16, 16), nn.ReLU()]], ids=["norm", "linear"])
+@pytest.mark.parametrize("last", ["norm", "linear"])
 @pytest.mark.parametrize(
     ("returns", "step"),
     [
@@ -161,16 +180,17 @@ def test_a_hidden_layer_that_feeds_more_than_the_logits_is_refused(returns, step
     refused(model, loader, "could not be shown", step=step, **classes(columns))
 
 
-@pytest.mark.parametrize("last", [None, [nn.Linear(16, 16), nn.ReLU()]], ids=["norm", "linear"])
+@pytest.mark.parametrize("last", ["norm", "linear"])
 @pytest.mark.parametrize(
     "returns",
     [lambda m, h: h @ m.head.weight.T, lambda m, h: {"logits": m.head(h), "loss": h.mean()}],
 )
 def test_a_hidden_layer_that_feeds_only_the_logits_is_folded(returns, last):
-    model, ids = Language(returns, copy.deepcopy(last)), torch.randint(30, (1000, 2))
+    model, ids = Language(returns, last), torch.randint(30, (1000, 2))
     before = words(model, (ids, None))[0].detach()
-    result = calibrate(model, batches_of(ids, draw(before / 2)), step=words, **classes(30))
-    assert result.folded_into == ("body.4" if last else "body.3")
+    options = {"step": words, "method": "temperature", **classes(30)}
+    result = calibrate(model, batches_of(ids, draw(before / 2)), **options)
+    assert result.folded_into == ("body.4" if last == "linear" else "body.3")
     torch.testing.assert_close(words(model, (ids, None))[0], result(before))
 
 

@@ -25,10 +25,14 @@ REVIEWS = [
 ]
 
 
+def blocks(page, title):
+    section = (ROOT / page).read_text(encoding="utf-8").split(f"## {title}\n")[1]
+    return re.findall(r"```py(?:thon)?\n(.*?)```", section, re.DOTALL)
+
+
 def follow(page, title, saved_as, **names):
     """Run the first recipe under this heading, and return the `Calibration` that it makes."""
-    section = (ROOT / page).read_text(encoding="utf-8").split(f"## {title}\n")[1]
-    code, printed = re.search(r"```py(?:thon)?\n(.*?)```", section, re.DOTALL)[1], []
+    code, printed = blocks(page, title)[0], []
     names |= {"calibrate": calibrate, "torch": torch, "print": printed.append}
     exec(re.sub(r'"calibrated(\.\w+)?"', f'"{saved_as}"', code), names)
     return printed[0] if printed else names["result"]
@@ -97,7 +101,7 @@ def of_refused_models():
         names = {"model": model, "loader": loader, "x": x}
         wanted = follow("docs/guide/fix.md", "If the model is refused", name, **names)(raw)
         assert (wanted.softmax(1) - (raw / TEMPERATURE).softmax(1)).abs().mean() < 0.02
-        yield name, (x, wanted)
+        yield name, (x[:7], wanted[:7])
 
 
 def test_a_lightning_run_and_three_refused_models_are_shipped_calibrated():
@@ -142,6 +146,27 @@ def of_resnet(transformers):
     assert result.folded_into == "classifier.1"
     model.save_pretrained("resnet")
     return x[:4], result(raw[:4])
+
+
+def test_hugging_faces_trainer_logs_calibration():
+    transformers = pytest.importorskip("transformers")
+    names, ids = {"task": classes(4) | {"from_logits": True}}, torch.randint(3, 30, (40, 5))
+    exec(blocks("docs/hugging-face.md", "Log calibration during training")[0], names)
+    data = [{"input_ids": x, "labels": x[0] % 4} for x in ids]
+    settings = {"eval_dataset": data, "compute_metrics": names["compute_metrics"]}
+    trainer = transformers.Trainer(models.llama(), names["args"], train_dataset=data, **settings)
+    trainer.train()
+    logged = [x["eval_scaled_log_loss"] for x in trainer.state.log_history if "eval_ece" in x]
+    assert len(logged) == 3 and trainer.state.best_metric == min(logged)
+
+    names["task"]["num_classes"] = 30
+    exec("\n".join(blocks("docs/hugging-face.md", "Tokens")[:2]), names)
+    data, model = [{"input_ids": x, "labels": x} for x in ids], models.gemma(None)
+    confidence, answer = models.logits_of(model, ids)[:, :-1].softmax(-1).max(-1)
+    arguments = transformers.TrainingArguments(use_cpu=True, batch_eval_metrics=True)
+    trainer = transformers.Trainer(model, arguments, compute_metrics=names["compute_metrics"])
+    bias = float((confidence - (answer == ids[:, 1:]).float()).mean())
+    assert trainer.evaluate(data)["eval_bias"] == pytest.approx(bias, abs=1e-5)
 
 
 def test_pretrained_models_are_shipped_calibrated():

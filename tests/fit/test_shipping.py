@@ -97,6 +97,14 @@ def test_a_matrix():
     torch.testing.assert_close(found, result(raw).softmax(1), rtol=0, atol=1e-5)
 
 
+def test_a_folded_result_draws_its_diagram_and_gives_no_module():
+    result = calibrate(*overconfident(), **FOUR)
+    labels = " ".join(x.get_text() for x in result.plot()[1].get_legend().get_texts()).lower()
+    assert "before" in labels and "after" in labels
+    with pytest.raises(ValueError, match="apply it twice"):
+        result.as_module()
+
+
 def test_a_binary_shift_is_split_between_two_columns():
     model, x = perceptron(2), torch.randn(4000, 8)
     raw = logits_of(model, x)

@@ -129,6 +129,7 @@ def test_the_recipe_for_left_padding_in_other_loops():
     assert_right((found, []), SHIFTED.where(attention_mask == 1, -100))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", ["left", "right"])
 def test_a_real_model_gives_what_each_text_gives_alone(side):
     sizes = {"vocab_size": 4, "n_embd": 8, "n_layer": 1, "n_head": 1, "initializer_range": 0.5}

@@ -1,7 +1,7 @@
 """Calibrate a model in one call."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -24,7 +24,7 @@ from .probing import Holder, Prober
 from .reach import watching
 from .record import Record
 
-_USUAL_TEMPERATURES = 10  # Even badly overfitted networks stay below this.
+_USUAL_TEMPERATURES = 10  # A larger one more often means wrong input than an overfitted model.
 
 
 class CalibrateOptions(SharedOptions, total=False):
@@ -69,7 +69,7 @@ def calibrate(
             the device and returns `(logits, target)`. It may return a mapping with those two keys
             instead, and add "cluster" and "sample_weight". Like a `validation_step`, it gets the
             batch after any batch hooks.
-        from_logits: It is True by default. A model that returns probabilities needs False, and
+        from_logits: True by default. A model that returns probabilities needs False, and
             `fold=False`.
         **options: See `torch_rankece.functional`, without `from_logits`.
 
@@ -96,19 +96,13 @@ def calibrate(
     model, ranks = unwrapped(model), Ranks.of(options.get("process_group"), sync, device_of(model))
     is_sharded = layers.is_sharded(model)
     if fold and not shared.from_logits:
-        raise refusals.probabilities(
-            "With from_logits=False there are no logits to fold a fit into."
-        )
+        raise refusals.probabilities("With from_logits=False there are no logits to fold into.")
     if fold and is_sharded:
         raise refusals.is_sharded()
     pairs = batches(model, loader, ranks, sync)
-    with (
-        PassWarned().active(),
-        evaluating(model),
-        closing(pairs),
-        # What a sharded model sets up in its first run must stay.
-        nullcontext(set()) if is_sharded else layers.without_trace(model) as changed,
-    ):
+    # What a sharded model sets up in its first run must stay.
+    undoing = layers.without_trace(nn.Module() if is_sharded else model)
+    with PassWarned().active(), evaluating(model), closing(pairs), undoing as changed:
         run = _Run(model, LogitCollector(model, loader, step, shared), methods, ranks, pairs)
         record = run.result(fold, is_sharded, is_auto=method == "auto")
         if record.folded_into is not None:
@@ -122,9 +116,8 @@ def _check_arguments(model: object, loader: object, step: object) -> None:
             f"model must be a torch.nn.Module; got a {type(model).__name__}. If you have only "
             "predictions, use torch_rankece.functional.fit_calibration."
         )
-    if not (
-        is_data_module(loader) or isinstance(loader, Iterable) or hasattr(loader, "__getitem__")
-    ):
+    is_iterable = isinstance(loader, Iterable) or hasattr(loader, "__getitem__")
+    if not (is_iterable or is_data_module(loader)):
         raise ValueError(f"loader must be an iterable of batches; got a {type(loader).__name__}.")
     if step is not None and not callable(step):
         raise ValueError(f"step must be a function, as in {STEP}; got {step!r:.100}.")

@@ -135,8 +135,8 @@ def without_trace(model: nn.Module) -> Iterator[set[nn.Module]]:
         for module, (attributes, buffers, ids) in states.items():
             if module not in kept and _tensor_ids(module) != ids and device_of(model) == device:
                 module.__dict__ = attributes
-                for name, buffer in buffers.items():
-                    module._buffers[name] = buffer
+                for name, old in buffers.items():
+                    module._buffers[name] = old
 
 
 def _tensor_ids(module: nn.Module) -> list[int]:
@@ -177,7 +177,7 @@ def folded(model: nn.Module, layer: Layer, affine: Affine, keep: bool = False) -
 def _writing(parameter: Tensor) -> Iterator[None]:
     with torch.inference_mode(parameter.is_inference()), torch.no_grad():
         yield
-    torch.clear_autocast_cache()  # It would go on serving a cast of the old values.
+    torch.clear_autocast_cache()  # The cache would go on serving a cast of the old values.
 
 
 def _fold(parameter: Tensor, dim: int, name: str, affine: Affine, layer: Layer) -> None:

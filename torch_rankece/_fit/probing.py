@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from .._inputs.batch import Batch
@@ -63,7 +64,8 @@ class Prober:
     def find(self, wanted: Sequence[Method]) -> Holder:
         """Return the last layer that holds a temperature, or raise the reason why none does."""
         names, trace = layers.changeable(self._model), Trace()
-        ran = {x: self.rounding for x in names if isinstance(x, layers.SCRIPTED)}
+        ran: dict[nn.Module, float] = {}  # each layer's rounding
+        ran |= {x: self.rounding for x in names if isinstance(x, layers.SCRIPTED)}
 
         def seen(module: nn.Module, output: Any) -> None:
             trace.add(module, output)
@@ -87,8 +89,7 @@ class Prober:
             for layer in _readings(names[module], module):
                 if self._holds(layer, self._temperature_probe()):
                     if module not in heads or (_is_normalisation(module) and module is not last):
-                        only_logits = trace.feeds_only_logits(module, self._outputs, count)
-                        layer = self._narrowed(layer, module, only_logits)
+                        layer = self._narrowed(layer, module, trace, count)
                     return Holder(layer, frozenset(self._methods(layer, module, wanted)))
         in_unit_range = bool((self._logits == self._logits.clamp(0, 1)).all())
         raise refusals.no_layer(self._model, last, self._scale_with(last), in_unit_range)
@@ -97,19 +98,22 @@ class Prober:
         """Run the batch, and return whether its logits now are this map of what they were."""
         return self._agree(_excerpt(arranged(self._rerun(), self._options)), affine)
 
-    def _narrowed(self, layer: Layer, module: nn.Module, feeds_only_logits: bool) -> Layer:
-        """Keep a fit to the logits, in a layer whose outputs are not just the logits, or raise."""
+    def _narrowed(self, layer: Layer, module: nn.Module, trace: Trace, count: int) -> Layer:
+        """Keep a fit to the `count` logits, in a layer that may give more than those, or raise."""
+        may_change_whole = trace.feeds_only_logits(module, self._outputs, count)
         if isinstance(module, nn.Linear | nn.modules.conv._ConvNd):
             dim, class_dim = -1 - len(getattr(module, "kernel_size", ())), self._options.class_dim
             read = outputs_read(module, dim, lambda: self._rerun().preds, class_dim or 1)
             if read is None:
-                raise refusals.reaches_further(layer.name)
-            part = layer._replace(rows=tuple(read.nonzero()[:, 0].tolist()))
-            if 0 < len(part.rows) < len(read) and self._holds(part, self._temperature_probe()):
-                return part
-            # A binary logit may be the difference of a head's two outputs.
-            feeds_only_logits = bool(read.all()) and (feeds_only_logits or len(read) == 2)
-        if not feeds_only_logits:
+                may_change_whole &= trace.shape_of(module).numel() == count
+            elif read.all():  # A binary logit may be the difference of a head's two outputs.
+                may_change_whole |= len(read) == 2
+            else:
+                layer = layer._replace(rows=tuple(read.nonzero()[:, 0].tolist()))
+                if layer.rows and self._holds(layer, self._temperature_probe()):
+                    return layer
+                may_change_whole = False
+        if not may_change_whole:
             raise refusals.reaches_further(layer.name)
         return layer
 
@@ -125,10 +129,10 @@ class Prober:
             return methods
         # The first output moves below all the logits, which shows a ReLU after the layer.
         shift = self._largest_logit(at_least=1) * self._steps(-2, 1)
-        eye = self._steps(1, 1).diag()
-        # This matrix adds to each logit half of the one before it.
-        if "matrix" in wanted and self._holds(layer, Affine(eye + eye.roll(1, 1) / 2, shift)):
-            return [*methods, "shift", "temperature_shift", "matrix"]
+        if "matrix" in wanted:  # The probe adds to each logit half of the one before it.
+            eye = self._steps(1, 1).diag()
+            if self._holds(layer, Affine(eye + eye.roll(1, 1) / 2, shift)):
+                return [*methods, "shift", "temperature_shift", "matrix"]
         if self._holds(layer, self._affine(1.0)._replace(shift=shift)):
             return [*methods, "shift", "temperature_shift"]
         return methods
@@ -186,7 +190,7 @@ def _readings(name: str, module: nn.Module) -> list[Layer]:
 
 
 def _doubled(_: nn.Module, output: Any) -> Any:
-    return 2 * output if isinstance(output, Tensor) and output.is_floating_point() else output
+    return apply_to_collection(output, Tensor, lambda x: 2 * x, allow_frozen=True)
 
 
 def _excerpt(batch: Batch) -> Tensor:

@@ -42,15 +42,20 @@ class Trace:
         self._outputs.append([_Output(call, x.shape) for x, call in calls.items()])
         self.modules.append(module)
 
+    def shape_of(self, module: nn.Module) -> torch.Size:
+        """Return the shape of a module's first output, which is empty if none was seen."""
+        outputs = self._outputs[self.modules.index(module)] if module in self.modules else []
+        return outputs[0].shape if outputs else torch.Size()
+
     def feeds_only_logits(self, module: nn.Module, columns: int, count: int) -> bool:
         """Return whether only `count` logits, in so many columns, are computed after a module.
 
         Later modules may pass on values of its own shape, or give logits, perhaps for more
         positions than are scored. The outermost one must return the logits alone, or with a loss.
         """
-        if module not in self.modules or not self._outputs[start := self.modules.index(module)]:
+        if not (own := self.shape_of(module)):
             return False
-        own = self._outputs[start][0].shape
+        start = self.modules.index(module)
         later = [[x.shape for x in call if x.call >= start] for call in self._outputs[start:]]
 
         def are_logits(shape: torch.Size) -> bool:

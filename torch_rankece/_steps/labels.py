@@ -100,7 +100,7 @@ class MaskCheck:
         for name in [name for name in self._names if name in found]:
             mask = _laid_out(name, found[name], options, batch)
             if mask is None or (name in _MAYBE_LABELS and not step.labels_from_batch):
-                # It is no mask of these labels, even if it fitted earlier batches by chance.
+                # Such a tensor does not mask these labels, even if it once fitted by chance.
                 self._names.remove(name)
                 self._counts.pop(name, None)
                 continue
@@ -228,7 +228,7 @@ class ShiftCheck:
             )
 
     def _look_for_shift(self, options: Options, step: StepData, ids: Tensor | None) -> None:
-        """Raise unless the collator seems to have shifted the labels. This waits for the device."""
+        """Raise unless the collator seems to have shifted the labels, waiting for the device."""
         if ids is not None and isinstance(target := step.target, Tensor):
             scored = target >= 0
             if options.ignore_index is not None:

@@ -10,7 +10,7 @@ from torch import nn
 from .outputs import describe, is_a
 from .running import device_of, patched
 
-# Batch hooks often ask the Trainer for its stage, so this stands in where there is no Trainer.
+# Batch hooks often ask the Trainer for its stage, so they get a stand-in where there is none.
 _VALIDATING = SimpleNamespace(
     **dict.fromkeys(("validating", "evaluating"), True),
     **dict.fromkeys(("training", "testing", "predicting", "sanity_checking"), False),
