@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from benchmarks.real_data import data_sets, log_loss
+from benchmarks.real_data import data_sets, halves, log_loss
 from benchmarks.studies import study_summary as study
 from benchmarks.studies.study_summary import follow, shares, summary
 from tests.lightning.models import TASK, LossOnly, trainer
@@ -18,17 +18,20 @@ from torch_rankece._summary import numbers
 from torch_rankece.functional import calibration_report, fit_calibration, fit_temperature
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", study.MISCALIBRATED)
 def test_an_error_that_matters_is_never_waved_through(name):
     assert shares(study.MISCALIBRATED[name], 2)["none"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", study.OSCILLATING)
 def test_nor_is_an_oscillating_one(name):
     found = shares(study.OSCILLATING[name], 10)
     assert found["found"] >= 0.4 and found["none, if found"] == found["slight"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", study.SLIGHT)
 def test_a_slight_error_is_called_so(name):
     assert shares(study.SLIGHT[name], 1) == {
@@ -39,6 +42,7 @@ def test_a_slight_error_is_called_so(name):
     }
 
 
+@pytest.mark.slow
 def test_few_calibrated_data_sets_get_a_finding():
     designs = [
         x
@@ -49,12 +53,14 @@ def test_few_calibrated_data_sets_get_a_finding():
     assert sum(found) / len(found) <= 0.07
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", study.TO_MEND)
 def test_the_advice_gains_what_the_best_remedy_does(name):
     best, advised, _ = follow(study.TO_MEND[name], 10 if "600 " in name else 1)
     assert advised >= 0.9 * best > 0.018
 
 
+@pytest.mark.slow
 @needs_shared
 def test_so_it_does_on_real_predictions_and_seldom_comes_again():
     files = [x for _, x in data_sets(SHARED / "data") if 1000 < x.preds.numel() <= 30_000]
@@ -63,6 +69,22 @@ def test_so_it_does_on_real_predictions_and_seldom_comes_again():
     assert sum(again for _, _, again in found) <= len(found) / 5
 
 
+@pytest.mark.slow
+@needs_shared
+def test_following_the_advice_on_one_half_of_a_real_file_leaves_the_other_no_worse():
+    advised = {}
+    for name, data in data_sets(SHARED / "data"):
+        gains = []
+        for _ in range(1 + 600 // len(data.target)):  # A few dozen rows say little in one split.
+            first, second = halves(data)
+            if remedy := study.advice(first):
+                gains.append(log_loss(second) - log_loss(study.mended(first, second, remedy)))
+        advised[name] = sum(gains)
+    assert min(advised.values()) >= 0, advised
+    assert sum(gain > 0 for gain in advised.values()) >= len(advised) - 2
+
+
+@pytest.mark.slow
 def test_the_gain_that_is_promised_for_new_data_is_what_a_fit_gives_there():
     design, promised, gained = partial(study.long_tail, classes=20, ratio=20), [], []
     new = design(50_000)
@@ -73,6 +95,7 @@ def test_the_gain_that_is_promised_for_new_data_is_what_a_fit_gives_there():
     assert sum(promised) / 6 == pytest.approx(sum(gained) / 6, abs=1)
 
 
+@pytest.mark.slow
 def test_a_model_that_only_the_matrix_mends_is_found_and_advised():
     data = study.confused(4000)
     assert "a matrix" in summary(data) and "An error" not in summary(
@@ -80,6 +103,7 @@ def test_a_model_that_only_the_matrix_mends_is_found_and_advised():
     )
 
 
+@pytest.mark.slow
 def test_a_trial_finds_groups_whose_top_answers_hide_their_errors():
     top, lean = 0.4 + 0.3 * torch.rand(2000), torch.tensor([0.8, 0.2]).repeat(1000)
     true, model = (
@@ -93,11 +117,13 @@ def test_a_trial_finds_groups_whose_top_answers_hide_their_errors():
     assert not summary(study.mended(data, data, "by group")).startswith("An error")
 
 
+@pytest.mark.slow
 def test_no_fit_is_advised_for_calibrated_groups_of_two_images():
     torch.manual_seed(0)  # where the fits for each group gain much by chance
     assert study.advice(study.CALIBRATED["30 images in 15 groups, robust"]()) is None
 
 
+@pytest.mark.slow
 def test_a_stricter_confidence_level_binds_the_trials_too():
     drawn = [study.distorted((300,), lambda x: 0.8 * x) for _ in range(60)]
     texts = ((x, summary(x)) for x in drawn)
@@ -117,6 +143,7 @@ def figures(pattern, text):
     return [float(x.replace(",", "")) for x in re.search(pattern, text).groups()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("robust", [False, True])
 def test_the_counts_and_the_gain_are_those_of_the_data_and_of_the_fit(robust):
     data = study.rare_events(0.005, 3, 20_000, robust=robust)
@@ -181,6 +208,7 @@ def test_an_oscillating_error_gets_rank_eces_size_as_its_least():
     assert low - 1 < least <= low < 19
 
 
+@pytest.mark.slow
 def test_an_interval_from_zero_is_an_uncertain_size():
     texts = [summary(study.distorted((300,), lambda x: 1.4 * x)) for _ in range(15)]
     assert any("Size: uncertain, and up to" in text for text in texts)
@@ -204,6 +232,7 @@ def printed_by(capsys, run, *arguments):
     return capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_callback_says_what_state_its_scaler_is_in(capsys):
     logits, y = study.distorted((3000, 4), lambda x: 2 * x)[:2]
     data, model, scaler = DataLoader([(logits.float(), y)], None), LossOnly(), TemperatureScaler()

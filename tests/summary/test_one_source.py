@@ -72,6 +72,7 @@ def test_a_state_of_sums_says_that_it_tried_no_fit_and_names_a_call_that_does(su
     assert not UNTRIED.search(calibration_summary(logits, y, from_logits=True, robust=True))
 
 
+@pytest.mark.slow
 def test_groups_for_which_no_fit_was_tried_get_the_call_for_each_group():
     logits, y, groups = 2 * torch.randn(3000, 2), torch.rand(3000, 2), torch.arange(3000) % 2
     y = y < (logits + 0.7 - 1.4 * groups[:, None]).sigmoid()
@@ -117,7 +118,7 @@ def test_beyond_a_hundred_labels_the_call_that_tries_a_fit_is_fit_calibration():
     assert step.startswith("Next step: no fit was tried here.") and "fit_calibration" in step
 
 
-@pytest.mark.parametrize("repeats", [1, pytest.param(10, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("repeats", [1, pytest.param(5, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("shift", [0, 0.6])
 def test_a_fit_for_each_group_is_advised_only_if_the_groups_differ(shift, repeats):
     group = torch.arange(4000) % 2

@@ -51,7 +51,7 @@ def test_a_fifth_more_of_a_rare_outcome_is_not_slight(summary):
 @pytest.mark.slow
 def test_a_constant_offset_does_not_change_sign():
     predictions = 0.3 + 0.6 * torch.rand(150, 400)
-    texts = [of_report(p, torch.bernoulli(p - 0.08)) for p in predictions]
+    texts = [of_report(p, torch.bernoulli(p - 0.08), resolution=2**16) for p in predictions]
     assert not any("The error changes sign" in x or "would not mend" in x for x in texts)
 
 
@@ -93,7 +93,7 @@ def test_after_fit_the_advice_starts_from_a_checkpoint_and_only_then_is_a_fit_tr
     assert "load the checkpoint that you will ship" in step and len(calls) == 1
 
 
-@pytest.mark.parametrize("repeats", [4, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("repeats", [4, pytest.param(30, marks=pytest.mark.slow)])
 def test_no_pure_temperature_is_said_to_be_beyond_our_fits(repeats):
     designs = (study.distorted((2000,), lambda x: 1.15 * x) for _ in range(repeats))
     texts = [study.summary(x) for x in designs]

@@ -34,6 +34,7 @@ def findings(text):
     return text.split("Next step")[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("task", "model"), study_groups.cases())
 def test_the_verdict_and_the_direction(task, model):
     assert study_groups.share_right(task, model, repeats=5) >= 0.8
@@ -44,6 +45,7 @@ def test_a_binary_model_can_be_overconfident_without_bias():
     assert "about 20 percentage points" in text and "Direction: overconfident." in text
 
 
+@pytest.mark.slow
 def test_a_tiny_pvalue_beside_a_small_error_is_slight():
     text = calibration_summary(torch.full((10**6,), 0.5), torch.arange(10**6) % 1000 < 505)
     assert "slight" in text.splitlines()[0] and "about 0.5 " in text
@@ -61,6 +63,7 @@ def test_many_entries_of_few_clusters_are_too_little_data():
     assert "too few independent" in text and "Size" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["Binary", "Top class", "Multilabel"])
 def test_the_advice_to_fit_mends_the_error(task):
     options = study_groups.TASKS[task]
@@ -74,6 +77,7 @@ def test_the_advice_to_fit_mends_the_error(task):
     assert not after.startswith("An error")
 
 
+@pytest.mark.slow
 def test_the_advice_to_fit_each_group_mends_the_error():
     logits, y, groups = shifted([0.8, -0.8], 10_000)
     text = calibration_summary(logits, y, groups, from_logits=True)
@@ -85,6 +89,7 @@ def test_the_advice_to_fit_each_group_mends_the_error():
     assert text.startswith("No error") and "none of 2" in text
 
 
+@pytest.mark.slow
 def test_three_groups_are_listed_at_most_and_the_clearest_first():
     logits, y, groups = shifted([0.7, 3, 1.2, 2.4, 1.8, 0.8, 0])
     text = calibration_summary(logits, y, groups, group_names=ODD, from_logits=True)
@@ -93,6 +98,7 @@ def test_three_groups_are_listed_at_most_and_the_clearest_first():
     assert listed == [repr(ODD[i]) for i in (1, 3, 4)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("robust", [False, True])
 def test_the_reports_say_what_the_function_does(robust):
     logits, groups, names = 2 * torch.randn(900, 4), torch.arange(900) % 2, ODD[-4:]
