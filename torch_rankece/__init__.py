@@ -15,16 +15,14 @@ from ._warnings import CalibrationWarning
 if _typing.TYPE_CHECKING:
     from ._fit.calibrate import calibrate
     from ._lightning.callback import CalibrationCallback
-    from ._metrics import (
+    from ._metrics.reports import CalibrationReport, GroupReport, RobustReport
+    from ._metrics.statistics import (
         SKCE,
         BinnedECE,
         CalibrationDiagnosis,
-        CalibrationReport,
         CalibrationTest,
-        GroupReport,
         MultiscaleECE,
         RankECE,
-        RobustReport,
         SelectiveReport,
         SmoothECE,
         TemperatureFit,
@@ -59,7 +57,9 @@ def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     modules = {"CalibrationCallback": "._lightning.callback", "calibrate": "._fit.calibrate"}
-    return getattr(_importlib.import_module(modules.get(name, "._metrics"), __name__), name)
+    is_report = name in ("CalibrationReport", "GroupReport", "RobustReport")
+    module = modules.get(name, "._metrics.reports" if is_report else "._metrics.statistics")
+    return getattr(_importlib.import_module(module, __name__), name)
 
 
 def __dir__() -> list[str]:

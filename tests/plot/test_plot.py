@@ -171,6 +171,7 @@ def test_degenerate_predictions_are_drawn(plot, z):
 def test_too_few_samples_are_said_so(plot):
     with pytest.warns(UserWarning, match="at least two"):
         assert "got 0" in plot([], [])[1].texts[0].get_text()
+        assert "got 1" in plot([0.3], [1])[1].texts[0].get_text()
 
 
 @pytest.mark.parametrize("resolution", [None, 65_536])

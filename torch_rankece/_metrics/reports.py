@@ -20,10 +20,7 @@ from .._summary.summary import summarise
 from .base import CalibrationMetric, MetricOptions
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from ..plot._draw import Legend
+    from ..plot._panel import Axes, Figure, Legend
 
 
 class ReportMetric(CalibrationMetric[Report]):

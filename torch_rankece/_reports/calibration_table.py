@@ -15,7 +15,7 @@ from .._inputs.conversion import Values, has_float64
 from .._inputs.options import Options, SharedOptions, with_option_docs
 from .._inputs.shapes import is_robust
 from .._stats.binned_ece import Bins, l1_interval
-from .._stats.comparison import Comparison, compare
+from .._stats.comparison import Comparison, compare, paired_batches
 from .._stats.robust import effective_number
 from .._warnings import Warned
 from .evaluation import Report
@@ -35,7 +35,8 @@ class Scores(NamedTuple):
     brier: Tensor
 
     @classmethod
-    def of(cls, options: Options, batch: Batch, device: torch.device) -> "Scores":
+    def of(cls, options: Options, batch: Batch) -> "Scores":
+        device = batch.preds.device if has_float64(batch.preds.device) else torch.device("cpu")
         scores = torch.ones(4, *batch.target.shape, dtype=torch.float64, device=device)
         if batch.weight is not None and batch.weight.numel():
             scores[0] = (batch.weight / batch.weight.max()).to(device)
@@ -81,9 +82,8 @@ def _paired_pvalue(a: Scores, b: Scores, batch: Batch) -> float:
     return float(2 * stdtr(float(units) - 1, -float(score)))
 
 
-def _batches(
-    report: Report, options: Options, models: Any, target: Any, **units: Any
-) -> dict[Any, Batch]:
+def _with_labels(models: Any, target: Any) -> dict[str, tuple[Any, Any]]:
+    """Return each model's predictions and labels, under the name that an error gives them."""
     if not isinstance(models, Mapping) or not models:
         raise ValueError(
             "models must map at least one name to its predictions, as in {'before': preds}; got "
@@ -92,19 +92,7 @@ def _batches(
     targets = target if isinstance(target, Mapping) else dict.fromkeys(models, target)
     if missing := [name for name in models if name not in targets]:
         raise ValueError(f"target is a mapping, but has no labels for the models {missing}.")
-    batches = {}
-    for name, preds in models.items():
-        try:
-            batches[name] = report.batch(options, preds, targets[name], **units).flat()
-        except ValueError as error:
-            raise ValueError(f"Model {name!r}: {error}") from error
-    shapes = {name: tuple(batch.shape) for name, batch in batches.items()}
-    if len(set(shapes.values())) > 1:
-        raise ValueError(
-            "The models must predict the same samples, in one order, but their lengths differ: "
-            f"{shapes}. For different samples, make a table of each."
-        )
-    return batches
+    return {f"models[{name!r}]": (preds, targets[name]) for name, preds in models.items()}
 
 
 @with_option_docs
@@ -156,13 +144,13 @@ def calibration_table(
     robust = is_robust(robust, cluster, sample_weight)
     more = None if robust else lambda tally, _: l1_interval(tally, report.rule, report.level)
     report: Report = report_type(robust)(n_bins, confidence_level, _KEYS, more)
-    batches = _batches(report, shared, models, target, cluster=cluster, sample_weight=sample_weight)
-    first = next(iter(batches.values()))
-    device = first.preds.device if has_float64(first.preds.device) else torch.device("cpu")
-    baseline, rows = Scores.of(shared, first, device), []
+    rows: Rows = []
     with Warned().active():  # What holds for all the models is said once.
-        for name, batch in batches.items():
-            scores = baseline if batch is first else Scores.of(shared, batch, device)
+        given = paired_batches(shared, _with_labels(models, target), cluster, sample_weight)
+        batches = [batch.flat() for batch in given]
+        first, baseline = batches[0], Scores.of(shared, batches[0])
+        for name, batch in zip(models, batches, strict=True):
+            scores = baseline if batch is first else Scores.of(shared, batch)
             row = _figures(report, shared, batch, scores)
             row["log_loss_pvalue"] = row["rms_ece_pvalue"] = math.nan
             if batch is not first:

@@ -132,35 +132,34 @@ _MANY = 100  # Fewer logits than this could all pass for probabilities by chance
 
 
 def paired_batches(
-    options: Options,
-    preds: tuple[Any, Any],
-    targets: tuple[Any, Any],
-    cluster: Any,
-    sample_weight: Any,
-) -> tuple[Batch, Batch]:
-    """Return both models' batches, arranged and checked, on the first model's device."""
-    first, second = (
-        as_tensor(f"preds_{name}", x, float) for name, x in zip("ab", preds, strict=True)
-    )
-    if first.shape[:1] != second.shape[:1]:
-        raise _unpaired(first.shape, second.shape)
-    a = arrange_with_units(options, first, targets[0], cluster, sample_weight)
-    b = arrange_with_units(options, to_device_of(second, first), targets[1])
-    if a.target.shape != b.target.shape:
-        raise _unpaired(first.shape, second.shape)
-    b = b._replace(weight=a.weight)
-    _check_both(options, {"preds_a": a, "preds_b": b})
-    return a, b
+    options: Options, models: dict[str, tuple[Any, Any]], cluster: Any, sample_weight: Any
+) -> list[Batch]:
+    """Return each model's predictions and labels as a checked batch, on the first one's device."""
+    preds = {name: as_tensor(name, x, float) for name, (x, _) in models.items()}
+    first, batches = next(iter(preds.values())), {}
+    if all(x.shape[:1] == first.shape[:1] for x in preds.values()):
+        for name, (_, target) in models.items():
+            x = to_device_of(preds[name], first)
+            batches[name] = arrange_with_units(options, x, target, cluster, sample_weight)
+    if len({batch.target.shape for batch in batches.values()}) != 1:
+        shapes = " and ".join(f"{name} {tuple(x.shape)}" for name, x in preds.items())
+        raise ValueError(
+            f"The shapes are {shapes}, but a comparison needs predictions of the same length, for "
+            "the same samples in the same order. For different samples, call "
+            "multiscale_ece_interval on each."
+        )
+    _check_together(options, batches)
+    return list(batches.values())
 
 
-def _check_both(options: Options, batches: dict[str, Batch]) -> None:
-    """Check both batches, and say so if only one holds logits, as `from_logits` covers both."""
+def _check_together(options: Options, batches: dict[str, Batch]) -> None:
+    """Check the batches, and say so if only some hold logits, as `from_logits` covers them all."""
     errors = {name: _error_as_probabilities(options, batch) for name, batch in batches.items()}
     odd = [name for name, error in errors.items() if error]
-    if len(odd) == 1:
-        (name,), (other,) = odd, batches.keys() - odd
-        batch = batches[name]
-        check_batch(replace(options, from_logits=True), batch)  # Any other fault raises first.
+    if 0 < len(odd) < len(batches):
+        for name in odd:  # Any other fault raises first.
+            check_batch(replace(options, from_logits=True), batch := batches[name])
+        other = next(name for name in batches if name not in odd)
         over_classes = batch.preds.ndim > batch.target.ndim
         convert = f"softmax({options.class_dim or 1})" if over_classes else "sigmoid()"
         if not options.from_logits:
@@ -177,7 +176,7 @@ def _check_both(options: Options, batches: dict[str, Batch]) -> None:
     elif options.from_logits:
         for batch in batches.values():
             check_batch(options, batch)
-    elif error := errors["preds_a"]:
+    elif error := next(iter(errors.values())):
         raise error
 
 
@@ -189,16 +188,8 @@ def _error_as_probabilities(options: Options, batch: Batch) -> ValueError | None
     return None
 
 
-def _unpaired(first: torch.Size, second: torch.Size) -> ValueError:
-    return ValueError(
-        f"preds_a has shape {tuple(first)} and preds_b {tuple(second)}, but the comparison needs "
-        "predictions of the same length, for the same samples in the same order. For different "
-        "samples, call multiscale_ece_interval on each."
-    )
-
-
 class Comparison(NamedTuple):
-    """This named tuple holds the outcome of `compare_calibration` for the models a and b.
+    """The outcome of `compare_calibration` for the models a and b, as a named tuple.
 
     Attributes:
         difference: The squared calibration error of a less that of b. It is positive if b is better
@@ -268,7 +259,8 @@ def compare_calibration(
     shared = Options.of("compare_calibration", options)
     check_confidence_level(confidence_level)
     robust = is_robust(robust, cluster, sample_weight)
-    targets = target, target if target_b is None else target_b
+    target_b = target if target_b is None else target_b
+    models = {"preds_a": (preds_a, target), "preds_b": (preds_b, target_b)}
     with Warned().active():  # what holds for both models is said once
-        batches = paired_batches(shared, (preds_a, preds_b), targets, cluster, sample_weight)
-    return Comparison(*compare(shared, batches, float(confidence_level), robust))
+        a, b = paired_batches(shared, models, cluster, sample_weight)
+    return Comparison(*compare(shared, (a, b), float(confidence_level), robust))

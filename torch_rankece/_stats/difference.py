@@ -127,7 +127,7 @@ _CELLS = 256
 
 
 class CellSums(NamedTuple):
-    """These are one model's sums over buckets and cells. The weights w add up to 1."""
+    """One model's sums over buckets and cells. The weights w add up to 1."""
 
     weight: Tensor  # Σ w, (buckets, cells)
     residual: Tensor  # Σ w r, (buckets, cells)

@@ -18,7 +18,7 @@ from .._stats.binned_ece import Bins, Strategy
 from .._stats.selective import SelectiveMeasure
 from .._summary.findings import with_group_findings
 from . import _draw, _groups
-from ._draw import Axes, Figure, Legend
+from ._panel import Axes, Figure, Legend, Panel
 
 __all__ = ["plot_cumulative", "plot_groups", "plot_reliability", "plot_risk_coverage"]
 
@@ -149,7 +149,7 @@ def plot_risk_coverage(
     shared = Options.of("plot_risk_coverage", options)
     measure = SelectiveMeasure(max_risk, confidence_level)
     report, curve = measure.evaluate(measure.samples(shared, preds, target))
-    return _draw.risk_coverage(report, curve, measure.max_risk, ax, label, legend)
+    return _draw.risk_coverage(report, curve, measure.max_risk, Panel(ax, label, legend))
 
 
 @with_option_docs

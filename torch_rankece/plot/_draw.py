@@ -1,45 +1,32 @@
-"""Draw the diagrams. The other modules get matplotlib through this one."""
+"""Draw the diagrams that several models can share."""
 
-import re
+import math
 from collections.abc import Sequence
-from typing import Any, Literal, cast
+from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
 from .._inputs.ids import Name
 from .._reports.evaluation import Evaluation
 from .._reports.reliability import Rows, reliability_rows
+from .._state.chunks import at
 from .._state.tally import Tally
 from .._stats.binned_ece import Strategy
-from . import _layout as layout
-from . import _prepare as prepare
-from ._prepare import Caption
+from .._stats.multiscale_ece import MULTISCALE_KEYS
+from .._summary.numbers import at_least, at_most
+from .._summary.numbers import size as size_in_points
+from ._panel import GREY, OURS, Axes, Figure, Legend, Panel, display_name
+from ._panel import new_axes as new_axes
 
-try:
-    from matplotlib.axes import Axes as Axes
-    from matplotlib.collections import LineCollection
-    from matplotlib.figure import Figure as Figure
-except ImportError as error:
-    raise ModuleNotFoundError(
-        "Plots need matplotlib: pip install matplotlib, or install torch_rankece's 'plot' extra."
-    ) from error
-
-Legend = Literal["full", "label", False]
-_COLOURS, _GREY = ("#1f5fa8", "#d9730d", "#2e8b57", "#8e44ad", "#c2452d", "#222222"), "#8a8f98"
-_MARKERS = "os^DvP"  # Shapes tell the models apart in a grey print.
-_MODEL = "torch_rankece"  # The id of a model's artists, by which the next call finds them.
+_GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": "--"}
 _MARGIN = 0.02  # A marker at 0 or 1 needs this share of the axes to be seen whole.
 _STRIP = (0, 1, 1, 0.1)  # The histogram sits on top of the axes, with a tenth of their height.
-
-
-def new_axes(pyplot: bool = True, size: tuple[float, float] = (5.6, 5.2)) -> Axes:
-    """Return axes on a new figure. Without pyplot it needs no display, and is not kept alive."""
-    if not pyplot:
-        return Figure(figsize=size, layout="constrained").add_subplot()
-    import matplotlib.pyplot as plt
-
-    return plt.figure(figsize=size, layout="constrained").add_subplot()
+_POINTS = 4000  # A curve is thinned to about so many points, more than a figure has pixels across.
+_LEAST_COVERAGE = 0.01  # Among fewer answers, one mistake would stretch the axis of the risk.
 
 
 def reliability(
@@ -50,9 +37,8 @@ def reliability(
     names: Sequence[Name] | None = None,
     legend: Legend = "full",
 ) -> tuple[Figure, Axes]:
-    rows, caption = reliability_rows(evaluation, strategy), Caption.of(evaluation, names)
-    of_answers = evaluation.options.of_answers
-    return bins(rows, of_answers, evaluation.level, ax, label, legend, caption)
+    rows, caption = reliability_rows(evaluation, strategy), _caption(evaluation, names)
+    return bins(rows, evaluation.options.of_answers, evaluation.level, ax, label, legend, caption)
 
 
 def bins(
@@ -62,33 +48,50 @@ def bins(
     ax: Axes | None,
     label: str | None,
     legend: Legend = "label",
-    caption: Caption | None = None,
+    caption: tuple[str, float, str] = ("", 0, ""),
 ) -> tuple[Figure, Axes]:
     """Draw one model's `reliability_rows`, beside any that the axes already have."""
-    ax, style = _start("Reliability", ax, label, legend, caption)
-    x_name, y_name = _axis_names(of_answers)
-    layout.set_labels(ax, (x_name, x_name), (f"{y_name}, with {100 * level:g}% intervals", y_name))
+    panel, (which, n, figures) = Panel(ax, label, legend), caption
+    x_name, y_name = (
+        ("Confidence", "Accuracy") if of_answers else ("Prediction", "Share of positives")
+    )
+    y_names = f"{y_name}, with {100 * level:g}% intervals", y_name
+    panel.describe("Reliability", which, (x_name, x_name), y_names)
     if not rows:
-        return cast(Figure, ax.figure), ax
-    column = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+        return panel.too_few(n)
+    ax, column = panel.ax, {key: np.array([row[key] for row in rows]) for key in rows[0]}
     x, lows, highs = column["predicted"], column["bin_low"], column["bin_high"]
     # The outer bins reach 0 and 1 even if all the predictions are near one end. The axes do not.
     width = np.median(highs - lows)
     left, right = max(lows[0], x[0] - width), min(highs[-1], x[-1] + width)
-    if not _model_lines(ax):
-        ax.axline((left, left), slope=1, linestyle="--", color=_GREY, linewidth=1)
+    if panel.is_first:
+        ax.axline((left, left), slope=1, **_GUIDE)
         ax.margins(_MARGIN)
     ax.update_datalim([(left, left), (right, right)])
-    # A nearly empty bin's long interval must not stretch the axes.
-    ends = np.stack([x, column["observed_low"], x, column["observed_high"]], 1).reshape(-1, 2, 2)
-    bars = LineCollection(list(ends), color=style["color"], alpha=0.45, lw=style["markersize"] / 2)
-    ax.add_collection(bars, autolim=False)
-    ax.plot(x, column["observed"], linewidth=0.6, **style)
+    limits, ends = ax.dataLim.frozen(), (column["observed_low"], column["observed_high"])
+    ax.vlines(x, *ends, color=panel.colour, alpha=0.45, linewidth=panel.marker_size / 2)
+    ax.dataLim.set(limits)  # A nearly empty bin's long interval must not stretch the axes.
     edges = np.unique([lows, highs])
     counts = np.zeros(len(edges))
     counts[np.searchsorted(edges, lows)] = column["n"]
-    _histogram(ax, counts[:-1], edges.clip(left, right), style["color"])
-    return _finish(ax, legend)
+    _histogram(panel, counts[:-1], edges.clip(left, right))
+    return panel.add_model(x, column["observed"], figures, linewidth=0.6)
+
+
+def _histogram(panel: Panel, counts: np.ndarray, edges: np.ndarray) -> None:
+    """Draw the counts on a log scale, since a confident network has nearly all in one bin."""
+    ax, size = panel.ax, "xx-small" if panel.is_small else "small"
+    strip: Any = next((x for x in ax.child_axes if x.get_gid() == OURS), None)
+    if strip is None:
+        strip = ax.inset_axes(_STRIP, sharex=ax, xmargin=_MARGIN, yscale="log", gid=OURS)
+        strip.annotate("Samples (log scale)", (0.5, 0.12), xycoords=strip, size=size, ha="center")
+    colours = {"facecolor": f"{panel.colour}20", "edgecolor": panel.colour, "linewidth": 0.6}
+    strip.stairs(counts.clip(0.5), edges, baseline=0.5, fill=True, **colours)
+    most = max(strip.dataLim.y1, 1)
+    strip.set_ylim(0.5, 3 * most)
+    strip.set_yticks([most], [f"{most:,.0f}"])
+    strip.tick_params(which="both", bottom=False, labelbottom=False, labelsize=size)
+    strip.tick_params(which="minor", left=False, labelleft=False)
 
 
 def cumulative(
@@ -98,131 +101,95 @@ def cumulative(
     names: Sequence[Name] | None = None,
     legend: Legend = "full",
 ) -> tuple[Figure, Axes]:
-    row = evaluation.problem and evaluation.problem.source
-    assert isinstance(row, Tally)
-    caption, x_name = Caption.of(evaluation, names), _axis_names(evaluation.options.of_answers)[0]
-    ax, style = _start("Cumulative residuals", ax, label, legend, caption)
-    layout.set_labels(
-        ax,
-        (f"Share of samples, by rising {x_name.lower()}", "Share of samples"),
-        (f"Running sum of (outcome − {x_name.lower()}) / n", "Running sum / n"),
-    )
-    if caption.n < 2:
-        return cast(Figure, ax.figure), ax
-    is_first, small, level = not _model_lines(ax), layout.is_small(ax), evaluation.level
-    if is_first:
-        ax.axhline(0, color=_GREY, linewidth=1, linestyle="--")
-        ax.margins(x=0)
-    share, z, residual, pointwise, overall = _arrays(prepare.cumulative(row, level))
-    band: dict[str, Any] = {"color": _GREY if label is None else style["color"], "linewidth": 0}
+    """Draw the running sum. Its bands take it for a Brownian motion in the time Σ z(1 - z)."""
+    panel, (which, n, figures) = Panel(ax, label, legend), _caption(evaluation, names)
+    z_name = "confidence" if evaluation.options.of_answers else "prediction"
+    x_names = f"Share of samples, by rising {z_name}", "Share of samples"
+    y_names = f"Running sum of (outcome − {z_name}) / n", "Running sum / n"
+    panel.describe("Cumulative residuals", which, x_names, y_names)
+    if n < 2:
+        return panel.too_few(n)
+    assert evaluation.problem is not None and isinstance(evaluation.problem.source, Tally)
+    count, residual, variance, z = _running_sums(evaluation.problem.source).cpu().numpy()
+    ax, level, share, deviation = panel.ax, evaluation.level, count / n, np.sqrt(variance) / n
+    pointwise = -NormalDist().inv_cdf((1 - level) / 2) * deviation
+    # By reflection, P(max |W| > c) is at most four times the normal tail at c, and close to it.
+    overall = -NormalDist().inv_cdf((1 - level) / 4) * deviation[-1]
+    band: dict[str, Any] = {"color": GREY if label is None else panel.colour, "linewidth": 0}
     meaning = f"Where {100 * level:g}% of calibrated curves stay\n(darker: at one chosen point)"
-    meaning = f"{100 * level:g}% band if calibrated" if small else meaning
-    explained = meaning if is_first and legend == "full" else None
+    meaning = f"{100 * level:g}% band if calibrated" if panel.is_small else meaning
+    explained = meaning if panel.is_first and legend == "full" else None
     ax.fill_between([0, 1], -overall, overall, alpha=0.12, label=explained, **band)
     ax.fill_between(share, -pointwise, pointwise, alpha=0.2, **band)
-    ax.plot(share, residual, markevery=len(z) // 10 if len(z) > 50 else 1, **style)
     for axis in list(ax.child_axes):  # A top axis would fit only the first model's predictions.
         axis.remove()
-    if is_first and not small:
-        ticks = np.linspace(0, 1, 6)
+    if panel.is_first:
+        ax.axhline(0, **_GUIDE)
+        ax.margins(x=0)
+    if panel.is_first and not panel.is_small:
+        ticks, top = np.linspace(0, 1, 6), ax.secondary_xaxis("top")
         values = z[np.searchsorted(share, ticks).clip(1, len(z) - 1)]
-        top = ax.secondary_xaxis("top")
-        top.set_xticks(ticks, [_probability(value) for value in values], fontsize="small")
-        top.set_xlabel(x_name, fontsize="small")
-    figure, ax = _finish(ax, legend, "upper left" if legend == "full" else "best")
-    if legend == "full":  # Curves leave no corner free that is large enough for it.
-        layout.make_room_for_legend(ax, max(x.get_ydata().max() for x in _model_lines(ax)))
-    return figure, ax
+        texts = [f"1 − {1 - x:.0e}" if 0.9995 < x < 1 else f"{x:.3g}" for x in values]
+        top.set_xticks(ticks, texts, fontsize="small")
+        top.set_xlabel(z_name.title(), fontsize="small")
+    marked = len(z) // 10 if len(z) > 50 else 1
+    return panel.add_model(share, residual / n, figures, legend != "full", markevery=marked)
+
+
+def _running_sums(row: Tally) -> Tensor:
+    """Return the running count, Σ r and Σ z(1 - z), and z itself, at some ties and from 0."""
+    step = max(row.value.shape[1] // _POINTS, 1)
+    running, points = row.n.new_zeros(3, 1), []
+    for window in row.windows():
+        parts = torch.cat([at(window.count), at(window.residual_sum), at(window.variance_sum)])
+        running = parts.cumsum(1) + running[:, -1:]
+        points.append(torch.cat([running, at(window.value)]).flip(1)[:, ::step].flip(1))
+    return pad(torch.cat(points, 1), (1, 0))
 
 
 def risk_coverage(
-    report: dict[str, torch.Tensor],
-    curve: torch.Tensor,
-    max_risk: float,
-    ax: Axes | None,
-    label: str | None,
-    legend: Legend,
+    report: dict[str, Tensor], curve: Tensor, max_risk: float, panel: Panel
 ) -> tuple[Figure, Axes]:
-    x = {key: float(value) for key, value in report.items()}
-    promise = f"answers {x['coverage']:.1%} at a risk up to {100 * max_risk:g}%"
-    caption = Caption("", int(x["n"]), f"{promise}\nAUROC {x['auroc']:.3f}, n = {x['n']:,.0f}")
-    ax, style = _start("Risk and coverage", ax, label, legend, caption)
-    layout.set_labels(
-        ax,
-        ("Coverage: share answered, the most confident first", "Coverage"),
-        ("Risk: share of the answers that is wrong", "Risk"),
-    )
-    if caption.n < 2:
-        return cast(Figure, ax.figure), ax
-    ax.axhline(max_risk, color=_GREY, linewidth=1, linestyle="--")
-    ax.update_datalim([(0, 0)])
-    ax.margins(_MARGIN)
-    coverage, risk, marked = prepare.risk_coverage(curve, x["coverage"])
-    ax.plot(coverage, risk, markevery=marked, **style | {"markersize": 2 * style["markersize"]})
-    return _finish(ax, legend)
+    x_names = "Coverage: share answered, the most confident first", "Coverage"
+    y_names = "Risk: share of the answers that is wrong", "Risk"
+    panel.describe("Risk and coverage", "", x_names, y_names)
+    n, coverage, auroc = (float(report[key]) for key in ("n", "coverage", "auroc"))
+    if n < 2:
+        return panel.too_few(n)
+    panel.ax.axhline(max_risk, **_GUIDE)
+    panel.ax.update_datalim([(0, 0)])
+    panel.ax.margins(_MARGIN)
+    (answered, wrong), at_threshold = curve.cpu().numpy(), round(coverage * n)
+    wanted = np.append(np.linspace(_LEAST_COVERAGE * n, n, _POINTS), at_threshold or n)
+    ties = np.unique(np.searchsorted(answered, wanted))
+    answered, wrong = answered[ties], wrong[ties]
+    figures = f"answers {coverage:.1%} at a risk up to {100 * max_risk:g}%"
+    figures += f"\nAUROC {auroc:.3f}, n = {n:,.0f}"
+    marked, size = np.flatnonzero(answered == at_threshold).tolist(), 2 * panel.marker_size
+    return panel.add_model(answered / n, wrong / answered, figures, markevery=marked, ms=size)
 
 
-def _start(
-    title: str, ax: Axes | None, label: Any, legend: Any, caption: Caption | None
-) -> tuple[Axes, dict[str, Any]]:
-    """Title the axes, making them if needed, and return them with the next model's line style."""
-    if not isinstance(label, str | None):
-        raise ValueError(f"label must be a string or None; got {label!r:.200}.")
-    if legend is not False and legend not in ("full", "label"):
-        raise ValueError(f"legend must be 'full', 'label' or False; got {legend!r:.200}.")
-    ax = ax or new_axes()
-    layout.set_title(ax, title, caption.name if caption else "")
-    entry = [] if label is None else [layout.display_name(label)]
-    if caption and caption.n < 2:
-        message = f"Calibration needs at least two samples; got {caption.n}."
-        ax.text(0.5, 0.5, message, transform=ax.transAxes, ha="center", fontsize="small")
-    elif caption and legend == "full":
-        entry.append(caption.figures)
-    turn, small = len(_model_lines(ax)) % len(_COLOURS), layout.is_small(ax)
-    style = {"color": _COLOURS[turn], "marker": _MARKERS[turn], "markersize": 2.5 if small else 4}
-    return ax, style | {"label": (":\n" if small else ": ").join(entry), "gid": _MODEL}
+def _caption(evaluation: Evaluation, class_names: Sequence[Name] | None) -> tuple[str, float, str]:
+    """Return the class for the title, the number of samples, and the figures for a full legend.
 
-
-def _finish(ax: Axes, legend: Legend, where: str = "best") -> tuple[Figure, Axes]:
-    """List the named models in the legend, and then anything else that has a label."""
-    models = _model_lines(ax)
-    others = [x for x in ax.get_legend_handles_labels()[0] if x not in models]
-    # matplotlib names a line that has no label "_child" and a number.
-    handles = [x for x in models if not re.fullmatch(r"_child\d+", x.get_label())] + others
-    if legend and handles:
-        layout.add_legend(ax, handles, where)
-    return cast(Figure, ax.figure), ax
-
-
-def _model_lines(ax: Axes) -> list[Any]:
-    return [line for line in ax.lines if line.get_gid() == _MODEL]
-
-
-def _histogram(ax: Axes, counts: np.ndarray, edges: np.ndarray, colour: str) -> None:
-    """Draw the counts on a log scale, since a confident network has nearly all in one bin."""
-    strip: Any = next((x for x in ax.child_axes if x.get_gid() == _MODEL), None)
-    size = "xx-small" if layout.is_small(ax) else "small"
-    if strip is None:
-        strip = ax.inset_axes(_STRIP, sharex=ax, xmargin=_MARGIN, yscale="log", gid=_MODEL)
-        strip.text(
-            0.5, 0.12, "Samples (log scale)", size=size, ha="center", transform=strip.transAxes
-        )
-    colours = {"facecolor": f"{colour}20", "edgecolor": colour, "linewidth": 0.6}
-    strip.stairs(counts.clip(0.5), edges, baseline=0.5, fill=True, **colours)
-    most = max(strip.dataLim.y1, 1)
-    strip.set_ylim(0.5, 3 * most)
-    strip.set_yticks([most], [f"{most:,.0f}"])
-    strip.tick_params(which="both", bottom=False, labelbottom=False, labelsize=size)
-    strip.tick_params(which="minor", left=False, labelleft=False)
-
-
-def _axis_names(of_answers: bool) -> tuple[str, str]:
-    return ("Confidence", "Accuracy") if of_answers else ("Prediction", "Share of positives")
-
-
-def _arrays(tensors: tuple[torch.Tensor, ...]) -> list[Any]:
-    return [x.cpu().numpy() for x in tensors]
-
-
-def _probability(z: float) -> str:
-    return f"1 − {1 - z:.0e}" if 0.9995 < z < 1 else f"{z:.3g}"
+    The p-value tests for an error of any kind. It is not rankECE's own, which can be far larger, so
+    rankECE is not shown beside it.
+    """
+    assert evaluation.problem is not None
+    (row, _, is_worst), options, which = evaluation.problem, evaluation.options, ""
+    if options.per_class:
+        kind = "label" if options.task == "multilabel" else "class"
+        which = f"{kind} {display_name(class_names[row]) if class_names else row}"
+        if is_worst and options.num_problems > 1:
+            which += f" (smallest p of {options.num_problems:,})"
+    own = [evaluation.results.values[key][row] for key in ("n", "log_p", *MULTISCALE_KEYS)]
+    n, log_p, *errors = torch.stack(own).tolist()
+    value, low, high = (100 * math.sqrt(max(x, 0)) for x in errors)
+    size = "too few units for a size"
+    if low == 0 and not math.isnan(high):
+        size = f"up to {at_most(min(high, 100))} points off"
+    elif not math.isnan(value + low + high):
+        size = f"{size_in_points(value)} points off ({at_least(low)} to {at_most(min(high, 100))})"
+    log10 = log_p / math.log(10)
+    pvalue = f"1e{log10:.0f}" if log10 <= -300 else f"{10**log10:.2g}"
+    return which, n, f"{size}\np = {pvalue}, n = {n:,.0f}"

@@ -6,10 +6,9 @@ from .._inputs.options import Options
 from .._reports.group_report import GroupEvaluation
 from .._summary.findings import Finding, clearest_first, of_groups
 from .._summary.wording import direction_words
-from ._draw import Axes, Figure, new_axes
-from ._layout import AS_TEXT, display_name
+from ._panel import AS_TEXT, GREY, Axes, Figure, display_name, new_axes
 
-_ABOVE, _BELOW, _UNCLEAR, _GREY = "#c2452d", "#1f5fa8", "#222222", "#8a8f98"
+_ABOVE, _BELOW, _UNCLEAR = "#c2452d", "#1f5fa8", "#222222"
 _ROW_INCHES = 0.22
 
 
@@ -39,7 +38,7 @@ def draw(
     right.set_yticks(rows, [f"{_words(x, options)}, n = {x.n:,}" for x in found], **text)
     right.tick_params(length=0)
     for words, own in zip(right.get_yticklabels(), colours, strict=True):
-        words.set_color("#555a62" if own == _GREY else own)
+        words.set_color("#555a62" if own == GREY else own)
     return cast(Figure, ax.figure), ax
 
 
@@ -51,4 +50,4 @@ def _words(x: Finding, options: Options) -> str:
 
 def _colour(x: Finding) -> str:
     sign = x.direction.too_high or x.direction.too_extreme
-    return {1: _ABOVE, -1: _BELOW, 0: _UNCLEAR}[sign] if x.verdict == "error" else _GREY
+    return {1: _ABOVE, -1: _BELOW, 0: _UNCLEAR}[sign] if x.verdict == "error" else GREY
