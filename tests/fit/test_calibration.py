@@ -192,7 +192,9 @@ def test_the_module_is_stored_under_names_that_never_change():
     module = result.as_module()
     assert b"torch_rankece._fit.module\nCalibrationModule" in pickle.dumps(module, 2)
     assert list(module.state_dict()) == ["temperature", "shift", "floor", "knots", "slopes"]
-    settings = "is_identity from_logits is_distribution class_dim floor_is_bound columns"
+    settings = (
+        "is_identity from_logits is_distribution class_dim floor_is_bound columns matrix offset"
+    )
     assert vars(module).keys() - vars(nn.Module()).keys() == set(settings.split())
     emptied = result.as_module().to("meta").to_empty(device="cpu")
     emptied.load_state_dict(module.state_dict())
@@ -266,3 +268,16 @@ def test_the_plot_of_several_labels_shows_the_worst():
     assert ax.get_title().endswith("label 2") and list(lines) == ["Before", "After, held out"]
     expected = np.array(points(reliability_table(p[:, 2], y[:, 2])))
     assert lines["Before"] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_saved_module_takes_other_shapes_and_passes_gradients():
+    result, preds = fitted("pixels, spline")
+    module, other = result.as_module(), preds[:3, :, :2]
+    shapes = ({0: torch.export.Dim("batch"), 2: torch.export.Dim("height")},)
+    program = torch.export.export(module, (preds.contiguous(),), dynamic_shapes=shapes)
+    torch.export.save(program, "module.pt2")
+    torch.jit.script(module).save("module.pt")
+    for again in torch.export.load("module.pt2").module(), torch.jit.load("module.pt"):
+        torch.testing.assert_close(again(other), result(other))
+    assert torch.autograd.gradcheck(module, other[:1].double().requires_grad_())

@@ -1,6 +1,7 @@
-"""The public result of a calibration: what a user can do with it."""
+"""The public result of a calibration: what a user can do with it, and the text that it prints."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,16 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from .._inputs.conversion import Values, as_tensor
-from . import record
-from .description import describe
+from . import formula, record
 from .methods import Method
 from .module import CalibrationModule
+from .record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _LEVEL = 0.95  # that of the stored bins' intervals
+# Beyond these, float32 probabilities near the threshold are too alike to be compared with it.
+_FLAT, _SATURATED = 100.0, 12.0
 
 
 class Calibration:
@@ -40,7 +43,7 @@ class Calibration:
         0.75
     """
 
-    _record: record.Record
+    _record: Record
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError("A Calibration comes from calibrate, fit_calibration or from_dict.")
@@ -191,13 +194,98 @@ class Calibration:
         return hash(str(self))
 
     def __repr__(self) -> str:
-        return describe(self._record)
+        fitted = self._record
+        return "\n".join([_method(fitted), *_effects(fitted), *_layer(fitted), *fitted.notes])
 
 
-def calibration_of(fitted: record.Record) -> Calibration:
+def calibration_of(fitted: Record) -> Calibration:
     result = Calibration.__new__(Calibration)
     result._record = fitted
     return result
 
 
 Calibration.__module__ = "torch_rankece"  # Pickles name the class by its public path.
+
+
+def _method(record: Record) -> str:
+    start = f"Method: {record.method}."
+    if record.method == "none":
+        return f"{start} The predictions stay as they are."
+    if record.task == "multilabel":
+        fitted = int(((record.temperature != 1) | (record.shift != 0)).sum())
+        return f"{start} Each label has its own fit, and {fitted} of {len(record.shift)} change."
+    amount = "an amount for each class" if record.shift.ndim else f"{float(record.shift):+.3g}"
+    steps = {
+        f"divided by {float(record.temperature):.3g}": record.temperature != 1,
+        "replaced by weighted sums of one another": record.matrix is not None,
+        f"shifted by {amount}": record.shift.any(),
+        "bent by a rising curve": record.spline is not None,
+    }
+    taken = ", and then ".join(step for step, is_taken in steps.items() if is_taken)
+    return f"{start} The logits are {taken or 'divided by 1'}."
+
+
+def _effects(record: Record) -> Iterator[str]:
+    before, after = record.before, record.after
+    if record.method == "none":
+        yield (
+            f"Their log loss is {before['log_loss']:.4f}, their ECE {before['ece']:.1%} and "
+            f"their accuracy {before['accuracy']:.1%}."
+        )
+        return
+    data = "held-out data" if record.held_out else "the fitted data, which flatters the fit"
+    yield (
+        f"On {data}: log loss {before['log_loss']:.4f} -> {after['log_loss']:.4f}, ECE "
+        f"{before['ece']:.1%} -> {after['ece']:.1%}, accuracy {before['accuracy']:.1%} -> "
+        f"{after['accuracy']:.1%}."
+    )
+    yield " ".join(_decisions(record))
+    if record.new_range is not None:
+        lowest, highest = (_with_digits(p, 2) for p in record.new_range)
+        yield f"The new predictions run from {lowest} to {highest}."
+
+
+def _decisions(record: Record) -> Iterator[str]:
+    what = "top class" if record.task == "multiclass" else "decision at 0.5"
+    if record.is_confidence:
+        yield "No answer changes, only the confidence in it."
+        return
+    if record.class_map.keeps_answers if record.task != "multilabel" else not record.shift.any():
+        yield f"No {what} changes, except by rounding."
+        return
+    if record.changed == 0:
+        yield f"The {what} can change, though it did for none of these predictions."
+    else:
+        share = f"{record.changed:.1%}" if record.changed >= 0.001 else "under 0.1%"
+        yield f"The {what} changes for {share} of these predictions."
+    if record.task == "binary":
+        yield f"To keep the old decisions, {_threshold(record)}."
+    elif record.task == "multilabel":
+        yield "To keep the old decisions, compare the new probabilities with shift.sigmoid()."
+
+
+def _threshold(record: Record) -> str:
+    """Say what a binary prediction of 0.5 becomes."""
+    logit = record.shift
+    if record.spline is not None:
+        knots, slopes, offset = record.spline
+        logit = formula.spline(logit, knots, slopes) + (offset or 0)
+    if record.temperature > _FLAT or logit.abs() > _SATURATED:
+        return "take them from the old predictions, since rounding blurs the new ones there"
+    return f"compare the new probability with {_with_digits(float(logit.sigmoid()), 4)}"
+
+
+def _layer(record: Record) -> Iterator[str]:
+    if record.folded_into is not None:
+        where = f"the layer {record.folded_into!r}" if record.folded_into else "the model's weights"
+        yield (
+            f"It is folded into {where}. Save the model, and do not apply this result to its "
+            "outputs again."
+        )
+
+
+def _with_digits(p: float, digits: int) -> str:
+    """Give so many significant digits of a probability's distance from the nearer of 0 and 1."""
+    if p < 1e-4:
+        return f"{p:.{digits}g}"
+    return "1" if p > 1 - 1e-9 else f"{p:.{digits - 1 - math.floor(math.log10(min(p, 1 - p)))}f}"

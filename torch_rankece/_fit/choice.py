@@ -112,7 +112,8 @@ class _Trial:
     def __init__(self, problem: FitRows, unit: Tensor | None) -> None:
         self._problem, self._share = problem, weight_shares(problem)
         raw = problem.losses(identity := Map.identity(problem.classes))
-        self._unit = torch.arange(len(raw), device=raw.device) if unit is None else _numbered(unit)
+        own = torch.arange(len(raw), device=raw.device)
+        self._unit = own if unit is None else unit.unique(return_inverse=True)[1]
         self.indices = _folds(raw, self._unit)
         self.folds: dict[Method, Folds] = {"none": [(x, identity) for x in self.indices]}
         self.losses: dict[Method, Tensor] = {"none": raw}
@@ -165,11 +166,6 @@ class _Trial:
 def _without(parts: list[T], k: int) -> list[T]:
     """Return the parts other than the k-th. A single part has no others, and serves itself."""
     return parts[:k] + parts[k + 1 :] or parts
-
-
-def _numbered(unit: Tensor) -> Tensor:
-    numbers: Tensor = unit.unique(return_inverse=True)[1]
-    return numbers
 
 
 def _unit_sums(values: Tensor, unit: Tensor) -> Tensor:

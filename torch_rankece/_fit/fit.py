@@ -257,7 +257,7 @@ def _notes(
     yield from note(
         "Every answer is right, so no temperature could be fitted. Fit on more data that the model "
         "was not trained on.",
-        [k for k, x in fits.items() if _all_right(x.problem)],
+        [k for k, x in fits.items() if x.problem.right(Map.identity(x.problem.classes)).all()],
     )
     yield from note(
         "The predictions were no better than chance, so they all become nearly the same.",
@@ -279,10 +279,6 @@ def _notes(
             f"The method {method!r} would do clearly better, but this model cannot hold it. To use "
             "it, call calibrate with fold=False, and put the result's as_module() after the model."
         )
-
-
-def _all_right(problem: FitRows) -> bool:
-    return bool(problem.right(Map.identity(problem.classes)).all())
 
 
 @with_option_docs

@@ -18,8 +18,11 @@ def of_classes(logits: Tensor, slope: Tensor, shift: Tensor, matrix: Tensor | No
     below = below_top(logits)
     # A row whose top is infinite, or could overflow, is moved down to 0.
     logits = torch.where(logits.amax(-1, keepdim=True).abs() < 1e30, logits, below)
-    new = logits * slope if matrix is None else centred(logits, is_masked(below)) @ matrix
-    return _with_masks(new + shift, below)
+    if matrix is None:
+        new = logits * slope.to(logits)
+    else:
+        new = centred(logits, is_masked(below)) @ matrix.to(logits)
+    return _with_masks(new + shift.to(logits), below)
 
 
 def of_labels(logits: Tensor, new: Tensor) -> Tensor:
@@ -55,13 +58,13 @@ def splined(logits: Tensor, knots: Tensor, slopes: Tensor, offset: Tensor | None
     below = below_top(logits)
     if offset is None:
         return _with_masks(spline(log_odds(below), knots, slopes), below)
-    half = (offset + spline(margin(below), knots, slopes)) / 2
+    half = (offset.to(below) + spline(margin(below), knots, slopes)) / 2
     return _with_masks(torch.cat([-half, half], -1), below)
 
 
 def spline(x: Tensor, knots: Tensor, slopes: Tensor) -> Tensor:
     """Return g(x), which is piecewise linear with g(0) = 0. Even when rounded, it never falls."""
-    low, high, zero = segments(knots)
+    slopes, (low, high, zero) = slopes.to(x), segments(knots.to(x))
     # Clipping the same tensor several times would make ONNX's optimiser write a broken model.
     low, high, total = low - zero, high - zero, torch.zeros_like(x)
     for j in range(slopes.size(0)):

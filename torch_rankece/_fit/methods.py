@@ -6,7 +6,7 @@ A binary problem is fitted as two classes, with the logits 0 and z.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from typing import Literal, NamedTuple, Protocol, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -49,23 +49,13 @@ class Map(NamedTuple):
         has_offset = self.spline is not None and self.spline.offset is not None
         return self.matrix is None and not self.shift.any() and not has_offset
 
-    @property
-    def suits_any_classes(self) -> bool:
-        return self.keeps_answers and (self.floor is None or len(self.floor) == 1)
-
     @without_autocast()
     def __call__(self, logits: Tensor) -> Tensor:
         """Map logits that have their classes last. A masked one stays as far below the top."""
         if self.floor is not None:
             logits = formula.raised(logits, self.floor, is_bound=True)
-        weights = None if self.matrix is None else self.matrix.to(logits)
-        slope = logits.new_full((), self.slope)
-        new = formula.of_classes(logits, slope, self.shift.to(logits), weights)
-        if self.spline is None:
-            return new
-        knots, slopes, offset = self.spline
-        offset = None if offset is None else offset.to(new)
-        return formula.splined(new, knots.to(new), slopes.to(new), offset)
+        new = formula.of_classes(logits, logits.new_full((), self.slope), self.shift, self.matrix)
+        return new if self.spline is None else formula.splined(new, *self.spline)
 
 
 def requested(method: object) -> tuple[Method, ...]:
@@ -124,35 +114,7 @@ def fit_methods(rows: Rows, methods: Sequence[Method]) -> dict[Method, Map]:
     return {method: maps[method] for method in methods}
 
 
-class FitRows(Protocol):
-    """Rows that all have a positive weight and a label that is not masked."""
-
-    @property
-    def classes(self) -> int: ...
-
-    @property
-    def weight(self) -> Tensor: ...
-
-    def subset(self, index: Tensor) -> "FitRows": ...
-
-    def allows(self, method: Method) -> bool: ...
-
-    def with_floor(self) -> "FitRows":
-        """Return the rows with what stands for a probability of 0, which their subsets keep."""
-
-    def fit(self, candidates: Sequence[Method]) -> dict[Method, Map]: ...
-
-    def losses(self, fitted: Map) -> Tensor:
-        """Return each row's log loss after the map, in float64."""
-
-    def right(self, fitted: Map) -> Tensor:
-        """Return whether each row's answer is right after the map."""
-
-    def confidence(self, fitted: Map) -> Tensor:
-        """Return the probability of each row's answer after the map."""
-
-
-def weight_shares(problem: FitRows) -> Tensor:
+def weight_shares(problem: "FitRows") -> Tensor:
     """Return the rows' weights as shares that add up to 1."""
     weight = problem.weight / problem.weight.amax()  # This keeps the sum from overflowing.
     return weight / weight.sum()
@@ -189,6 +151,7 @@ class Logits(NamedTuple):
         return method in WITHOUT_SHIFTS or bool((self.label != self.label[0]).any())
 
     def with_floor(self) -> "Logits":
+        """Return the rows with what stands for a probability of 0, which their subsets keep."""
         if self.floor is not None or not self.from_probabilities:
             return self
         return self._replace(floor=certain.floor(self.logits, self.label, weight_shares(self)))
@@ -203,6 +166,7 @@ class Logits(NamedTuple):
         return {x: fit if x == "none" else fit._replace(floor=floor) for x, fit in maps.items()}
 
     def losses(self, fitted: Map) -> Tensor:
+        """Return each row's log loss after the map, in float64."""
         return self.each_row(fitted, _log_loss).double()
 
     def right(self, fitted: Map) -> Tensor:
@@ -212,6 +176,7 @@ class Logits(NamedTuple):
         return self.each_row(fitted, lambda logits, _: logits.argmax(1))
 
     def confidence(self, fitted: Map) -> Tensor:
+        """Return the probability of each row's answer after the map."""
         return self.each_row(fitted, lambda logits, _: logits.double().softmax(1).amax(1))
 
     def each_row(self, fitted: Map, value: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
@@ -267,6 +232,10 @@ class Partitions(NamedTuple):
     def _log_partition(self, slope: float) -> Tensor:
         shares = torch.from_numpy(_node_spline()(math.log2(slope))).to(self.weight.device)
         return (self.log_partition.double() @ shares).clamp(min=0)
+
+
+# The rows of either kind all have a positive weight, and a label that is not masked.
+FitRows = Logits | Partitions
 
 
 @cache

@@ -34,14 +34,17 @@ class CalibrationModule(nn.Module):
         self.class_dim, self.floor_is_bound = record.class_dim or 0, record.floor_is_bound
         shift = record.class_map.shift if self.is_distribution else record.shift
         self.columns = len(shift) if self.class_dim else 0  # Any number will do where this is 0.
-        if record.task == "multiclass" and record.class_map.suits_any_classes:
+        has_one_floor = record.floor is None or len(record.floor) == 1
+        if record.task == "multiclass" and record.class_map.keeps_answers and has_one_floor:
             self.columns, shift = 0, shift[:1]
         knots, slopes, offset = record.spline or (None, None, None)
         buffers = {"temperature": record.temperature, "shift": shift, "matrix": record.matrix}
         buffers |= {"floor": record.floor, "knots": knots, "slopes": slopes, "offset": offset}
         for name, x in buffers.items():
-            # An identity would ignore another fit's state_dict, so it must have no key to load.
-            self.register_buffer(name, x if x is None else x.clone(), not self.is_identity)
+            if x is None:  # torch.export fails on a buffer that is None.
+                setattr(self, name, None)
+            else:  # An identity would ignore another fit's state_dict, so it has no key to load.
+                self.register_buffer(name, x.clone(), persistent=not self.is_identity)
 
     def forward(self, preds: Tensor) -> Tensor:
         """Calibrate predictions of the kind that was fitted, and keep their shape and dtype."""
@@ -76,11 +79,9 @@ class CalibrationModule(nn.Module):
         z = x if self.from_logits else x.clamp(min=0.0).log()
         if self.floor is not None:
             z = formula.raised(z, self.floor, self.floor_is_bound)
-        matrix = None if self.matrix is None else self.matrix.to(z)
-        z = formula.of_classes(z, self.temperature.reciprocal().to(z), self.shift.to(z), matrix)
+        z = formula.of_classes(z, self.temperature.reciprocal(), self.shift, self.matrix)
         if self.knots is not None:
-            offset = None if self.offset is None else self.offset.to(z)
-            z = formula.splined(z, self.knots.to(z), self.slopes.to(z), offset)
+            z = formula.splined(z, self.knots, self.slopes, self.offset)
         return z if self.from_logits else z.softmax(-1)
 
     def _of_labels(self, x: Tensor) -> Tensor:
@@ -89,7 +90,7 @@ class CalibrationModule(nn.Module):
             z = formula.raised_logit(z, self.floor, self.floor_is_bound)
         new = z / self.temperature.to(z) + self.shift.to(z)
         if self.offset is not None:
-            new = self.offset.to(z) + formula.spline(new, self.knots.to(z), self.slopes.to(z))
+            new = self.offset.to(z) + formula.spline(new, self.knots, self.slopes)
         z = formula.of_labels(z, new)
         return z if self.from_logits else z.sigmoid()
 

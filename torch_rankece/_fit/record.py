@@ -51,9 +51,11 @@ class Record:
         return Map(1 / float(self.temperature), shift, self.matrix, self.floor, self.spline)
 
 
+_DEFAULTS = {x.name: x.default for x in fields(Record) if x.default is not MISSING}
+
+
 def to_dict(record: Record) -> dict[str, Any]:
-    values = ((x, getattr(record, x.name)) for x in fields(record))
-    plain = {x.name: _plain(value) for x, value in values if x.default is MISSING or value}
+    plain = {name: _plain(x) for name, x in vars(record).items() if name not in _DEFAULTS or x}
     return {"format_version": 1 if record.spline is None else 2, **plain}
 
 
@@ -76,9 +78,7 @@ def from_dict(stored: Any) -> Record:
             f"from_dict takes the dict that to_dict gave; got a {type(stored).__name__}. "
             "Read JSON text with json.loads first."
         )
-    read = _Reader(
-        {x.name: x.default for x in fields(Record) if x.default is not MISSING} | dict(stored)
-    )
+    read = _Reader({**_DEFAULTS, **stored})
     version = read.entry("format_version", "a whole number", lambda x: type(x) is int and x >= 1)
     if version > FORMAT_VERSION:
         raise ValueError(
@@ -88,7 +88,7 @@ def from_dict(stored: Any) -> Record:
     task = read.one_of("task", "binary", "multiclass", "multilabel")
     method = read.one_of("method", *(LINEAR if version == 1 else METHODS))
     shift = read.numbers("shift", *([()] if task == "binary" else [(None,)]))
-    columns = tuple(shift.shape)
+    columns, is_binary = tuple(shift.shape), task == "binary" or len(shift) == 2
     temperature = read.numbers("temperature", () if task == "multiclass" else columns)
     read.entry("temperature", "positive", lambda _: bool((temperature > 0).all()))
     from_logits, floor = read.one_of("from_logits", False, True), None
@@ -126,12 +126,8 @@ def from_dict(stored: Any) -> Record:
         folded_into=read.entry("folded_into", "a name", lambda x: isinstance(x, str | None)),
         floor_is_bound=read.one_of("floor_is_bound", False, True),
         is_confidence=read.one_of("is_confidence", False, task == "binary"),
-        spline=read.spline(columns in ((), (2,)))
-        if method == "spline"
-        else read.one_of("spline", None),
-        new_range=read.entry(
-            "new_range", "two numbers", lambda x: x is None or _has_shape(x, (2,))
-        ),
+        spline=read.spline(is_binary) if method == "spline" else read.one_of("spline", None),
+        new_range=read.entry("new_range", "a pair", lambda x: x is None or _has_shape(x, (2,))),
         bins=copy.deepcopy(read.entry("bins", "two tables", lambda x: x is None or _are_bins(x))),
     )
 
