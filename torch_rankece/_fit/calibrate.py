@@ -12,16 +12,15 @@ from typing_extensions import Unpack
 
 from .._distributed.ranks import Ranks
 from .._inputs.options import Options, SharedOptions, check_flag, with_option_docs
-from .._steps.running import STEP, Step, copied, device_of, evaluating, unwrapped
-from .._steps.trainer import DataModule, is_data_module, keeper_of_a_copy
+from .._steps import running
+from .._steps.running import STEP, DataModule, Step, copied, device_of, evaluating, unwrapped
 from .._warnings import warn
 from . import fit, layers, refusals
 from .calibration import Calibration, calibration_of
 from .collecting import Batches, LogitCollector, PassWarned, batches
 from .layers import Affine, Layer
 from .methods import Method
-from .probing import Holder, Prober
-from .reach import watching
+from .probing import Holder, Prober, watching
 from .record import Record
 
 _USUAL_TEMPERATURES = 10  # A larger one more often means wrong input than an overfitted model.
@@ -98,7 +97,8 @@ def calibrate(
     if fold and not shared.from_logits:
         raise refusals.probabilities("With from_logits=False there are no logits to fold into.")
     if fold and is_sharded:
-        raise refusals.is_sharded()
+        cause = "The model's weights are sharded, so no rank holds a whole layer."
+        raise refusals.refusal(cause, "Load the whole model, and calibrate that")
     pairs = batches(model, loader, ranks, sync)
     # What a sharded model sets up in its first run must stay.
     undoing = layers.without_trace(nn.Module() if is_sharded else model)
@@ -117,7 +117,7 @@ def _check_arguments(model: object, loader: object, step: object) -> None:
             "predictions, use torch_rankece.functional.fit_calibration."
         )
     is_iterable = isinstance(loader, Iterable) or hasattr(loader, "__getitem__")
-    if not (is_iterable or is_data_module(loader)):
+    if not (is_iterable or running.is_data_module(loader)):
         raise ValueError(f"loader must be an iterable of batches; got a {type(loader).__name__}.")
     if step is not None and not callable(step):
         raise ValueError(f"step must be a function, as in {STEP}; got {step!r:.100}.")
@@ -175,7 +175,8 @@ class _Run:
         if any(x.layer != layer for x in holders):
             raise refusals.several_layers(layer.name)
         if layers.is_under_adapter(self._model, layer.name):
-            raise refusals.under_adapter(layer.name)
+            cause = f"The fit belongs in the layer {layer.name!r}, which the adapter does not save."
+            raise refusals.refusal(cause, refusals.MERGE)
         if held.isdisjoint(self._methods):
             raise refusals.not_held(layer.name, self._methods, held)
         return Holder(layer, held)
@@ -236,7 +237,7 @@ class _Run:
             # Devices may round differently, so every rank takes the first one's fit.
             return self._ranks.each(partial(fitted, to_fold=holder is not None))[0]
         except fit.MisfitError as error:
-            raise refusals.misfit(str(error)) from None
+            raise refusals.refusal(str(error)) from None
 
     def _warned(self, record: Record, text: str) -> Record:
         self._ranks.each(partial(warn, text))  # A filter may make it an error on some ranks only.
@@ -244,7 +245,7 @@ class _Run:
 
     def _folded(self, record: Record, layer: Layer) -> Record:
         affine, module = _affine(record), layers.named(self._model, layer.name)
-        if (keeper := keeper_of_a_copy(self._model)) is not None:
+        if (keeper := running.keeper_of_a_copy(self._model)) is not None:
             record = self._warned(
                 record,
                 f"{keeper} keeps its own copy of the weights, without the fit, and puts that into "

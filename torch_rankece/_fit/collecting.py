@@ -17,10 +17,10 @@ from .._inputs.options import Options
 from .._inputs.suspicions import logit_sample, warn_of_probabilities
 from .._inputs.values import check_batch, validated
 from .._state.samples import Samples
+from .._steps import running
 from .._steps.labels import LabelChecks
 from .._steps.outputs import StepData, arranged, first_rows, options_of, rows_of, tensors_in
-from .._steps.running import STEP, Step, copied, device_of, run
-from .._steps.trainer import after_hooks, is_data_module, validation_loader
+from .._steps.running import STEP, Step, after_hooks, copied, device_of, run
 from .._warnings import Warned, is_settled, warn
 from . import refusals
 from .fit import Form
@@ -33,10 +33,10 @@ _ENOUGH_LOGITS = 2**12  # to tell them from probabilities
 def batches(model: nn.Module, loader: Any, ranks: Ranks, is_shared: bool) -> Batches:
     """Give each batch with the slice of it that is not padding. A bar shows only on a terminal."""
     share = 0, 1
-    if is_data_module(data := loader):
+    if running.is_data_module(data := loader):
         ranks.each(lambda: data.prepare_data() if ranks.is_first else None)
         loaders: list[Any] = []
-        ranks.each(lambda: loaders.append(validation_loader(data)))
+        ranks.each(lambda: loaders.append(running.validation_loader(data)))
         (loader,) = loaders
         # A Trainer would have given each rank a part of the data.
         if ranks.are_several and not isinstance(getattr(loader, "sampler", 0), DistributedSampler):

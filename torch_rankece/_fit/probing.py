@@ -1,26 +1,28 @@
 """Find the layer that can hold a calibration, by trying.
 
 A probe is a known map that is folded into a layer for one run of one batch. The layer holds such
-maps if the model's output then is the probe's map of what it was before.
+maps if the model's output then is the probe's map of what it was before. A trace of one run, and
+a backward pass, then show whether anything but the logits would change with that layer.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
 
 from .._inputs.batch import Batch
 from .._inputs.options import Options
 from .._state.softmax_loss import MASKED_FROM
-from .._steps.outputs import StepData, arranged
+from .._steps.outputs import StepData, arranged, tensors_in
 from . import layers, refusals
 from .layers import Affine, Layer
 from .methods import WITHOUT_SHIFTS, Method
-from .reach import Trace, outputs_read, watching
 
 _COMPARED_VALUES = 2**20  # of a batch's logits, in rows that are spread evenly over it
 # The last layers are tried, and so are the last with an output for each class, since an auxiliary
@@ -39,6 +41,61 @@ class Holder(NamedTuple):
 
     layer: Layer
     methods: frozenset[Method]
+
+
+@contextmanager
+def watching(
+    modules: Sequence[nn.Module], seen: Callable[[nn.Module, Any], Any]
+) -> Iterator[set[nn.Module]]:
+    """Make `seen(module, output)` a forward hook, and yield the modules that can have one."""
+    watched = {x for x in modules if not isinstance(x, torch.jit.ScriptModule)}
+    with ExitStack() as hooks:
+        for module in watched:
+            hooks.enter_context(module.register_forward_hook(lambda m, _, out: seen(m, out)))
+        yield watched
+
+
+class _Output(NamedTuple):
+    call: int  # the first call that returned this tensor
+    shape: torch.Size
+
+
+class _Trace:
+    """What the modules returned in one run, in the order in which they finished."""
+
+    def __init__(self) -> None:
+        self.modules: list[nn.Module] = []
+        self._outputs: list[list[_Output]] = []
+        self._first_call = WeakIdKeyDictionary()
+
+    def add(self, module: nn.Module, output: Any) -> None:
+        floats = {x for x in tensors_in(output) if x.is_floating_point() and not x.is_nested}
+        calls = {x: self._first_call.setdefault(x, len(self.modules)) for x in floats if x.ndim}
+        self._outputs.append([_Output(call, x.shape) for x, call in calls.items()])
+        self.modules.append(module)
+
+    def shape_of(self, module: nn.Module) -> torch.Size:
+        """Return the shape of a module's first output, which is empty if none was seen."""
+        outputs = self._outputs[self.modules.index(module)] if module in self.modules else []
+        return outputs[0].shape if outputs else torch.Size()
+
+    def feeds_only_logits(self, module: nn.Module, columns: int, count: int) -> bool:
+        """Return whether only `count` logits, in so many columns, are computed after a module.
+
+        Later modules may pass on values of its own shape, or give logits, perhaps for more
+        positions than are scored. The outermost one must return the logits alone, or with a loss.
+        """
+        if not (own := self.shape_of(module)):
+            return False
+        start = self.modules.index(module)
+        later = [[x.shape for x in call if x.call >= start] for call in self._outputs[start:]]
+
+        def are_logits(shape: torch.Size) -> bool:
+            return shape[-1] == columns or shape.numel() == count
+
+        others = (x for call in later for x in call if not are_logits(x))
+        passed_on = all(x[-1] == own[-1] or x.numel() == own.numel() for x in others)
+        return passed_on and [are_logits(x) for x in later[-1]] == [True]
 
 
 class Prober:
@@ -63,7 +120,7 @@ class Prober:
 
     def find(self, wanted: Sequence[Method]) -> Holder:
         """Return the last layer that holds a temperature, or raise the reason why none does."""
-        names, trace = layers.changeable(self._model), Trace()
+        names, trace = layers.changeable(self._model), _Trace()
         ran: dict[nn.Module, float] = {}  # each layer's rounding
         ran |= {x: self.rounding for x in names if isinstance(x, layers.SCRIPTED)}
 
@@ -80,7 +137,10 @@ class Prober:
         del step  # The logits may be large.
         self.rounding = max([self.rounding, *list(ran.values())[-_LAST_LAYERS:]])
         if not self._agree(again, self._affine(1.0)):
-            raise refusals.is_random()
+            raise refusals.refusal(
+                "The same batch gave different logits twice in eval mode, so no change to the "
+                "model can be checked."
+            )
         order, last = [x for x in reversed(ran) if x in names], next(reversed(ran), None)
         heads = [x for x in order if layers.width(x) == self._outputs][:_LAST_HEADS]
         tried = [x for x in order if x in heads or x in order[:_LAST_LAYERS]]
@@ -98,12 +158,12 @@ class Prober:
         """Run the batch, and return whether its logits now are this map of what they were."""
         return self._agree(_excerpt(arranged(self._rerun(), self._options)), affine)
 
-    def _narrowed(self, layer: Layer, module: nn.Module, trace: Trace, count: int) -> Layer:
+    def _narrowed(self, layer: Layer, module: nn.Module, trace: _Trace, count: int) -> Layer:
         """Keep a fit to the `count` logits, in a layer that may give more than those, or raise."""
         may_change_whole = trace.feeds_only_logits(module, self._outputs, count)
         if isinstance(module, nn.Linear | nn.modules.conv._ConvNd):
             dim, class_dim = -1 - len(getattr(module, "kernel_size", ())), self._options.class_dim
-            read = outputs_read(module, dim, lambda: self._rerun().preds, class_dim or 1)
+            read = _outputs_read(module, dim, lambda: self._rerun().preds, class_dim or 1)
             if read is None:
                 may_change_whole &= trace.shape_of(module).numel() == count
             elif read.all():  # A binary logit may be the difference of a head's two outputs.
@@ -114,7 +174,10 @@ class Prober:
                     return layer
                 may_change_whole = False
         if not may_change_whole:
-            raise refusals.reaches_further(layer.name)
+            raise refusals.refusal(
+                f"Scaling the layer {layer.name!r} would scale the logits, but it could not be "
+                "shown to change nothing else, such as the logits of other tokens or tasks."
+            )
         return layer
 
     def _scale_with(self, module: nn.Module | None) -> bool:
@@ -179,6 +242,43 @@ class Prober:
     def _steps(self, first: float, last: float) -> Tensor:
         """Return a value for each output, in equal steps."""
         return torch.linspace(first, last, self._outputs, dtype=torch.float64, device="cpu")
+
+
+def _outputs_read(
+    module: nn.Module, dim: int, logits_of_a_run: Callable[[], Any], class_dim: int
+) -> Tensor | None:
+    """Flag the outputs along `dim` on which the logits depend, or return None if that is unknown.
+
+    The graph of the backward pass starts at the module's output, so it takes little memory.
+    """
+    outputs: list[Tensor] = []
+
+    def start_graph(_: nn.Module, output: Tensor) -> Tensor:
+        torch.set_grad_enabled(True)
+        outputs.append(torch.ones_like(output).requires_grad_())  # No ReLU hides a positive one.
+        return outputs[-1].clone()
+
+    try:
+        with torch.inference_mode(False), torch.no_grad(), watching([module], start_graph):
+            logits = logits_of_a_run()
+            if not isinstance(logits, Tensor) or not outputs:
+                return None
+            signs = _signs(logits, class_dim)
+            gradients = torch.autograd.grad(logits, outputs, signs, materialize_grads=True)
+    except RuntimeError:  # The logits were detached, or computed in inference mode.
+        return None
+    rows = [x.movedim(dim, -1).reshape(-1, x.shape[dim]).any(0) for x in gradients]
+    return torch.stack(rows).any(0).cpu()
+
+
+def _signs(logits: Tensor, class_dim: int) -> Tensor:
+    """Weight the classes by numbers that add up to 0, so that a log-softmax's total drops out."""
+    signs = torch.ones_like(logits)
+    if logits.ndim > 1:
+        classes = signs.movedim(class_dim, 0)
+        classes[1::2] = -1
+        classes[1:2] -= len(classes) % 2
+    return signs
 
 
 def _is_normalisation(module: nn.Module) -> bool:

@@ -15,38 +15,19 @@ _FOR_PROBABILITIES = (
     "let it return the logits from before its softmax or sigmoid. Or pass from_logits=False with "
     "fold=False, and apply the result, or its as_module(), to the probabilities."
 )
-_MERGE = (
+MERGE = (
     "Save the adapter, load it by peft.PeftModel.from_pretrained(base, folder), and calibrate what "
     "its merge_and_unload() returns"
 )
 
 
 def refusal(cause: str, first: str | None = None) -> ValueError:
-    remedy = f"{first}. Or" if first else "To calibrate it,"
+    remedy = f"{first}. Or" if first else "To get a fit all the same,"
     return ValueError(f"{cause} The model is unchanged. {remedy} pass fold=False, and {APPLY}.")
 
 
 def probabilities(cause: str) -> ValueError:
     return ValueError(f"{cause} The model is unchanged. To calibrate it, {_FOR_PROBABILITIES}")
-
-
-def misfit(cause: str) -> ValueError:
-    remedy = f"To get the fit all the same, pass fold=False, and {APPLY}"
-    return ValueError(f"{cause} The model is unchanged. {remedy}.")
-
-
-def is_sharded() -> ValueError:
-    return refusal(
-        "The model's weights are sharded, so no rank holds a whole layer.",
-        "Load the whole model, and calibrate that",
-    )
-
-
-def is_random() -> ValueError:
-    return refusal(
-        "The same batch gave different logits twice in eval mode, so no change to the model can be "
-        "checked."
-    )
 
 
 def no_layer(model: nn.Module, last: nn.Module | None, scales: bool, in_unit: bool) -> ValueError:
@@ -61,7 +42,7 @@ def no_layer(model: nn.Module, last: nn.Module | None, scales: bool, in_unit: bo
     if layers.is_quantised(last):
         return refusal(f"{cause} is quantised.", "Calibrate first, and then quantise")
     if any(hasattr(x, "base_layer") and last in x.modules() for x in model.modules()):
-        return refusal(f"{cause} is a part of a layer with an adapter.", _MERGE)
+        return refusal(f"{cause} is a part of a layer with an adapter.", MERGE)
     if scales and last not in layers.changeable(model):
         return refusal(f"{cause} is tied to another, or has weights that are not plain tensors.")
     if scales or isinstance(last, layers.SCRIPTED):
@@ -73,19 +54,6 @@ def no_layer(model: nn.Module, last: nn.Module | None, scales: bool, in_unit: bo
     if in_unit:
         cause += f" They lie between 0 and 1. If they are probabilities, {_FOR_PROBABILITIES}"
     return refusal(cause)
-
-
-def reaches_further(name: str) -> ValueError:
-    return refusal(
-        f"Scaling the layer {name!r} would scale the logits, but it could not be shown to change "
-        "nothing else that the model computes, such as the logits of other tokens or tasks."
-    )
-
-
-def under_adapter(name: str) -> ValueError:
-    return refusal(
-        f"The fit belongs in the layer {name!r}, which the adapter does not save.", _MERGE
-    )
 
 
 def not_held(name: str, wanted: Sequence[Method], held: Collection[Method]) -> ValueError:
