@@ -113,14 +113,14 @@ def test_an_interval_from_zero_gives_only_its_upper_end():
 @pytest.mark.parametrize("given_axes", [False, True])
 def test_two_models_share_axes_in_two_colours_clear_of_the_legend(plot, given_axes):
     figure, ax = plot(
-        *binary(800, power=0.2), label="_$\\before{", ax=plt.subplots()[1] if given_axes else None
+        *binary(800, power=0.2), label="_$\\before{$", ax=plt.subplots()[1] if given_axes else None
     )
     metric = feed(CalibrationReport(), *binary(800, power=1))
     getattr(metric, plot.__name__)(label="after", ax=ax)
     figure.canvas.draw()
     before, after = ax.lines[1:]
     names = [text.get_text().split(":")[0] for text in ax.get_legend().get_texts()]
-    assert names[:2] == ["_$\\before{", "after"] and before.get_color() != after.get_color()
+    assert names[:2] == ["_$\\before{$", "after"] and before.get_color() != after.get_color()
     assert not hidden_points(ax)
 
 
@@ -131,6 +131,12 @@ def test_the_axes_and_the_bins_fit_rare_outcomes(near):
     x = ax.lines[1].get_xdata()
     assert len(x) == 15 and np.ptp(ax.get_xlim()) < 0.011 and np.ptp(ax.get_ylim()) < 0.05
     assert ax.get_xlim()[0] < x.min() < x.max() < ax.get_xlim()[1]
+
+
+def test_a_nearly_empty_bin_does_not_stretch_the_axes():
+    z = np.append(np.linspace(0.005, 0.01, 5000), 0.001)
+    ax = plot_reliability(z, np.arange(5001) % 100 == 1)[1]
+    assert ax.collections[0].get_segments()[0][1, 1] > 0.5 and ax.get_ylim()[1] < 0.05
 
 
 @pytest.mark.parametrize("n", [500, 200_000])

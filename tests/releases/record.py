@@ -45,7 +45,7 @@ METRICS = {
     "temperature": torch_rankece.TemperatureFit,
     "selective": partial(torch_rankece.SelectiveReport, max_risk=0.5),
 }
-METHODS = "none", "shift", "temperature", "temperature_shift", "matrix"
+METHODS = "none", "shift", "temperature", "temperature_shift", "spline", "matrix"
 GROUP_NAMES = ["north", "south/east"]
 GROUP_STATES = {"keys": {}, "grid": {"resolution": 16}, "folds": {"robust": True}}
 GROUP_TASKS = {name: TASKS[name] | {"average": "macro"} for name in TASKS}
@@ -243,7 +243,7 @@ def calibrations(inputs):
             forms["two columns"] = columns, {}
             forms["two columns of logits"] = columns.log(), {"from_logits": True}
         for form, (preds, more) in forms.items():
-            for method in METHODS if multiclass else METHODS[:-1]:
+            for method in METHODS if multiclass else METHODS[: -2 if task == "multilabel" else -1]:
                 fit = functional.fit_calibration(preds, target, method=method, **options, **more)
                 yield (task, form, method), fit, preds
 
@@ -297,6 +297,7 @@ if __name__ == "__main__":
     release = {
         "calibrations": {name: (fit.to_dict(), preds, fit(preds)) for name, fit, preds in fits},
         "pickled calibrations": {name: pickled(fit, pickle.dump) for name, fit, _ in fits},
+        "pickled modules": {name: pickled(fit.as_module(), torch.save) for name, fit, _ in fits},
         "pickled model": (pickled(net, torch.save), x, net(x).detach()),
         "defaults": shared_defaults(),
         "scalers": scalers,

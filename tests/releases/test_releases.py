@@ -108,6 +108,10 @@ def test_pickles_load_and_give_the_same_predictions(release):
     for name, stored in release.get("pickled calibrations", {}).items():
         _, preds, calibrated = release["calibrations"][name]
         assert_same(pickle.loads(stored.numpy().tobytes())(preds), calibrated)
+    for name, stored in release.get("pickled modules", {}).items():
+        _, preds, calibrated = release["calibrations"][name]
+        module = torch.load(io.BytesIO(stored.numpy().tobytes()), weights_only=False)
+        assert_same(module(preds), calibrated)
     if "pickled model" in release:
         stored, x, scaled = release["pickled model"]
         model = torch.load(io.BytesIO(stored.numpy().tobytes()), weights_only=False)
