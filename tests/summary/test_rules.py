@@ -5,9 +5,8 @@ from dataclasses import replace
 import pytest
 
 from torch_rankece._inputs.options import Options
-from torch_rankece._summary.advice import Case, Setting
-from torch_rankece._summary.direction import Direction
-from torch_rankece._summary.findings import Counts, Finding
+from torch_rankece._summary.advice import Case
+from torch_rankece._summary.findings import Counts, Direction, Finding
 from torch_rankece._summary.trials import Share, Trial, Trials
 from torch_rankece._summary.wording import text
 
@@ -27,8 +26,8 @@ CALLS = FOLDED, UNFOLDED = "or fit_calibration if", "fold=False"
 OUT_OF_REACH = {"most_gain": 0.029**2}  # The error of OFF is at least 0.03.
 
 
-def case(overall, shared=NOTHING, groups=(), **more):
-    return Case(overall, [], list(groups), Trials(shared, **more), 0.05)
+def case(overall, shared=NOTHING, groups=(), tried="all", **more):
+    return Case(overall, [], list(groups), Trials(shared, tried=tried, **more), 0.05, Options())
 
 
 def small(gain, evidence):
@@ -41,7 +40,7 @@ def events(seen):
 
 def of_classes(classes, trials):
     options = Options(task="multiclass", num_classes=classes)
-    return Case(CALIBRATED, [], [], trials, 0.05, Setting(options))
+    return Case(CALIBRATED, [], [], trials, 0.05, options)
 
 
 # Each case has words of its first line and of its last.
@@ -52,7 +51,7 @@ CASES = {
     "an error that a fit may mend": (case(OFF, most_gain=0.031**2), FOUND, TOO_SMALL),
     "an error that may be slight": (case(replace(OFF, low=0.9), most_gain=0), FOUND, TOO_SMALL),
     "an error without a mistake": (case(OFF, all_right=True, **OUT_OF_REACH), FOUND, "no mistake"),
-    "an error with fits left out": (case(OFF, complete=False, **OUT_OF_REACH), FOUND, CALL),
+    "an error with fits left out": (case(OFF, tried="part", **OUT_OF_REACH), FOUND, CALL),
     "an error that only the trial finds": (case(CALIBRATED, small(0.011, 3.1)), FOUND, CALL),
     "a trial that falls just short": (case(CALIBRATED, small(0.011, 2.9)), NOT_FOUND, MAYBE),
     "a gain on too few samples": (case(UNSURE, HELPS), TOO_LITTLE, MORE),
@@ -124,13 +123,13 @@ CASES = {
         NOT_FOUND,
         MORE,
     ),
-    "no logits": (of_classes(10, None), NOT_FOUND, "calibration_summary"),
+    "no logits": (of_classes(10, Trials()), NOT_FOUND, "calibration_summary"),
     "classes whose shifts were not tried": (
-        of_classes(1000, Trials(NOTHING, complete=False)),
+        of_classes(1000, Trials(NOTHING, tried="part")),
         NOT_FOUND,
         "fit_calibration",
     ),
-    "a vocabulary": (of_classes(50_000, Trials(NOTHING)), NOT_FOUND, NONE),
+    "a vocabulary": (of_classes(50_000, Trials(NOTHING, tried="all")), NOT_FOUND, NONE),
 }
 
 

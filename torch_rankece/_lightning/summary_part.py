@@ -33,13 +33,13 @@ class SummaryPart(Part):
         scaler: ScalerPart | None,
         store: Store,
         level: float,
-        robust: bool,
+        robust: bool = False,
     ) -> None:
         """Take as `store` that of the report, or that of the groups if there are any."""
         self._class_names, self._scaler, self._level = class_names, scaler, level
         self._stores = [x for x in (store, sample_store(options, of_callback=True)) if x]
         self._latest: dict[tuple[str, int | None], list[Samples[Any]]] = {}
-        self._robust, self._from_logits = robust, options.from_logits
+        self._from_logits = options.from_logits
 
     def start(self, trainer: Trainer, stage: str) -> None:
         if stage == "val":
@@ -67,13 +67,7 @@ class SummaryPart(Part):
             scaler = self._scaler.state(trainer, stage) if self._scaler else None
             try:
                 text = summarise(
-                    samples,
-                    self._level,
-                    self._class_names,
-                    *kept,
-                    clustered=self._robust or samples.entries_per_row > 1,
-                    in_trainer=True,
-                    scaler=scaler,
+                    samples, self._level, self._class_names, *kept, in_trainer=True, scaler=scaler
                 )
             except NaNPredictionsError:
                 text = "The predictions hold NaN. Check whether the model has diverged."

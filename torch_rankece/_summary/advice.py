@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from dataclasses import dataclass
+from typing import Literal
 
 from .._inputs.ids import Name
 from .._inputs.options import Options
@@ -17,10 +17,16 @@ WORTHWHILE_GAIN = 0.01  # A fit that gains this share of the log loss is worth m
 ScalerState = Literal["empty", "outside", "before", "after", "unknown"]
 
 
-class Setting(NamedTuple):
-    """What the wording needs to know of the task and the data, beside the findings."""
+@dataclass(frozen=True)
+class Case:
+    """All that is known of a model, of its task and of the data."""
 
-    options: Options = Options()
+    overall: Finding
+    classes: list[Finding]
+    groups: list[Finding]
+    trials: Trials
+    alpha: float
+    options: Options
     level: float = 0.95
     class_names: Sequence[Name] | None = None
     weighted: bool = False
@@ -30,63 +36,43 @@ class Setting(NamedTuple):
     in_trainer: bool = False
     scaler: ScalerState | None = None
 
-
-@dataclass(frozen=True)
-class Case:
-    """All that is known of a model. `trials` is None where no fit could be tried."""
-
-    overall: Finding
-    classes: list[Finding]
-    groups: list[Finding]
-    trials: Trials | None
-    alpha: float
-    setting: Setting = field(default_factory=Setting)
-
     @property
     def found(self) -> bool:
         """Whether the report's test or a trial shows an error in all the data together."""
-        return self.overall.verdict == "error" or self._is_clear(self._shared)
+        return self.overall.verdict == "error" or self._is_clear(self.trials.shared)
 
     @property
     def matters(self) -> bool:
         """Whether the error of all the data, or of a class, is more than slight."""
         by_class = any(x.matters for x in self.classes) or any(map(_is_far, self.biased))
-        large = not self.overall.is_small or _is_worthwhile(self._shared)
+        large = not self.overall.is_small or _is_worthwhile(self.trials.shared)
         return by_class or self.overall.matters or (self.found and large)
 
     @property
     def groups_off(self) -> bool:
         """Whether groups have errors that are more than slight."""
-        by_trial = self._is_clear(self._by_group) and _is_worthwhile(self._by_group)
+        by_trial = self._is_clear(self.trials.by_group) and _is_worthwhile(self.trials.by_group)
         return by_trial or any(x.matters for x in self.groups)
 
     @property
     def borderline(self) -> list[Finding]:
         """The groups that their own report marks, but that the summary's stricter level clears."""
-        level = self.setting.level
-        return [x for x in self.groups if x.verdict != "error" and x.pvalue < 1 - level]
+        return [x for x in self.groups if x.verdict != "error" and x.pvalue < 1 - self.level]
 
     @property
     def remedy(self) -> Literal["shared", "by group"] | None:
         """Which fit to advise: one for all the data, one for each group, or neither."""
-        if self.groups_off and self._is_clear(self._by_group):
+        if self.groups_off and self._is_clear(self.trials.by_group):
             return "by group"
-        if (trial := self._shared) is None or not (self.matters or self.groups_off):
-            return None
-        helps = self._is_clear(trial) and not self.beyond_fits
-        return "shared" if helps or _is_worthwhile(trial) else None
+        shared = self.trials.shared
+        helps = _is_worthwhile(shared) or (self._is_clear(shared) and not self.beyond_fits)
+        return "shared" if helps and (self.matters or self.groups_off) else None
 
     @property
     def needs_spline(self) -> bool:
         """Whether a spline gives most of the shared fit's gain, or is worthwhile after the rest."""
-        if (trial := self._shared) is None:
-            return False
+        trial = self.trials.shared
         return trial.of_spline > min(trial.gain / 2, WORTHWHILE_GAIN * (1 - trial.gain))
-
-    @property
-    def all_tried(self) -> bool:
-        """Whether all that `fit_calibration` would try was tried, so that it can be ruled out."""
-        return self.trials is not None and self.trials.complete
 
     @property
     def beyond_fits(self) -> bool:
@@ -96,47 +82,35 @@ class Case:
         """
         x, trials = self.overall, self.trials
         least = x.least if x.oscillates else x.low
-        if trials is None or not (trials.complete and x.matters and least >= SLIGHT):
-            return False
-        return trials.most_gain < (least / 100) ** 2
+        is_sure = trials.tried == "all" and x.matters and least >= SLIGHT
+        return is_sure and trials.most_gain < (least / 100) ** 2
 
     @property
     def biased(self) -> list[Share]:
         """The classes that are predicted too often or too seldom, if shifts clearly help."""
-        trials = self.trials
-        if trials is None or not (trials.shared.accuracy and self._is_clear(trials.shared)):
-            return []
-        return [x for x in trials.shares if abs(x.score) > 1]
+        shifts_help = self.trials.shared.accuracy and self._is_clear(self.trials.shared)
+        return [x for x in self.trials.shares if shifts_help and abs(x.score) > 1]
 
     @property
     def may_gain(self) -> bool:
-        """Whether a fit shows too much promise for the model to be called fine."""
-        if (trials := self.trials) is None:
-            return False
+        """Whether a fit shows too much promise for the model to be left as it is."""
+        trials = self.trials
         by_shares = trials.shares_pvalue < self.alpha and trials.shares_gain >= WORTHWHILE_GAIN
-        return _is_worthwhile(trials.shared) or (by_shares and not self.setting.same_label)
+        return _is_worthwhile(trials.shared) or (by_shares and not self.same_label)
 
-    @property
-    def _shared(self) -> Trial | None:
-        return self.trials and self.trials.shared
-
-    @property
-    def _by_group(self) -> Trial | None:
-        return self.trials and self.trials.by_group
-
-    def _is_clear(self, trial: Trial | None) -> bool:
+    def _is_clear(self, trial: Trial) -> bool:
         """Return whether a fit's held-out likelihood ratio exceeds 1 / α, as chance seldom does.
 
         A small gain needs twice the evidence, since an earlier fit leaves that much noise.
         """
-        if trial is None or not self.overall.valid or self.overall.n < MIN_SAMPLES:
+        if not self.overall.valid or self.overall.n < MIN_SAMPLES:
             return False
         needed = -math.log(self.alpha) * (1 if _is_worthwhile(trial) else 2)
         return trial.gain > 0 and trial.evidence > needed
 
 
-def _is_worthwhile(trial: Trial | None) -> bool:
-    return trial is not None and trial.gain >= WORTHWHILE_GAIN
+def _is_worthwhile(trial: Trial) -> bool:
+    return trial.gain >= WORTHWHILE_GAIN
 
 
 def _is_far(share: Share) -> bool:

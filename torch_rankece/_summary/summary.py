@@ -6,7 +6,6 @@ from typing import Any
 
 from typing_extensions import Unpack
 
-from .._fit.fit import Form
 from .._fit.sample import FitStore
 from .._inputs.conversion import Values
 from .._inputs.ids import GroupNames, Name, class_names_of
@@ -19,7 +18,7 @@ from .._state.samples import Samples
 from .._stats.measure import Measure
 from .._warnings import Warned
 from . import wording
-from .advice import Case, ScalerState, Setting
+from .advice import Case, ScalerState
 from .findings import (
     class_cutoff,
     of_groups,
@@ -27,7 +26,7 @@ from .findings import (
     with_findings,
     with_group_findings,
 )
-from .trials import sample_store, tried
+from .trials import sample_store, try_fits
 
 
 def summarise(
@@ -36,14 +35,12 @@ def summarise(
     class_names: Sequence[Name] | None = None,
     predictions: Samples[FitStore] | None = None,
     *,
-    clustered: bool = False,
     in_trainer: bool = False,
     scaler: ScalerState | None = None,
 ) -> str:
     """Return the summary of a report's samples, which may be robust and may have groups.
 
-    Where those samples do not hold all that a fit needs, one is tried on `predictions` if they were
-    kept, with whole units in each fold if `clustered`.
+    Where those samples do not hold all that a fit needs, one is tried on any `predictions`.
     """
     options, store, pooled, by_group = samples.options, samples.store, samples, None
     robust = isinstance(store.ungrouped if isinstance(store, GroupedStore) else store, BucketStore)
@@ -62,25 +59,32 @@ def summarise(
     if by_group is not None and any(x.verdict == "error" for x in (overall, *groups)):
         # The alarm is raised already, so the groups can be counted as their own report counts them.
         groups = of_groups(by_group, 1 - level)
-    trials = tried(samples, predictions, clustered, groups, overall.n)
-    if options.per_class and trials and trials.mistakes and trials.mistakes.is_rare:
+    trials = try_fits(
+        samples, predictions, robust or samples.entries_per_row > 1, groups, overall.n
+    )
+    if options.per_class and trials.mistakes and trials.mistakes.is_rare:
         overall = replace(overall, counts=trials.mistakes)
     # A report of the top answer does not know the labels, and labels of one kind are not unusual
     # in a multilabel task.
     always = (values["seen"] == 1).any() or (options.task == "binary" and values["seen"][0] == 0)
     knows_labels = options.task != "multilabel" and not options.top_class
-    setting = Setting(
-        options=options,
-        level=level,
-        class_names=class_names,
+    case = Case(
+        overall,
+        classes,
+        groups,
+        trials,
+        alpha,
+        options,
+        level,
+        class_names,
         weighted=bool(values["weighted"].any()),
         dependent_rows=robust and bool((values["dependent"] > 0).any()),
         entries_per_row=1 if robust else samples.entries_per_row,
-        same_label=bool(knows_labels and always) or bool(trials and trials.same_label),
+        same_label=bool(knows_labels and always) or trials.same_label,
         in_trainer=in_trainer,
         scaler=scaler,
     )
-    return wording.text(Case(overall, classes, groups, trials, alpha, setting))
+    return wording.text(case)
 
 
 @with_option_docs
@@ -142,5 +146,4 @@ def calibration_summary(
             measure = GroupMeasure(names, robust)
         batch, store = measure.batch(shared, preds, target, **units), sample_store(shared)
         kept = Samples(shared, store, batch.preds.device).add(batch) if store else None
-        samples, clustered = measure.samples_of(shared, batch), Form.of(batch).clustered
-        return summarise(samples, confidence_level, classes, kept, clustered=clustered)
+        return summarise(measure.samples_of(shared, batch), confidence_level, classes, kept)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 from statistics import NormalDist, fmean
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from scipy.special import chdtrc
@@ -35,8 +35,8 @@ _AT_MOST = 2.0  # A gain is taken to be at most so many standard errors above it
 class Trial(NamedTuple):
     """What a fit does on predictions that it has not seen."""
 
-    gain: float  # as a share of the log loss
-    evidence: float  # the held-out log likelihood ratio, of independent samples
+    gain: float = 0  # as a share of the log loss
+    evidence: float = 0  # the held-out log likelihood ratio, of independent samples
     linear: Method = "none"  # the fit before any spline, which `calibrate` can fold into a layer
     of_spline: float = 0  # the part of the gain that a spline adds to that
     accuracy: tuple[float, float] | None = None  # before and after, if the top answer can change
@@ -52,9 +52,11 @@ class Share(NamedTuple):
 
 
 class Trials(NamedTuple):
-    shared: Trial
-    by_group: Trial | None = None  # Its gain and evidence are those beyond the shared fit's.
-    complete: bool = True  # whether `fit_calibration` would try no other fit, and no more rows
+    """What trying the fits has shown. The defaults stand where nothing was tried."""
+
+    shared: Trial = Trial()
+    by_group: Trial = Trial()  # Its gain and evidence are those beyond the shared fit's.
+    tried: Literal["none", "part", "all"] = "none"  # of the fits and rows of `fit_calibration`
     most_gain: float = math.inf  # the most that any shared fit may gain, in nats a prediction
     impossible: tuple[int, ...] = ()  # the outcomes that came though their probability was 0
     all_right: bool = False
@@ -88,13 +90,13 @@ def sample_store(options: Options, of_callback: bool = False) -> FitStore | None
     return None if many else replace(store, limit=limit)
 
 
-def tried(
+def try_fits(
     samples: Samples[Any],
     predictions: Samples[FitStore] | None,
     clustered: bool,
     groups: list[Finding],
     n: int,
-) -> Trials | None:
+) -> Trials:
     """Try the fits on a report's `samples` of n predictions if they serve, or on `predictions`.
 
     The function, the metrics and the callback all have the report's samples. Taking those first
@@ -119,9 +121,9 @@ def tried(
         if len(unit)
     ]
     if not (sources and problems and all(x.choice.is_held_out for x in problems)):
-        return None
+        return Trials()
     loss = sum(x.choice.scores["none"].loss for x in problems) or math.inf
-    trials = _shared(problems, options, loss)._replace(complete=complete)
+    trials = _shared(problems, options, loss)._replace(tried="all" if complete else "part")
     rows, unit = problems[0].rows, sources[0].units[0]
     if isinstance(rows, Logits) and options.given_task in ("binary", "multiclass"):
         trials = trials._replace(another_order=another_order(rows, unit))
@@ -211,7 +213,7 @@ def _pooled(evidence: list[list[float]]) -> float:
 
 def _by_group(
     problems: list[_Tried], groups: list[Finding], options: Options, loss: float
-) -> Trial | None:
+) -> Trial:
     """Give each large group its own fit, and compare that with the shared fit on its rows."""
     rarer = torch.stack([_rarer_outcomes(x, len(groups), options) for x in problems])
     enough = (rarer.double().mean(0) >= ENOUGH_OF_EACH).tolist()
@@ -227,7 +229,7 @@ def _by_group(
             share, beyond = float(weight[index].sum()), float(of_shared[index].sum())
             gain += share * own.scores[own.method].gain - beyond
             evidence.append(_evidence(own, beyond / share))
-    return Trial(gain / loss, _pooled(evidence)) if evidence else None
+    return Trial(gain / loss, _pooled(evidence)) if evidence else Trial()
 
 
 def _rarer_outcomes(problem: _Tried, groups: int, options: Options) -> Tensor:

@@ -1,46 +1,53 @@
 """Put the findings into plain words.
 
 People search their logs for the first line's words, which so must stay: "An error was found", "No
-error was found", "too little data" and "slight".
+error was found", "too little data" and "slight". They search for "none is needed", "calibrate" and
+"fit_calibration" too, so each of those stands only where it is the advice.
 """
-
-from collections.abc import Sequence
 
 from .._inputs.ids import Name
 from .._inputs.options import Options
+from .._scaler.platt import ENOUGH_OF_EACH
 from . import numbers
-from .advice import Case, Setting
+from .advice import Case
 from .findings import MAX_BOUND, MIN_SAMPLES, Finding, clearest_first
-from .next_step import next_step
+from .trials import MAX_COLUMNS
 
 _LISTED = 3  # So many classes or groups keep the summary to about six lines.
+_MORE_DATA = "evaluate on more data that the model was not trained on."
+_AGAIN = " If the model was calibrated already, that fit may need more data."
+_FITS = {
+    "shift": "a shift of the logits",
+    "temperature": "a temperature",
+    "temperature_shift": "a temperature with a shift",
+    "matrix": "a matrix that mixes the classes' logits",
+}
 
 
 def text(case: Case) -> str:
-    setting = case.setting
-    options, entries = setting.options, setting.entries_per_row
+    options, entries = case.options, case.entries_per_row
     kind = ("label", "labels") if options.task == "multilabel" else ("class", "classes")
-    if setting.dependent_rows:
+    if case.dependent_rows:
         return (
             "There is too little data to say: neighbouring rows depend on one another, so they are "
             "worth fewer than they seem.\nNext step: pass the id of each row's image, patient or "
             "sequence as cluster, or give a single image a first dimension, as image[None]."
         )
     lines = [
-        _verdict(case, options),
+        _verdict(case),
         _size(case, kind[1]),
         _direction(case),
-        _class_bias(case, setting.class_names),
-        *([] if case.biased else _standing_out(case.classes, kind, setting)),
+        _class_bias(case),
+        *([] if case.biased else _standing_out(case.classes, kind, case)),
         *_groups(case),
     ]
-    if setting.same_label and case.overall.n >= MIN_SAMPLES:
+    if case.same_label and case.overall.n >= MIN_SAMPLES:
         lines.append(
             "Every label is the same, which allows a temperature to be fitted, but no shift."
         )
-    elif case.trials and case.trials.absent:
+    elif case.trials.absent:
         lines.append("Some classes never occur, so only fits that change no decision were tried.")
-    if options.top_class and not (case.trials and case.trials.shares):
+    if options.top_class and not case.trials.shares:
         lines.append(
             "Only the top answer was checked, so a bias towards some classes may be hidden."
         )
@@ -49,13 +56,13 @@ def text(case: Case) -> str:
             f"All this holds only if the {entries:,} entries of a row are independent. For pixels "
             "or tokens, pass robust=True."
         )
-    if setting.scaler == "empty":
+    if case.scaler == "empty":
         lines.append("The scaler holds no fit.")
-    elif setting.scaler == "outside":
+    elif case.scaler == "outside":
         lines.append(
             "The scaler holds a fit, but nothing applies it, so these figures are without it."
         )
-    lines.append(f"Next step: {next_step(case)}")
+    lines.append(f"Next step: {_next_step(case)}")
     return "\n".join(filter(None, lines))
 
 
@@ -75,7 +82,7 @@ def direction_words(x: Finding, options: Options) -> str:
     return level or confidence[too_extreme]
 
 
-def _verdict(case: Case, options: Options) -> str:
+def _verdict(case: Case) -> str:
     x = case.overall
     if case.matters and case.biased and not x.matters:
         return "An error was found: the model favours some classes over others."
@@ -98,7 +105,7 @@ def _verdict(case: Case, options: Options) -> str:
     if x.valid and x.high > MAX_BOUND:
         reason = f"an error of up to {numbers.at_most(x.high)} points could go unnoticed"
     elif x.counts and x.n >= MIN_SAMPLES:
-        outcome = _outcome(x, options)
+        outcome = _outcome(x, case.options)
         reason = (
             f"there are so few {outcome} that a twofold error in their number could go unnoticed"
         )
@@ -110,7 +117,7 @@ def _verdict(case: Case, options: Options) -> str:
 
 
 def _size(case: Case, classes: str) -> str:
-    x, options = case.overall, case.setting.options
+    x, options = case.overall, case.options
     if not case.found:
         return ""
     what = "Size"
@@ -118,7 +125,7 @@ def _size(case: Case, classes: str) -> str:
         what = "Size, for the top answer"
     elif options.num_problems > 1:
         what = f"Size, averaged over the {classes}"
-    interval = f"{100 * case.setting.level:g}% interval {_interval(x)}"
+    interval = f"{100 * case.level:g}% interval {_interval(x)}"
     if x.oscillates:
         size = (
             f"at least {numbers.at_least(x.least)} percentage points by rankECE. The error changes "
@@ -153,20 +160,21 @@ def _expected_and_seen(x: Finding, weighted: bool) -> tuple[str, str]:
     return numbers.count(expected), numbers.count(seen)
 
 
-def _counts(x: Finding, setting: Setting) -> str:
+def _counts(case: Case) -> str:
+    x = case.overall
     # Over all classes together, the positives always add up to what is expected.
-    if not x.counts or (setting.options.mode == "classwise" and x.counts.outcome == "positives"):
+    if not x.counts or (case.options.mode == "classwise" and x.counts.outcome == "positives"):
         return ""
     outcome, (expected, seen) = (
-        _outcome(x, setting.options),
-        _expected_and_seen(x, setting.weighted),
+        _outcome(x, case.options),
+        _expected_and_seen(x, case.weighted),
     )
-    what = "weighted share" if setting.weighted else "number"
+    what = "weighted share" if case.weighted else "number"
     return f"The model expected the {what} of {outcome} to be {expected}, and it was {seen}."
 
 
 def _direction(case: Case) -> str:
-    x, options, counts = case.overall, case.setting.options, _counts(case.overall, case.setting)
+    x, options, counts = case.overall, case.options, _counts(case)
     if not (case.found and any(x.direction)):
         return counts
     too_high, too_extreme, is_reversed = x.direction
@@ -191,8 +199,8 @@ def _direction(case: Case) -> str:
     return " ".join(filter(None, sentences))
 
 
-def _class_bias(case: Case, names: Sequence[Name] | None) -> str:
-    listed = []
+def _class_bias(case: Case) -> str:
+    names, listed = case.class_names, []
     for x in case.biased[:_LISTED]:
         name = _name(names[x.column] if names else x.column, "class")
         way = "often" if x.score > 0 else "seldom"
@@ -204,7 +212,7 @@ def _class_bias(case: Case, names: Sequence[Name] | None) -> str:
 
 
 def _groups(case: Case) -> list[str]:
-    lines = _standing_out(case.groups, ("group", "groups"), case.setting)
+    lines = _standing_out(case.groups, ("group", "groups"), case)
     if case.remedy == "by group" and all(x.verdict != "error" for x in case.groups):
         lines = ["Groups: their errors differ, though no single group is clearly off by itself."]
     if marked := len(case.borderline):
@@ -215,7 +223,7 @@ def _groups(case: Case) -> list[str]:
     return lines
 
 
-def _standing_out(found: list[Finding], kind: tuple[str, str], setting: Setting) -> list[str]:
+def _standing_out(found: list[Finding], kind: tuple[str, str], case: Case) -> list[str]:
     found = [x for x in found if x.n]
     if not found:
         return []
@@ -231,22 +239,155 @@ def _standing_out(found: list[Finding], kind: tuple[str, str], setting: Setting)
         line += f" For {unsure:,} there is too little data to say."
     if len(off) > 1:
         line += f" The {_LISTED} clearest:" if len(off) > _LISTED else " The clearest first:"
-    return [line, *(_listed(x, kind[0], setting) for x in off[:_LISTED])]
+    return [line, *(_listed(x, kind[0], case) for x in off[:_LISTED])]
 
 
 def _name(name: Name | None, kind: str) -> str:
     return repr(name) if isinstance(name, str) else f"{kind} {name}"
 
 
-def _listed(x: Finding, kind: str, setting: Setting) -> str:
-    options, counts = setting.options, ""
+def _listed(x: Finding, kind: str, case: Case) -> str:
+    options, counts = case.options, ""
     size = f"about {numbers.size(x.size)} points off ({_interval(x)})"
     if x.oscillates:
         size = f"at least {numbers.at_least(x.least)} points off, with a quickly changing sign"
     elif x.low == 0:
         size = "off by an uncertain amount"
     if x.counts and (kind != "group" or not options.per_class):
-        expected, seen = _expected_and_seen(x, setting.weighted)
+        expected, seen = _expected_and_seen(x, case.weighted)
         counts = f"; {_outcome(x, options)} expected {expected}, seen {seen}"
     way = direction_words(x, options) or "no clear direction"
     return f"- {_name(x.name, kind)}: {way}, {size}, from {x.n:,} predictions{counts}."
+
+
+def _next_step(case: Case) -> str:
+    trials = case.trials
+    if case.scaler == "before":
+        return (
+            "these figures are from before the scaler, which now holds a fit. Run trainer.test on "
+            "other data, with the checkpoint that you will ship, to see what is left."
+        )
+    if trials.another_order:
+        return f"check the labels. {trials.another_order}"
+    if case.remedy == "by group":
+        gain = numbers.percent(trials.shared.gain + trials.by_group.gain)
+        promise = f" On new data, that should lower the log loss by about {gain}."
+        return (
+            "one fit for all does less than one for each group. On data that the model was not "
+            f"trained on, {_call_for_groups(case)}{'' if trials.impossible else promise}"
+        )
+    if case.remedy:
+        again = "" if case.scaler == "after" else _AGAIN
+        return f"{_call(case)} {_gain(case)}{again}"
+    return _without_remedy(case) if case.matters or case.groups_off else _without_error(case)
+
+
+def _call(case: Case) -> str:
+    call = "call calibrate with the model and with data that it was not trained on"
+    then = ", or fit_calibration if you have only its predictions."
+    if case.in_trainer:
+        call = (
+            "load the checkpoint that you will ship as a model, and call calibrate with it and the "
+            "validation loader"
+        )
+        then = ". Then save that model, and test what you saved."
+    if case.remedy == "shared" and case.needs_spline:
+        then = (
+            ". Pass fold=False, since no layer can hold the spline, and put the result's "
+            "as_module() after the model. With only predictions, call fit_calibration."
+        )
+    recipe = call + then
+    if case.scaler == "after":
+        return (
+            "the scaler left this error. Fit it again with trainer.validate, on more data that is "
+            f"like this data. If the error stays, take it out of the model's forward, {recipe}"
+        )
+    if case.scaler == "unknown":
+        return (
+            "if these predictions are from before the scaler, check its output. If not, take it "
+            f"out of the model's forward, {recipe}"
+        )
+    return recipe
+
+
+def _call_for_groups(case: Case) -> str:
+    outcome = {
+        "binary": "of each outcome",
+        "confidence": "right answers and as many mistakes",
+        "multiclass": "wrong answers",
+        "multilabel": "of each outcome for the average label",
+    }[case.options.given_task]
+    return (
+        f"call fit_calibration for each group with at least {ENOUGH_OF_EACH} {outcome}, and on "
+        "all the data for any others."
+    )
+
+
+def _gain(case: Case) -> str:
+    trials, trial, task = case.trials, case.trials.shared, case.options.task
+    if trials.impossible:  # The loss is infinite, so a gain has no figure.
+        certain = " and ".join(str(1 - outcome) for outcome in reversed(trials.impossible))
+        what = f"Some predictions of exactly {certain} were wrong"
+        if task == "multiclass":
+            what = "Some true classes were given a probability of exactly 0"
+        return f"{what}, and the fit gives what happened a chance."
+    fit = "a fit for each label" if task == "multilabel" else _FITS.get(trial.linear)
+    whole, linear = numbers.percent(trial.gain), numbers.percent(trial.gain - trial.of_spline)
+    gain = f"On new data, {fit} should lower the log loss by about {linear}."
+    if case.needs_spline:
+        alone = f", and by {linear} with {fit} alone" if fit else ""
+        gain = f"On new data, that should lower the log loss by about {whole}{alone}."
+    if trial.accuracy is None:
+        return gain
+    before, after = trial.accuracy
+    return f"{gain} It can change the top answer: accuracy goes from {before:.1%} to {after:.1%}."
+
+
+def _untried(case: Case) -> str:
+    if case.trials.tried == "none":
+        return "no fit was tried here. To try one,"
+    return "the fits were tried only in part here. To try them all,"
+
+
+def _without_error(case: Case) -> str:
+    x = case.overall
+    step = _MORE_DATA if x.verdict == "too little data" else ""
+    if step and case.weighted:
+        step += (
+            " Weights do not count as samples: if yours are counts, repeat each row that often "
+            "with repeat_interleave instead."
+        )
+    if x.valid and case.trials.tried != "all":
+        call = "give the same data to calibration_summary."
+        if case.options.columns > MAX_COLUMNS:
+            call = "print what fit_calibration finds."
+        return f"{_untried(case)} {call}{step and f' Then {step}'}"
+    if step:
+        return step
+    if case.may_gain:
+        return f"a fit may help, but this data cannot show it. To learn more, {_MORE_DATA}"
+    if case.borderline:
+        return f"to learn whether those groups are off, {_MORE_DATA}"
+    if any(other.verdict == "too little data" and other.n for other in case.classes + case.groups):
+        return f"for those with too little data, {_MORE_DATA}"
+    return f"none is needed, unless an error of {numbers.at_most(x.high)} points matters to you."
+
+
+def _without_remedy(case: Case) -> str:
+    trials = case.trials
+    if case.same_label and not case.options.of_answers:
+        return (
+            "evaluate on data with more than one label. For pairs that have the winner first, pass "
+            "both scores as two classes, with task='multiclass' and mode='confidence'."
+        )
+    if trials.tried != "all":
+        calls = [_call(case)] * case.matters + [_call_for_groups(case)] * case.groups_off
+        return f"{_untried(case)} {' Or '.join(calls)}"
+    if trials.all_right:
+        return f"with every answer right, there is no mistake to fit on. To find some, {_MORE_DATA}"
+    if trials.absent and not case.same_label:
+        return "evaluate on data in which every class occurs."
+    if case.beyond_fits:
+        plot = "plot_cumulative" if case.overall.oscillates else "plot_reliability"
+        return f"our fits were tried, and would not mend this. See where it lies with {plot}."
+    return f"any gain from our fits is too small to be sure of. To learn more, {_MORE_DATA}"
