@@ -34,6 +34,7 @@ PARTS = (
     "temperature",
     "groups",
     "summary",
+    "selective",
     "masks",
     "callback",
     "memory",
@@ -62,6 +63,8 @@ def tables(part: str, t: timing.Timing) -> Iterator[Table]:
             yield "Fitting a temperature", timing.HEADER, features.temperature(t)
         case "summary":
             yield "Class shifts and the summary", timing.HEADER, features.shifts_and_summaries(t)
+        case "selective":
+            yield "The selective report", timing.HEADER, features.selective(t)
         case "masks":
             yield "Masks and kept logits", mask_memory.HEADER, mask_memory.rows(device, shrink)
         case "groups":

@@ -80,12 +80,21 @@ class Data(Hooks, pl.LightningDataModule):
     train_dataloader = val_dataloader
 
 
+def step_that_calls_the_hooks(model, batch):
+    batch = model.on_before_batch_transfer(batch, 0)
+    x, y = model.transfer_batch_to_device(batch, model.device, dataloader_idx=0)
+    return model(x), y
+
+
 @pytest.mark.parametrize("package", [pl, pytorch_lightning])
-@pytest.mark.parametrize("step", [None, lambda model, batch: (model(batch[0]), batch[1])])
+@pytest.mark.parametrize(
+    "step", [None, lambda model, batch: (model(batch[0]), batch[1]), step_that_calls_the_hooks]
+)
 def test_a_lightning_modules_batch_hooks_are_applied(package, step):
     model = type("Hooked", (Hooks, Steps, package.LightningModule), {})()
     result = calibrate(model, DataLoader(disguised(model), 250), step=step, **ONLY_T)
     assert result.temperature == RIGHT and result.folded_into == "net.3" and model._trainer is None
+    assert not vars(model).keys() & vars(Hooks).keys()
 
 
 @pytest.mark.parametrize("build", [Plain, perceptron])

@@ -34,28 +34,11 @@ def from_onnx(x):
     return torch.tensor(session.run(None, {"x": x.numpy()})[0]).softmax(1)
 
 
-def from_pipeline(texts):
-    from transformers import pipeline
-
-    found = pipeline("text-classification", "distilbert", device="cpu")(texts, top_k=None)
-    return torch.tensor(
-        [[x["score"] for x in sorted(row, key=lambda x: x["label"])] for row in found]
-    )
-
-
-def from_language_model(ids):
-    from transformers import AutoModelForCausalLM
-
-    return AutoModelForCausalLM.from_pretrained("distilgpt2")(ids).logits.softmax(-1)
-
-
 LOADERS = {
     "checkpoint": lambda x: Classifier.load_from_checkpoint("model.ckpt").train()(x).softmax(1),
     "pixels": lambda x: Classifier.load_from_checkpoint("pixels.ckpt")(x).softmax(1),
     "torchscript": lambda x: torch.jit.load("model.pt")(x).softmax(1),
     "onnx": from_onnx,
-    "pipeline": from_pipeline,
-    "language model": from_language_model,
 }
 
 if __name__ == "__main__":

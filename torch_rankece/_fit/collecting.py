@@ -122,8 +122,9 @@ class LogitCollector:
 
     def _run(self, given: Any) -> tuple[StepData | None, dict[str, Tensor]]:
         """Return a batch's logits and labels, unless it is skipped, and its masks."""
-        given = after_hooks(self._model, self._loader, given)
-        if (step := run(self._model, given, self._step, self.options)) is None:
+        with after_hooks(self._model, self._loader, given) as batch:
+            step = run(self._model, batch, self._step, self.options)
+        if step is None:
             return None, {}
-        found = self._checks.find(step, given)
+        found = self._checks.find(step, batch)
         return self._checks.resolved(step, found), found

@@ -108,7 +108,7 @@ class Settings:
             if names.stages == ("train",):
                 raise ValueError("summary=True needs 'val' or 'test' among stages.")
             scaler = next((part for part in parts if isinstance(part, ScalerPart)), None)
-            parts.append(SummaryPart(options, classes, scaler, store, level, self.robust))
+            parts.append(SummaryPart(options, classes, scaler, store, level))
         return parts
 
     def _temperature_parts(self, names: Names) -> list[Part]:

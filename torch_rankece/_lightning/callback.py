@@ -150,6 +150,11 @@ class CalibrationCallback(lightning.pytorch.Callback, pytorch_lightning.Callback
         """The scaler that the callback fits. One given by its name is None until a run starts."""
         return self._scaler
 
+    @property
+    def state_key(self) -> str:
+        """The key by which Lightning tells several of these callbacks in one Trainer apart."""
+        return f"CalibrationCallback{(self._names.pattern, self._names.stages, self._names.keys)}"
+
     def setup(self, trainer: Trainer, pl_module: Model, stage: str) -> None:
         callbacks = trainer.callbacks  # type: ignore[union-attr]
         for other in callbacks[: callbacks.index(self)]:

@@ -42,7 +42,7 @@ class Names:
         self.stages = _selection("stages", stages, get_args(Stage))
         self.keys = _selection("keys", offered if keys is None else keys, offered, _OTHER_KEYS)
         _check_name_format(pattern, needs_stage=len(self.stages) > 1)
-        self._pattern, self._all_in_bar = pattern, prog_bar is True
+        self.pattern, self._all_in_bar = pattern, prog_bar is True
         self._in_bar: tuple[str, ...] = self.keys if prog_bar is True else ()
         if not isinstance(prog_bar, bool) and prog_bar not in ([], ()):
             self._in_bar = _selection("prog_bar, if not True or False,", prog_bar, self.keys)
@@ -52,7 +52,7 @@ class Names:
     def name(self, stage: str, key: str, loader: int | None) -> str:
         """Return the name under which a key is logged. `loader` is None if there is only one."""
         suffix = "" if loader is None else f"/dataloader_idx_{loader}"
-        return self._pattern.format(stage=stage, key=key) + suffix
+        return self.pattern.format(stage=stage, key=key) + suffix
 
     def shared_with(self, other: "Names") -> list[str]:
         """Return the names that both callbacks would log."""

@@ -33,7 +33,6 @@ class SummaryPart(Part):
         scaler: ScalerPart | None,
         store: Store,
         level: float,
-        robust: bool = False,
     ) -> None:
         """Take as `store` that of the report, or that of the groups if there are any."""
         self._class_names, self._scaler, self._level = class_names, scaler, level

@@ -8,7 +8,7 @@ import inspect
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sized
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import chain
+from itertools import chain, product
 from types import SimpleNamespace
 from typing import Any, Protocol, runtime_checkable
 
@@ -38,6 +38,7 @@ _VALIDATING = SimpleNamespace(
     **dict.fromkeys(("training", "testing", "predicting", "sanity_checking"), False),
     **dict.fromkeys(("current_epoch", "global_step"), 0),
 )
+_BATCH_HOOKS = "on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"
 
 
 @runtime_checkable
@@ -60,12 +61,14 @@ def device_of(model: nn.Module) -> torch.device:
 
 @contextmanager
 def patched(owner: Any, name: str, value: Any) -> Iterator[None]:
-    old = getattr(owner, name)
+    old, is_own = getattr(owner, name), name in vars(owner)
     setattr(owner, name, value)
     try:
         yield
     finally:
         setattr(owner, name, old)
+        if not is_own:  # The value came from the class, and must not stay on the instance.
+            vars(owner).pop(name, None)
 
 
 @contextmanager
@@ -139,18 +142,15 @@ def validation_loader(data: Any) -> Any:
     raise ValueError(f"{type(data).__name__} gave no validation data after setup().") from cause
 
 
-def after_hooks(model: nn.Module, loader: Any, batch: Any) -> Any:
-    """Pass a batch through the three batch hooks. A DataModule's own come before the model's."""
+@contextmanager
+def after_hooks(model: nn.Module, loader: Any, batch: Any) -> Iterator[Any]:
+    """Yield a batch after the three batch hooks. A DataModule's own come before the model's.
+
+    Inside the block the hooks do nothing, so that a step that calls them does not apply them twice.
+    """
     trainer = getattr(model, "_trainer", None)
     data = loader if is_data_module(loader) else getattr(trainer, "datamodule", None)
-    if not (owners := [x for x in (data, model) if is_a(x, "DataHooks")]):
-        return batch
-
-    def hook(name: str) -> Any:
-        hooks = [getattr(x, name) for x in owners]
-        own = (x for x in hooks if getattr(x, "__qualname__", "") != f"DataHooks.{name}")
-        return next(own, hooks[0])
-
+    owners = [x for x in (data, model) if is_a(x, "DataHooks")]
     with ExitStack() as stack:
         for owner in owners:
             name = "_trainer" if owner is model else "trainer"
@@ -159,9 +159,15 @@ def after_hooks(model: nn.Module, loader: Any, batch: Any) -> Any:
             else:
                 stack.enter_context(patched(attached.state, "stage", None))
                 attached.validating = True
-        batch = hook("on_before_batch_transfer")(batch, 0)
-        batch = hook("transfer_batch_to_device")(batch, device_of(model), 0)
-        return hook("on_after_batch_transfer")(batch, 0)
+        for name in _BATCH_HOOKS if owners else ():
+            hooks = [getattr(x, name) for x in owners]
+            own = (x for x in hooks if getattr(x, "__qualname__", "") != f"DataHooks.{name}")
+            device = [device_of(model)] if name == "transfer_batch_to_device" else []
+            batch = next(own, hooks[0])(batch, *device, 0)
+    with ExitStack() as stack:
+        for owner, name in product(owners, _BATCH_HOOKS):
+            stack.enter_context(patched(owner, name, lambda batch, *_, **__: batch))
+        yield batch
 
 
 def keeper_of_a_copy(model: nn.Module) -> str | None:
