@@ -14,7 +14,7 @@ from torch_rankece import calibrate
 from torch_rankece.functional import fit_calibration, fit_temperature
 
 MEMORY_HEADER = ("`calibrate`", "Batches", "Added to the peak (MiB)", "With ten times the batches")
-# Each case has a head, the shape of its input, the dimension of the classes, and a number of batches.
+# Each case has a head, its input's shape, the dimension of the classes, and a number of batches.
 HEADS = {
     "4 × 19 × 128 × 128 logits": (partial(nn.Conv2d, 8, 19, 1), (4, 8, 128, 128), 1, 10),
     "2 × 128 × 50,257 logits": (partial(nn.Linear, 8, 50_257), (2, 128, 8), -1, 10),

@@ -57,6 +57,7 @@ class Counted(Stream):
         return self.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"split_batches": True}, {"even_batches": False}])
 @pytest.mark.parametrize("kind", [range, Counted, Stream])
 def test_the_loaders_of_accelerate(more, kind):

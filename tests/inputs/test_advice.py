@@ -366,6 +366,7 @@ def test_the_shares_of_votes_become_a_row_for_each_vote(options):
     assert found["bias"] == pytest.approx(float(gap.mean()), abs=1e-6) and found["pvalue"] > 0.01
 
 
+@pytest.mark.slow
 def test_rows_that_are_close_in_time_go_into_one_cluster():
     """Daily forecasts of a 20-day outcome are calibrated, and share most of their noise."""
     day, alarms = torch.arange(4000), []

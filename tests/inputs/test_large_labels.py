@@ -137,6 +137,7 @@ def test_an_accelerator_stores_no_ignored_entry(monkeypatch, kind):
         assert metric._packed_samples().as_tensor()[0].shape[1] == 47 * 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "classes"), [("multilabel", 20), ("one-hot", 20), ("one-hot", 2), ("classwise", 3)]
 )

@@ -118,6 +118,7 @@ def test_several_loaders_and_checks_within_an_epoch():
     assert_same(model.history[1:], [both, both])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "when",
     [

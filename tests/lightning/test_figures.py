@@ -75,6 +75,7 @@ class TwoOptimisers(Model):
         return [Model.configure_optimizers(self) for _ in range(2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
     [(Model, {"accumulate_grad_batches": 2}), (TwoOptimisers, {"val_check_interval": 2})],

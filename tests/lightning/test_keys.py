@@ -96,3 +96,8 @@ def test_the_pages_curves_are_those_of_a_real_run(tmp_path, monkeypatch):
     assert 9 <= run["val_bias"].gt(0).idxmax() <= 11 and run["val_rank_ece"].min() < 0
     rejections = (run[f"val_pvalue{x}"].lt(0.05).sum() for x in ("", "_asymptotic", "_finite"))
     assert next(rejections) > next(rejections) > next(rejections)
+
+
+def test_the_state_key_is_that_of_earlier_releases():
+    callback = CalibrationCallback(keys=["bias"], stages=["val"])
+    assert callback.state_key == "CalibrationCallback('{stage}_{key}', ('val',), ('bias',))"

@@ -138,6 +138,7 @@ def test_values(release):
         assert_still(release, record.group_value(task, data), value)
 
 
+@pytest.mark.slow
 def test_logged_keys_and_values(release):
     def as_released(found, logged):
         """A new key stands among those of its stage, so not after all the released ones."""

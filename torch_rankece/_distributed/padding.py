@@ -9,8 +9,9 @@ from contextlib import ExitStack
 from typing import Any, NamedTuple, TypeVar
 
 import torch.distributed as dist
-from torch.utils.data import BatchSampler, DistributedSampler
+from torch.utils.data import BatchSampler, DistributedSampler, WeightedRandomSampler
 
+from .._inputs.conversion import is_a
 from .._warnings import warn_once
 from .ranks import is_initialized
 
@@ -84,7 +85,7 @@ def unpadded(loader: Iterable[Item]) -> Iterator[tuple[Item, slice]]:
         if is_counted := _is_countable(inner):
             undo.callback(setattr, inner.dataset, "dataset", inner.dataset.dataset)
             inner.dataset.dataset = stream = _CountedStream(inner.dataset.dataset)
-        is_dispatched = _is_a(inner, "DataLoaderDispatcher")
+        is_dispatched = is_a(inner, "DataLoaderDispatcher")
         padding = None if is_counted or is_dispatched else locate(inner)
         for index, batch in enumerate(loader):
             # Only the last batch tells how long a stream is. accelerate reads a batch ahead.
@@ -116,7 +117,7 @@ class PaddingWatch:
 
 
 def _may_have_padded(loader: Any) -> bool:
-    if _is_a(loader, "DataLoaderDispatcher"):
+    if is_a(loader, "DataLoaderDispatcher"):
         return _of_dispatcher(loader, 0) is not None
     try:
         return _locate(loader) is not None
@@ -147,10 +148,22 @@ def warn_kept(reason: str, remedy: str = _SHARD_BY_RANGE) -> None:
     )
 
 
+def warn_if_resampled(loader: Any, name: str) -> None:
+    """Warn of a `WeightedRandomSampler`, even inside the wrapper that Lightning adds for DDP."""
+    samplers = (getattr(getattr(x, "dataset", None), "_sampler", x) for x in _parts(loader))
+    if any(isinstance(x, WeightedRandomSampler) for x in samplers):
+        warn_once(
+            "resampled",
+            f"{name} has a WeightedRandomSampler, which changes the classes' shares and repeats "
+            "samples. The calibration figures and any fit then suit that mix, and not your data. "
+            "Leave the sampler out of this loader.",
+        )
+
+
 def _is_countable(loader: Any) -> bool:
     """Return whether accelerate may pad a stream of unknown length that this process can count."""
     shard: Any = getattr(loader, "dataset", None)
-    if not (_is_a(loader, "DataLoaderShard") and _is_a(shard, "IterableDatasetShard")):
+    if not (is_a(loader, "DataLoaderShard") and is_a(shard, "IterableDatasetShard")):
         return False
     plain = not isinstance(shard.dataset, Sized) and not _is_sharded(shard.dataset)
     return plain and loader.num_workers == 0 and _may_pad(shard)
@@ -158,7 +171,7 @@ def _is_countable(loader: Any) -> bool:
 
 def _locate(loader: Any) -> Padding | None:
     parts = _parts(loader)
-    shard = next((x for x in parts if _is_a(x, "BatchSamplerShard", "IterableDatasetShard")), None)
+    shard = next((x for x in parts if is_a(x, "BatchSamplerShard", "IterableDatasetShard")), None)
     if shard is not None:
         return _of_accelerate(loader, shard)
     if (sampler := _distributed_sampler(loader)) is not None:
@@ -244,11 +257,6 @@ def _distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
 def _is_sharded(sampler: Any) -> bool:
     counts = (getattr(sampler, "__dict__", {}).get(name) for name in _SHARD_COUNTS)
     return any(isinstance(count, int) and count > 1 for count in counts)
-
-
-def _is_a(value: Any, *names: str) -> bool:
-    """Check an object's class and bases by name, so that accelerate need not be installed."""
-    return any(kind.__name__ in names for kind in type(value).__mro__)
 
 
 def loader_length(loader: Any) -> int | None:

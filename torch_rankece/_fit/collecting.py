@@ -7,10 +7,10 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.utils.data import DistributedSampler, WeightedRandomSampler
+from torch.utils.data import DistributedSampler
 from tqdm import tqdm
 
-from .._distributed.padding import loader_length, unpadded, warn_kept
+from .._distributed.padding import loader_length, unpadded, warn_if_resampled, warn_kept
 from .._distributed.ranks import Ranks
 from .._inputs.batch import Batch
 from .._inputs.options import Options
@@ -21,7 +21,7 @@ from .._steps import running
 from .._steps.labels import LabelChecks
 from .._steps.outputs import StepData, arranged, first_rows, options_of, rows_of, tensors_in
 from .._steps.running import STEP, Step, after_hooks, copied, device_of, run
-from .._warnings import Warned, is_settled, warn
+from .._warnings import Warned, is_settled
 from . import refusals
 from .fit import Form
 from .sample import FitStore
@@ -43,11 +43,7 @@ def batches(model: nn.Module, loader: Any, ranks: Ranks, is_shared: bool) -> Bat
             share = dist.get_rank(ranks.group), dist.get_world_size(ranks.group)
 
     def read() -> Batches:
-        if isinstance(getattr(loader, "sampler", None), WeightedRandomSampler):
-            warn(
-                "The loader has a WeightedRandomSampler, which changes the classes' shares. The "
-                "fit then suits that mix, and not your data. Leave the sampler out of this loader."
-            )
+        warn_if_resampled(loader, "The loader")
         pairs = unpadded(loader) if is_shared else ((batch, slice(None)) for batch in loader)
         title, total = f"Calibrating on {device_of(model)}", loader_length(loader)
         with tqdm(

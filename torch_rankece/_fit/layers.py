@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._steps.outputs import is_a
+from .._inputs.conversion import is_a
 from .._steps.running import device_of
 
 SCRIPTED = torch.jit.ScriptModule

@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from .._inputs.options import Task
-from .._reports.reliability import Rows
+from .._reports.reliability import COLUMNS, Rows
 from .methods import LINEAR, METHODS, Map, Method
 from .spline import Spline
 
 FORMAT_VERSION = 2  # Only a spline needs version 2.
 _FIGURES = {"log_loss", "multiscale_ece", "ece", "accuracy"}
-_DRAWN = "bin_low", "bin_high", "n", "predicted", "observed", "observed_low", "observed_high"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -201,7 +200,7 @@ def _are_bins(value: Any) -> bool:
 
 
 def _is_bin(row: Any) -> bool:
-    return isinstance(row, Mapping) and all(_is_number(row.get(key)) for key in _DRAWN)
+    return isinstance(row, Mapping) and all(_is_number(row.get(key)) for key in COLUMNS)
 
 
 def _damaged(problem: str) -> ValueError:

@@ -44,6 +44,11 @@ def wide_weights(weight: Tensor) -> Tensor:
     return weight.double() if has_float64(weight.device) else weight.float()
 
 
+def is_a(value: Any, *names: str) -> bool:
+    """Check an object's class and bases by name, so that their package need not be imported."""
+    return any(kind.__name__ in names for kind in type(value).__mro__)
+
+
 def has_float64(device: torch.device) -> bool:
     return device.type != "mps"
 

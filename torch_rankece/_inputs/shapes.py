@@ -214,7 +214,7 @@ def _check_class_weights(options: Options, weight: Tensor, batch: Batch) -> None
 
 def _spread(name: str, values: Tensor, options: Options, batch: Batch) -> Tensor:
     """Return a value for each entry, given one for each row or for each entry."""
-    rows, entries = batch.shape[0], _given_shape(options, batch)
+    rows, entries = batch.shape[0], given_shape(options, batch)
     if values.numel() == rows and values.shape[:1] in ((), (rows,)):
         values = values.reshape(rows, *[1] * (len(entries) - 1)).expand(entries)
     elif entries in (values.shape, without(values.shape, options.class_dim or 1, 1)):
@@ -225,13 +225,13 @@ def _spread(name: str, values: Tensor, options: Options, batch: Batch) -> Tensor
     return values if batch.has_large_labels else values.flatten()
 
 
-def _given_shape(options: Options, batch: Batch) -> tuple[int, ...]:
+def given_shape(options: Options, batch: Batch) -> tuple[int, ...]:
     """Return the shape that the entries had before `next_token` shifted them."""
     return (batch.shape[0], batch.shape[1] + 1) if options.next_token else tuple(batch.shape)
 
 
 def _misfit(name: str, values: Tensor, options: Options, batch: Batch) -> str:
-    each = f", or {_given_shape(options, batch)} for each entry" if len(batch.shape) > 1 else ""
+    each = f", or {given_shape(options, batch)} for each entry" if len(batch.shape) > 1 else ""
     return (
         f"The shape of {name} {tuple(values.shape)} does not match the batch. It must be "
         f"({batch.shape[0]},) for each row{each}."

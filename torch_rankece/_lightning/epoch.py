@@ -144,13 +144,8 @@ def open_loaders(trainer: Trainer, stage: str, empty: list[Samples[Any]]) -> lis
             "cover only the rest. Resume from a checkpoint made at an epoch's end to cover all."
         )
     loaders, mode = workarounds.loaders(trainer, stage)
-    if stage != "train" and any(map(workarounds.resamples, loaders)):
-        warn_once(
-            "resampled",
-            f"The {stage} loader has a WeightedRandomSampler, which changes the classes' shares "
-            "and repeats samples. The calibration figures and any fit then suit that mix, and not "
-            "your data. Leave the sampler out of this loader.",
-        )
+    for loader in loaders if stage != "train" else ():
+        padding.warn_if_resampled(loader, f"The {stage} loader")
     if len(loaders) == 1 or mode == "sequential":
         return [opened(padding.locate(loader)) for loader in loaders]
     if mode == "max_size_cycle" and len({loader_length(loader) for loader in loaders}) > 1:

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 from lightning.fabric.utilities.cloud_io import get_filesystem
 from torch import Tensor
 
+from .._inputs.conversion import is_a
 from .._inputs.ids import Name
 from .._reports.evaluation import ADJUSTED
-from .._steps.outputs import is_a
 from . import workarounds
 from .workarounds import Trainer
 

@@ -21,6 +21,7 @@ from .._scaler.fit_temperature import (
 from .._scaler.scaler import SHIP_WITH_CALIBRATE, TemperatureScaler, holds_fit, is_fit
 from .._state.store import Store
 from .._steps.outputs import StepData
+from .._steps.running import unwrapped
 from .._summary.advice import ScalerState
 from .._warnings import Warned, warn_once
 from . import workarounds
@@ -225,7 +226,7 @@ class InnerScalerPart(ScalerPart):
 
 def find_scaler(model: Module, name: str) -> TemperatureScaler | None:
     try:
-        found = workarounds.uncompiled(model.get_submodule(name))
+        found = unwrapped(model.get_submodule(name))
     except AttributeError:
         return None
     return found if isinstance(found, TemperatureScaler) else None

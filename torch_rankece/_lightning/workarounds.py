@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 from torch.utils._pytree import tree_map as tree_map  # It compiles, and knows ModelOutput.
-from torch.utils.data import WeightedRandomSampler
 
 from .._scaler.checksum import Checksum
 from .._scaler.scaler import TemperatureScaler
@@ -25,14 +24,6 @@ def loaders(trainer: Trainer, stage: str) -> tuple[list[Any], str]:
     loop = trainer.fit_loop if stage == "train" else trainer._evaluation_loop
     assert loop._combined_loader is not None
     return loop._combined_loader.flattened, loop._combined_loader._mode
-
-
-def resamples(loader: Any) -> bool:
-    """Return whether the loader has a `WeightedRandomSampler`, even inside DDP's wrapper."""
-    batcher = getattr(loader, "batch_sampler", None)
-    sampler = getattr(loader if batcher is None else batcher, "sampler", None)
-    sampler = getattr(getattr(sampler, "dataset", None), "_sampler", sampler)
-    return isinstance(sampler, WeightedRandomSampler)
 
 
 def batches_done(trainer: Trainer, stage: str) -> int:
@@ -132,11 +123,6 @@ def end_copy_on_write(original: Tensor, clone: Tensor) -> None:
     if plain and address(original) == address(clone):
         with torch.inference_mode(clone.is_inference()):
             clone.set_(original)  # type: ignore[call-overload]
-
-
-def uncompiled(module: Module) -> Module:
-    """Return the module that `torch.compile` has wrapped, or else the module itself."""
-    return getattr(module, "_orig_mod", module)
 
 
 def pause(scaler: TemperatureScaler, paused: bool) -> None:

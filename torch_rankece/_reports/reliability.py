@@ -24,7 +24,7 @@ from .evaluation import Evaluation
 from .group_report import report_type
 
 Rows = list[dict[str, Any]]
-_COLUMNS = "bin_low", "bin_high", "n", "predicted", "observed", "observed_low", "observed_high"
+COLUMNS = "bin_low", "bin_high", "n", "predicted", "observed", "observed_low", "observed_high"
 # Uniform bins may cover only a short range next to 0 or 1, which has one of these lengths.
 _LENGTHS = (1e-4, 2e-4, 5e-4, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
 # A short range must hold these shares of the samples and of the expected rare outcomes. A few
@@ -50,7 +50,7 @@ def reliability_rows(
     else:
         columns = _of_units(source, rule, evaluation.level)
     which = {"class": str(names[index] if names else index)} if evaluation.options.per_class else {}
-    return [which | dict(zip(_COLUMNS, x, strict=True)) for x in torch.stack(columns, 1).tolist()]
+    return [which | dict(zip(COLUMNS, x, strict=True)) for x in torch.stack(columns, 1).tolist()]
 
 
 def _uniform_edges(source: Tally | BucketSums, bins: int) -> tuple[float, ...]:

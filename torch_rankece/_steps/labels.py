@@ -9,6 +9,7 @@ from torch.nn import Module
 from .._inputs.batch import Batch
 from .._inputs.conversion import to_device_of
 from .._inputs.options import Options
+from .._inputs.shapes import given_shape
 from .._warnings import warn_once
 from .outputs import StepData, find_tensors
 
@@ -125,7 +126,7 @@ def without_left_padding(options: Options, step: StepData, batch: Batch, mask: A
     """Ignore each text's first token where the prediction for it was made at a pad."""
     if mask is None or not (options.next_token or step.shifted) or len(batch.shape) != 2:
         return batch
-    if mask.shape != _shape_of_labels(options, batch):
+    if mask.shape != given_shape(options, batch):
         return batch
     mask = to_device_of(mask, batch.target)
     first = torch.zeros(batch.shape, dtype=torch.bool, device=mask.device)
@@ -139,16 +140,11 @@ def without_left_padding(options: Options, step: StepData, batch: Batch, mask: A
     return batch  # The pads are then scored too, and MaskCheck warns of that.
 
 
-def _shape_of_labels(options: Options, batch: Batch) -> tuple[int, ...]:
-    """Return the shape that the labels had before `next_token` dropped the first of each row."""
-    return (batch.shape[0], batch.shape[1] + 1) if options.next_token else tuple(batch.shape)
-
-
 def _laid_out(name: str, mask: Tensor, options: Options, batch: Batch) -> Tensor | None:
     """Give a mask the labels' shape, then 1 or `num_labels`. Return None if it does not fit."""
     if mask.layout != torch.strided or mask.is_nested:
         return None
-    shape = _shape_of_labels(options, batch)
+    shape = given_shape(options, batch)
     flattened = len(shape) == 1 and mask.numel() == shape[0]
     if flattened or [n for n in mask.shape if n != 1] == [n for n in shape if n != 1]:
         return mask.reshape(*shape, 1)

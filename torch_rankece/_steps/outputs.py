@@ -113,11 +113,6 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
         yield from tensors_in(getattr(value, "__dict__", None))
 
 
-def is_a(value: Any, *names: str) -> bool:
-    """Check an object's class and bases by name, so that their package need not be imported."""
-    return any(kind.__name__ in names for kind in type(value).__mro__)
-
-
 def is_pair(value: Any) -> bool:
     return isinstance(value, tuple | list) and len(value) == 2
 

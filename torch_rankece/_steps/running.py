@@ -16,6 +16,7 @@ import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
+from .._inputs.conversion import is_a
 from .._inputs.options import UNIT_NAMES, Options
 from .outputs import (
     BATCH_TARGETS,
@@ -25,7 +26,6 @@ from .outputs import (
     describe,
     find_entry,
     find_units,
-    is_a,
     tensors_in,
 )
 
