@@ -28,7 +28,7 @@ if _typing.TYPE_CHECKING:
         TemperatureFit,
     )
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "SKCE",
     "BinnedECE",
