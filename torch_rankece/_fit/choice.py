@@ -54,6 +54,7 @@ class Choice(NamedTuple):
     map: Map  # fitted to all rows
     scores: dict[Method, Score]  # of every method that was tried, and of "none"
     folds: Folds
+    losses: Tensor  # each row's held-out log loss
     better: Method | None = None  # one that was only tried, and did clearly better
     absent: Sequence[int] = ()  # the classes whose absence ruled out every shift
 
@@ -103,7 +104,8 @@ def choose(
     is_better = lead.gain > max(_CLEARLY_AHEAD * lead.error, _WORTH_A_MENTION * lead.loss)
     better = best if is_better and best in also_tried else None
     scores = {x: trial.lead(x, "none") for x in trial.losses}
-    return Choice(method, linear, fitted, scores, trial.folds[method], better, absent)
+    folds, losses = trial.folds[method], trial.losses[method]
+    return Choice(method, linear, fitted, scores, folds, losses, better, absent)
 
 
 class _Trial:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._inputs.options import Options
 from .._reports.calibration_report import ReportMeasure
-from .._reports.reliability import Rows, reliability_rows
+from .._reports.reliability import Table, reliability_rows
 from .._reports.robust_report import RobustMeasure
 from .._warnings import CalibrationWarning
 from .choice import Choice
@@ -25,7 +25,7 @@ class Measured(NamedTuple):
     """The figures and the reliability diagram of a binary problem, such as one class or label."""
 
     figures: dict[str, float]
-    bins: Rows
+    bins: Table
 
 
 def before_and_after(
@@ -56,7 +56,7 @@ def averaged(problems: list[Measured]) -> dict[str, float]:
 
 def worst_bins(
     before: list[Measured], after: list[Measured], classes: list[int] | None
-) -> dict[str, Rows]:
+) -> dict[str, Table]:
     """Return both diagrams of the problem that was furthest off. `classes` numbers the problems."""
     k = max(range(len(before)), key=lambda k: before[k].figures["ece"])
     which = {} if classes is None else {"class": str(classes[k])}

@@ -200,8 +200,7 @@ def _no_better_than_chance(problem: FitRows, unit: Tensor, choice: Choice) -> st
         label, options = problem.label.cpu(), (~formula.is_masked(problem.logits)).sum(1)
         of_rates = -label.bincount(share.cpu()).log()[label].to(share)
         chance = options.double().log() if choice.map.keeps_answers else of_rates
-    losses = choice.held_out(problem, lambda rows, fitted: rows.losses(fitted))
-    lead = score(chance, losses, share, unit.unique(return_inverse=True)[1])
+    lead = score(chance, choice.losses, share, unit.unique(return_inverse=True)[1])
     if lead.gain > lead.error and choice.map.slope > LEAST_SLOPE:
         return None
     return (

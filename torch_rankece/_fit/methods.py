@@ -139,7 +139,7 @@ class Logits(NamedTuple):
         own = self.logits.gather(1, self.label[:, None])
         return int(certain.is_zero(own).sum()) if self.from_probabilities else 0
 
-    def subset(self, index: Tensor) -> "Logits":
+    def subset(self, index: Tensor | slice) -> "Logits":
         return self._replace(
             logits=self.logits[index], label=self.label[index], weight=self.weight[index]
         )

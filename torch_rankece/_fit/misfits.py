@@ -72,11 +72,7 @@ def _best_order(sums: Tensor) -> Tensor:
 
 def filler(problem: Logits) -> str | None:
     """Describe a made-up log-probability that some labels have, which would rule the fit."""
-    rows = problem.subset(
-        torch.arange(len(problem.label), device=problem.label.device)[
-            : _MOST_LOGITS // problem.classes
-        ]
-    )
+    rows = problem.subset(slice(_MOST_LOGITS // problem.classes))
     log_p = rows.logits.log_softmax(1)
     log_p.masked_fill_(
         certain.is_zero(log_p) if rows.from_probabilities else formula.is_masked(log_p), 0

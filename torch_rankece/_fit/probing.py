@@ -48,7 +48,7 @@ def watching(
     modules: Sequence[nn.Module], seen: Callable[[nn.Module, Any], Any]
 ) -> Iterator[set[nn.Module]]:
     """Make `seen(module, output)` a forward hook, and yield the modules that can have one."""
-    watched = {x for x in modules if not isinstance(x, torch.jit.ScriptModule)}
+    watched = {x for x in modules if not isinstance(x, layers.SCRIPTED)}
     with ExitStack() as hooks:
         for module in watched:
             hooks.enter_context(module.register_forward_hook(lambda m, _, out: seen(m, out)))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.options import Task
-from .._reports.reliability import COLUMNS, Rows
+from .._reports.reliability import COLUMNS, Table
 from .methods import LINEAR, METHODS, Map, Method
 from .spline import Spline
 
@@ -41,7 +41,7 @@ class Record:
     is_confidence: bool = False
     spline: Spline | None = None
     new_range: Sequence[float] | None = None  # of the new predictions of a binary task
-    bins: dict[str, Rows] | None = None  # the reliability diagrams "before" and "after"
+    bins: dict[str, Table] | None = None  # the reliability diagrams "before" and "after"
 
     @property
     def class_map(self) -> Map:

@@ -12,7 +12,7 @@ from .._inputs.options import with_option_docs
 from .._reports.calibration_report import ReportMeasure
 from .._reports.evaluation import Report
 from .._reports.group_report import GroupMeasure
-from .._reports.reliability import Rows, reliability_rows
+from .._reports.reliability import Table, reliability_rows
 from .._reports.robust_report import RobustMeasure
 from .._stats.binned_ece import Bins, Strategy
 from .._summary.findings import with_group_findings
@@ -57,7 +57,7 @@ class ReportMetric(CalibrationMetric[Report]):
 
     def reliability_table(
         self, *, strategy: Strategy = "uniform", class_index: int | None = None
-    ) -> Rows:
+    ) -> Table:
         """Return the bins that the function `reliability_table` does. Every rank must call it.
 
         Args:

@@ -20,7 +20,7 @@ from .._stats.robust import effective_number
 from .._warnings import Warned
 from .evaluation import Report
 from .group_report import report_type
-from .reliability import Rows
+from .reliability import Table
 
 _ENDS = ("", "_low", "_high")
 _KEYS = ["n", "ece", "pvalue", *(x + end for x in ("multiscale_ece", "rank_ece") for end in _ENDS)]
@@ -106,7 +106,7 @@ def calibration_table(
     cluster: Values | None = None,
     sample_weight: Values | None = None,
     **options: Unpack[SharedOptions],
-) -> Rows:
+) -> Table:
     """Compare models on the same samples, in a table that pandas, `csv` and `json` take as it is.
 
     The paired p-values say whether these trained models differ. They say nothing of two training
@@ -144,7 +144,7 @@ def calibration_table(
     robust = is_robust(robust, cluster, sample_weight)
     more = None if robust else lambda tally, _: l1_interval(tally, report.rule, report.level)
     report: Report = report_type(robust)(n_bins, confidence_level, _KEYS, more)
-    rows: Rows = []
+    rows: Table = []
     with Warned().active():  # What holds for all the models is said once.
         given = paired_batches(shared, _with_labels(models, target), cluster, sample_weight)
         batches = [batch.flat() for batch in given]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import Any
 
 import torch
@@ -19,11 +18,12 @@ from .._state.buckets import CELLS, BucketSums
 from .._state.tables import BinStore, grid_cell
 from .._state.tally import Tally
 from .._stats.binned_ece import BinnedMeasure, Bins, Strategy, bin_count, bin_sums, upper_edges
+from .._stats.null import normal_quantile
 from .._stats.robust import effective_number, membership
 from .evaluation import Evaluation
 from .group_report import report_type
 
-Rows = list[dict[str, Any]]
+Table = list[dict[str, Any]]
 COLUMNS = "bin_low", "bin_high", "n", "predicted", "observed", "observed_low", "observed_high"
 # Uniform bins may cover only a short range next to 0 or 1, which has one of these lengths.
 _LENGTHS = (1e-4, 2e-4, 5e-4, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
@@ -34,7 +34,7 @@ _OF_SAMPLES, _OF_EXPECTED = 0.99, 0.8
 
 def reliability_rows(
     evaluation: Evaluation, strategy: Strategy = "uniform", names: Sequence[Name] | None = None
-) -> Rows:
+) -> Table:
     """Return a row for each bin that has samples, of an evaluation that was made to be drawn."""
     BinnedMeasure(evaluation.rule, strategy)  # Bins that contradict the strategy are refused.
     assert evaluation.problem is not None
@@ -89,8 +89,7 @@ def _of_samples(tally: Tally, bins: int | tuple[float, ...], level: float) -> li
     sums = bin_sums(tally, bins, strategy, lambda x: [x.count, x.positives, x.count * x.value])
     columns = torch.stack([edges[:-1], edges[1:], *sums[:, 0]])
     low, high, n, positives, total = columns[:, columns[2] > 0]
-    quantile = NormalDist().inv_cdf((1 - level) / 2)
-    return [low, high, n, total / n, *_with_wilson(positives / n, n, quantile)]
+    return [low, high, n, total / n, *_with_wilson(positives / n, n, normal_quantile(level))]
 
 
 def _of_units(buckets: BucketSums, bins: int | tuple[float, ...], level: float) -> list[Tensor]:
@@ -143,7 +142,7 @@ def reliability_table(
     confidence_level: float = 0.95,
     class_index: int | None = None,
     **options: Unpack[SharedOptions],
-) -> Rows:
+) -> Table:
     """Return the bins that `plot_reliability` draws, for a figure or a table of your own.
 
     Args:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from numbers import Real
-from statistics import NormalDist
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -28,6 +27,7 @@ from .._state.store import MAX_CELLS, TallyStore, check_cells
 from .._state.tables import BinStore, widened_edges
 from .._state.tally import Tally, Terms, Window
 from .measure import Interval, Measure, Results, collect, evaluate
+from .null import normal_quantile
 
 Norm = Literal["squared", "l1", "l2", "max"]
 Strategy = Literal["uniform", "quantile"]
@@ -132,7 +132,7 @@ def l1_interval(tally: Tally, rule: BinRule, level: float) -> dict[str, Tensor]:
         tally, rule, parts=lambda x: [x.residual_sum, x.residual_squares, x.variance_sum]
     )
     gap, s = sums[0].abs() / tally.n[:, None], sums[1:].amax(0).sqrt() / tally.n[:, None]
-    unclear, quantile = s * (gap < _CLEAR * s), -NormalDist().inv_cdf((1 - level) / 2)
+    unclear, quantile = s * (gap < _CLEAR * s), normal_quantile(level)
     ece, variance = gap.sum(1), s.square().sum(1)
     low = ece - math.sqrt(2 / math.pi) * unclear.sum(1)
     low -= quantile * (variance - 2 / math.pi * unclear.square().sum(1)).sqrt()

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import torch
@@ -28,6 +27,7 @@ from .difference import (
     difference_across_units,
 )
 from .measure import Results, Statistics, Tallied, collect
+from .null import normal_quantile
 from .validity import count_units, neighbours_depend, warn_of_units
 
 Problems = tuple[BinaryProblems, BinaryProblems]
@@ -64,7 +64,7 @@ def compare(
         warn_of_units(results)
         quantile, pvalue = _student(results, score, level)
     else:
-        quantile = torch.full_like(score, -NormalDist().inv_cdf((1 - level) / 2))
+        quantile = torch.full_like(score, normal_quantile(level))
         pvalue = torch.erfc(score / math.sqrt(2))
     fields = value, value - quantile * deviation, value + quantile * deviation, pvalue, results.n
     return tuple(map(empty.to_result_device, fields))

@@ -9,7 +9,6 @@ neighbouring blocks. Its variance is about V_j + c_j θ, with
 where μ = E[r | z], and E weighs each block by its share of θ.
 """
 
-from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -31,6 +30,7 @@ from .blocks import (
     variance_and_mean,
 )
 from .measure import Interval, Results, Tallied, TallyMeasure, evaluate
+from .null import normal_quantile
 from .rank_ece import (
     between_ties,
     distance_below,
@@ -152,7 +152,7 @@ def multiscale(tally: Tally, level: float) -> Estimate:
     refined = _moments(refined_blocks(nested_blocks(tally), n, scale), n)
     refined = refined.where(can_split(scale, n), on_scale(found, scale + 1))
     variance_ratio = tally.total(variance_and_mean)[0] / tally.total(score_terms)[1]
-    quantile = -NormalDist().inv_cdf((1 - level) / 2)
+    quantile = normal_quantile(level)
     return with_interval(on_scale(found, scale), refined, variance_ratio, quantile)
 
 

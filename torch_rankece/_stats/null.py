@@ -1,6 +1,7 @@
 """The laws of statistics under calibration: cumulants, tails, draws and Holm's adjustment."""
 
 from collections.abc import Iterator
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -124,6 +125,11 @@ def binomial(count: Tensor, p: Tensor, draws: int, single: bool, rng: torch.Gene
 def counted_log_pvalue(as_extreme: Tensor, draws: int) -> Tensor:
     """Return the log p-value, counting the observed sample as a draw so that the test is exact."""
     return ((as_extreme.double() + 1) / (draws + 1)).log().reshape(1)
+
+
+def normal_quantile(level: float) -> float:
+    """Return the q for which a standard normal lies between -q and q with this probability."""
+    return -NormalDist().inv_cdf((1 - level) / 2)
 
 
 def holm(p: Tensor) -> Tensor:

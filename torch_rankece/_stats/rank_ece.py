@@ -5,7 +5,6 @@ A tie has m samples, whose residuals r give S = Σ r and Q = Σ r². The mark ' 
 
 import math
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import Literal, TypeVar, get_args
 
 import torch
@@ -25,7 +24,7 @@ from .._inputs.options import (
 from .._state.chunks import at, dot
 from .._state.tally import Tally, Window
 from .measure import Interval, Results, Statistic, Tallied, TallyMeasure, evaluate, evaluate_rows
-from .null import asymptotic_cumulants, paper_terms, within_tie_terms
+from .null import asymptotic_cumulants, normal_quantile, paper_terms, within_tie_terms
 
 
 def within_ties(window: Window) -> Tensor:
@@ -158,7 +157,7 @@ def rank_ece_ends(tally: Tally, level: float, method: IntervalMethod) -> tuple[T
     large, spread = tally.repeated.total(large_tie_signal)
     variance = within + between + tally.total(small_tie_signal) + large - n * estimate**2
     variance = torch.maximum(variance, within + between / 4)  # Its estimate can be negative.
-    quantile = -NormalDist().inv_cdf((1 - level) / 2)
+    quantile = normal_quantile(level)
 
     # With large ties T is like a noncentral chi-square, whose variance grows by `slope` with each
     # unit of its mean, so the interval is taken on the square-root scale, where it is constant.

@@ -222,7 +222,7 @@ def _by_group(
     methods, gain, evidence = [x for x in candidates("auto", options) if x != "matrix"], 0.0, []
     for rows, unit, group, shared in problems if large else ():
         weight, raw = weight_shares(rows), rows.losses(Map.identity(rows.classes))
-        of_shared = weight * (raw - shared.held_out(rows, lambda x, fitted: x.losses(fitted)))
+        of_shared = weight * (raw - shared.losses)
         for index in filter(len, ((group == i).nonzero()[:, 0] for i in large)):
             own_unit = None if unit is None else unit[index]
             own = choose(rows.subset(index), own_unit, methods, is_auto=True)

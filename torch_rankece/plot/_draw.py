@@ -12,11 +12,12 @@ from torch.nn.functional import pad
 
 from .._inputs.ids import Name
 from .._reports.evaluation import Evaluation
-from .._reports.reliability import Rows, reliability_rows
+from .._reports.reliability import Table, reliability_rows
 from .._state.chunks import at
 from .._state.tally import Tally
 from .._stats.binned_ece import Strategy
 from .._stats.multiscale_ece import MULTISCALE_KEYS
+from .._stats.null import normal_quantile
 from .._summary.numbers import at_least, at_most
 from .._summary.numbers import size as size_in_points
 from ._panel import GREY, OURS, Axes, Figure, Legend, Panel, display_name
@@ -42,7 +43,7 @@ def reliability(
 
 
 def bins(
-    rows: Rows,
+    rows: Table,
     of_answers: bool,
     level: float,
     ax: Axes | None,
@@ -112,7 +113,7 @@ def cumulative(
     assert evaluation.problem is not None and isinstance(evaluation.problem.source, Tally)
     count, residual, variance, z = _running_sums(evaluation.problem.source).cpu().numpy()
     ax, level, share, deviation = panel.ax, evaluation.level, count / n, np.sqrt(variance) / n
-    pointwise = -NormalDist().inv_cdf((1 - level) / 2) * deviation
+    pointwise = normal_quantile(level) * deviation
     # By reflection, P(max |W| > c) is at most four times the normal tail at c, and close to it.
     overall = -NormalDist().inv_cdf((1 - level) / 4) * deviation[-1]
     band: dict[str, Any] = {"color": GREY if label is None else panel.colour, "linewidth": 0}
